@@ -11,7 +11,7 @@ from torch.utils.data import TensorDataset
 from torchmetrics import MeanAbsoluteError
 
 from tests.helpers import SmallTestSet, assert_identical, blobs, fit, fixed, small_network, wireless
-from wfl_lightning import DivergedError, FederatedData, FederatedModule, InputError, LocalSGD, preflight
+from wfl_lightning import DivergedError, FederatedData, FederatedModule, InputError, LocalSGD
 from wfl_lightning.callbacks import (
     COTAF,
     FullPower,
@@ -23,6 +23,7 @@ from wfl_lightning.callbacks import (
     TruncatedInversion,
 )
 from wfl_lightning.learning import MnistCNN, workers
+from wfl_lightning.rounds import preflight
 from wfl_lightning.support.streams import stream
 
 DEVICES = [blobs(size, seed=size) for size in (5, 20, 35)]

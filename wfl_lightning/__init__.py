@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from wfl_lightning.data.datamodule import FederatedData
     from wfl_lightning.learning.local import LocalSGD
     from wfl_lightning.module import FederatedModule
-    from wfl_lightning.round import Round
+    from wfl_lightning.rounds.record import Round
     from wfl_lightning.support.errors import DivergedError, InputError
     from wfl_lightning.wireless.bound import Theory
 
@@ -20,7 +20,7 @@ _HOMES = {
     "FederatedModule": "module",
     "InputError": "support.errors",
     "LocalSGD": "learning.local",
-    "Round": "round",
+    "Round": "rounds.record",
     "Theory": "wireless.bound",
 }
 

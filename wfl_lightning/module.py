@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from wfl_lightning.callbacks.base import communicate, finish_round
-from wfl_lightning.fleet import Fleet
 from wfl_lightning.learning.flat import FlatView, ModelState, energy, fill, pieces
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.rehearsal import cross_entropy
 from wfl_lightning.learning.replica import Task
-from wfl_lightning.preflight import Preflight, preflight
-from wfl_lightning.round import Round
+from wfl_lightning.rounds.fleet import Fleet
+from wfl_lightning.rounds.phases import communicate, finish_round
+from wfl_lightning.rounds.preflight import Preflight, preflight
+from wfl_lightning.rounds.record import Round
 from wfl_lightning.runs.checkpoint import check_stamp, stamp
 from wfl_lightning.runs.folder import SCORED_ROUNDS
 from wfl_lightning.runs.wandb_logger import finish_previous_stock_run, note_stock_run

@@ -20,7 +20,8 @@ from wfl_lightning.callbacks import (
     WirelessChannel,
     optimal,
 )
-from wfl_lightning.wireless import PathLoss, sdr
+from wfl_lightning.wireless import PathLoss
+from wfl_lightning.wireless.power import sdr
 
 WIRELESS = [
     SDRPowerControl,

@@ -5,7 +5,7 @@ import yaml
 
 from tests.helpers import PROJECT, TINY, assert_identical, read_metrics, read_summary, read_weights
 from wfl_lightning.cli.fit import check_arguments
-from wfl_lightning.experiments.arguments import preset_names
+from wfl_lightning.config.arguments import preset_names
 from wfl_lightning.support.settings import flat_settings, read_yaml
 
 

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from wfl_lightning import InputError
-from wfl_lightning.wireless import Trace, trace_files
-from wfl_lightning.wireless.trace_files import read_trace, write_trace
+from wfl_lightning.wireless import Trace
+from wfl_lightning.wireless.channels import trace_files
+from wfl_lightning.wireless.channels.trace_files import read_trace, write_trace
 
 CLEAN = "round,device,downlink,uplink\n1,0,1.5+2j,0.001\n1,1,-1j,2\n2,0,3,4\n2,1,5,-6.5-1j\n"
 VALUES = np.array([[[1.5 + 2j, -1j], [0.001, 2]], [[3, 5], [4, -6.5 - 1j]]])

@@ -1,7 +1,6 @@
 """Lightning callbacks that act on the phases of a round."""
 
 from wfl_lightning.callbacks.aggregation import AirCompAggregation
-from wfl_lightning.callbacks.base import RoundCallback, communicate, finish_round
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.callbacks.optimal import ClosedFormPowerControl, SDRPowerControl
@@ -15,6 +14,7 @@ from wfl_lightning.callbacks.schemes import (
     MSEThreshold,
     TruncatedInversion,
 )
+from wfl_lightning.rounds.phases import RoundCallback, communicate, finish_round
 
 __all__ = [
     "COTAF",

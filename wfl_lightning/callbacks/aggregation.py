@@ -3,9 +3,9 @@
 import math
 from typing import Literal
 
-from wfl_lightning.callbacks.base import RoundCallback
 from wfl_lightning.learning.flat import energy
-from wfl_lightning.round import Round
+from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import check_choice
 from wfl_lightning.support.streams import gaussian_like
 

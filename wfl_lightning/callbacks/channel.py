@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 
-from wfl_lightning.callbacks.base import RoundCallback
 from wfl_lightning.learning.flat import energy
-from wfl_lightning.round import Plan, Round
+from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_choice, check_number
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.streams import gaussian_like, seeded_globals, stream
 from wfl_lightning.wireless.arrays import Complexes, Floats
-from wfl_lightning.wireless.fading import Fading, Rayleigh, complex_normal
-from wfl_lightning.wireless.links import Link
-from wfl_lightning.wireless.path_loss import PathLoss
-from wfl_lightning.wireless.trace import Trace
-from wfl_lightning.wireless.trace_files import write_trace
+from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, complex_normal
+from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.channels.path_loss import PathLoss
+from wfl_lightning.wireless.channels.trace import Trace
+from wfl_lightning.wireless.channels.trace_files import write_trace
 from wfl_lightning.wireless.units import noise_variance, watts
 
 

@@ -4,8 +4,8 @@ import logging
 import math
 from typing import Any
 
-from wfl_lightning.callbacks.base import RoundCallback
-from wfl_lightning.round import GradientMoments, Round
+from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.support.errors import InputError, check_count, check_number
 from wfl_lightning.wireless.bound import Bound
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from wfl_lightning.callbacks.power import Candidates, PowerControl
-from wfl_lightning.round import Plan, Round
+from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_number
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.closed_form import solve_closed_form
-from wfl_lightning.wireless.problem import PowerProblem
-from wfl_lightning.wireless.sdr import SDRError, relax_and_recover
+from wfl_lightning.wireless.power.closed_form import solve_closed_form
+from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.power.sdr import SDRError, relax_and_recover
 
 logger = logging.getLogger(__name__)
 

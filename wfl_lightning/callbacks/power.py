@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wfl_lightning.callbacks.base import RoundCallback
-from wfl_lightning.round import Plan, Round
+from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
-from wfl_lightning.wireless.problem import CONSTRAINTS, Constraint, PowerProblem
+from wfl_lightning.wireless.power.problem import CONSTRAINTS, Constraint, PowerProblem
 from wfl_lightning.wireless.units import watts
 
 _BUDGET_TOLERANCE = 1e-9

@@ -6,12 +6,12 @@ import numpy as np
 
 from wfl_lightning.callbacks.power import Candidates, PowerControl
 from wfl_lightning.learning.flat import energy
-from wfl_lightning.round import Round
+from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import check_number
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.links import Link
-from wfl_lightning.wireless.mse import minimise_mse, select_by_mse
-from wfl_lightning.wireless.problem import PowerProblem
+from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.power.mse import minimise_mse, select_by_mse
+from wfl_lightning.wireless.power.problem import PowerProblem
 
 
 def _own_budgets(problem: PowerProblem) -> Floats:

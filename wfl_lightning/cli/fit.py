@@ -17,7 +17,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.experiments.arguments import Arguments, load_config, read_arguments, read_config
+from wfl_lightning.config.arguments import Arguments, load_config, read_arguments, read_config
 from wfl_lightning.experiments.report.build import draw_run
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger

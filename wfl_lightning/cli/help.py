@@ -3,7 +3,7 @@
 import argparse
 import textwrap
 
-from wfl_lightning.experiments.arguments import preset_names
+from wfl_lightning.config.arguments import preset_names
 
 _DESCRIPTION = """\
 Train one model by federated learning over a wireless channel.

@@ -10,9 +10,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from wfl_lightning.callbacks import AirCompAggregation, GapTracker, PowerControl, WirelessChannel
 from wfl_lightning.cli.help import print_help
-from wfl_lightning.cli.spelling import LINKS, Speller, check_key
+from wfl_lightning.config.arguments import Arguments
+from wfl_lightning.config.spelling import LINKS, Speller, check_key
 from wfl_lightning.data.datamodule import FederatedData
-from wfl_lightning.experiments.arguments import Arguments
 from wfl_lightning.module import FederatedModule
 from wfl_lightning.runs.folder import FORMAT_VERSION
 from wfl_lightning.runs.wandb_logger import WandbRunLogger

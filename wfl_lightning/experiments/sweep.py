@@ -14,7 +14,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from wfl_lightning.experiments.arguments import read_arguments, split_flags
+from wfl_lightning.config.arguments import read_arguments, split_flags
 from wfl_lightning.experiments.sweep_file import Sweep, as_text
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.errors import InputError

@@ -1,12 +1,12 @@
 """The mathematics of the wireless links, in NumPy and free of Lightning."""
 
-from wfl_lightning.wireless.closed_form import solve_closed_form
-from wfl_lightning.wireless.fading import Fading, Rayleigh, Rician
-from wfl_lightning.wireless.path_loss import PathLoss
-from wfl_lightning.wireless.problem import PowerProblem
-from wfl_lightning.wireless.sdr import solve_sdr
-from wfl_lightning.wireless.sionna import SionnaTDL
-from wfl_lightning.wireless.trace import Trace
+from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, Rician
+from wfl_lightning.wireless.channels.path_loss import PathLoss
+from wfl_lightning.wireless.channels.sionna import SionnaTDL
+from wfl_lightning.wireless.channels.trace import Trace
+from wfl_lightning.wireless.power.closed_form import solve_closed_form
+from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.power.sdr import solve_sdr
 
 __all__ = [
     "Fading",

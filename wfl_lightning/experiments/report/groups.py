@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from wfl_lightning.experiments.arguments import read_config
+from wfl_lightning.config.arguments import read_config
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.settings import escaped, essential_settings, flat_settings

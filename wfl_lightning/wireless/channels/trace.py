@@ -9,8 +9,8 @@ import numpy as np
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import user_path
 from wfl_lightning.wireless.arrays import Complexes, Floats
-from wfl_lightning.wireless.fading import Fading
-from wfl_lightning.wireless.trace_files import read_trace
+from wfl_lightning.wireless.channels.fading import Fading
+from wfl_lightning.wireless.channels.trace_files import read_trace
 
 
 class Trace(Fading):

@@ -9,8 +9,8 @@ import numpy as np
 
 from wfl_lightning.support.errors import first_line
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.closed_form import solve_closed_form
-from wfl_lightning.wireless.problem import PowerProblem
+from wfl_lightning.wireless.power.closed_form import solve_closed_form
+from wfl_lightning.wireless.power.problem import PowerProblem
 
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 20_000

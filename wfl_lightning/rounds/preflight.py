@@ -13,14 +13,14 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.classification import MulticlassAccuracy
 
-from wfl_lightning.callbacks.base import in_stage_order
 from wfl_lightning.data.datamodule import FederatedData
-from wfl_lightning.fleet import Fleet
 from wfl_lightning.learning.memory import check_memory
 from wfl_lightning.learning.rehearsal import Rehearsal, rehearse
 from wfl_lightning.learning.replica import Task
 from wfl_lightning.learning.workers import Workers
-from wfl_lightning.round import Plan
+from wfl_lightning.rounds.fleet import Fleet
+from wfl_lightning.rounds.phases import in_stage_order
+from wfl_lightning.rounds.record import Plan
 from wfl_lightning.support.errors import InputError, check_choice, first_line
 from wfl_lightning.support.machine import usable_cores, usable_memory
 from wfl_lightning.support.ranks import Ranks

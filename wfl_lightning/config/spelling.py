@@ -15,7 +15,7 @@ from wfl_lightning import callbacks, learning, wireless
 from wfl_lightning.data.datamodule import Partition
 from wfl_lightning.data.datasets import DatasetName
 from wfl_lightning.support.errors import InputError, check_choice, first_line, nearest
-from wfl_lightning.wireless.problem import CONSTRAINTS
+from wfl_lightning.wireless.power.problem import CONSTRAINTS
 
 LINKS = {"seed_everything": "seed", "model.seed": "seed", "model.workers": "workers", "trainer.max_epochs": "rounds"}
 _CHOICES = {

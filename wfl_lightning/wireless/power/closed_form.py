@@ -3,7 +3,7 @@
 import numpy as np
 
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
-from wfl_lightning.wireless.problem import PowerProblem
+from wfl_lightning.wireless.power.problem import PowerProblem
 
 
 def solve_closed_form(problem: PowerProblem) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wfl_lightning.wireless.arrays import Floats, Mask
-from wfl_lightning.wireless.problem import PowerProblem
+from wfl_lightning.wireless.power.problem import PowerProblem
 
 
 def select_by_mse(

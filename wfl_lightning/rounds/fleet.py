@@ -14,7 +14,7 @@ from wfl_lightning.learning.flat import ModelState, energy
 from wfl_lightning.learning.measure import EvaluationJob, ProbeJob, predict, probe_gradient
 from wfl_lightning.learning.replica import Task, TrainingJob, train_in_turn
 from wfl_lightning.learning.workers import Workers
-from wfl_lightning.round import GradientMoments, Round
+from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.support.errors import DivergedError, InputError
 from wfl_lightning.support.ranks import Ranks
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 from lightning import Callback
 from torch import Tensor
 
-from wfl_lightning.round import Plan, Round
+from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import seeded_globals
 

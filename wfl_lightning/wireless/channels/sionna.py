@@ -4,7 +4,7 @@ import numpy as np
 
 from wfl_lightning.support.errors import InputError, check_choice, check_number
 from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.fading import Fading
+from wfl_lightning.wireless.channels.fading import Fading
 
 
 class SionnaTDL(Fading):

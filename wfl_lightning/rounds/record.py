@@ -14,8 +14,8 @@ from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.bound import Bound, Theory
-from wfl_lightning.wireless.links import Link
-from wfl_lightning.wireless.problem import PowerProblem
+from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.power.problem import PowerProblem
 
 
 class Plan(NamedTuple):

@@ -1,0 +1,1 @@
+"""Presets, config files and flags, with suggestions for misspelt names."""

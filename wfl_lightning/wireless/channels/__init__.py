@@ -1,0 +1,1 @@
+"""Where channel coefficients come from: fading models, path loss and recorded traces."""

@@ -1,0 +1,1 @@
+"""The power-control problem and its solvers."""
