@@ -18,6 +18,7 @@ from wfl_lightning.learning.flat import FlatView, ModelState, energy, fill, piec
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.rehearsal import cross_entropy
 from wfl_lightning.learning.replica import Task
+from wfl_lightning.rounds.device_state import DeviceStateKeeper
 from wfl_lightning.rounds.fleet import Fleet
 from wfl_lightning.rounds.phases import communicate, finish_round
 from wfl_lightning.rounds.preflight import Preflight, preflight
@@ -105,7 +106,7 @@ class FederatedModule(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         # The one hook that runs before Lightning opens the loggers.
         finish_previous_stock_run(self.trainer.loggers)
-        return [_TeardownOnError()]
+        return [_TeardownOnError(), DeviceStateKeeper()]
 
     def setup(self, stage: str) -> None:
         self.trainer.log_every_n_steps = 1  # type: ignore[attr-defined]

@@ -27,9 +27,8 @@ def train_together(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
             layer.fused = False  # its hand-written gradient has no batching rule
     parameters = _stacked(replica.flat.parameters, [job.start.weights for job in jobs], replica.hardware)
     statistics = _stacked(replica.flat.statistics, [job.start.statistics for job in jobs], replica.hardware)
-    descent = Descent(
-        [value.requires_grad_() for value in parameters.values()], replica.task.local, first.learning_rate
-    )
+    stacks = [value.requires_grad_() for value in parameters.values()]
+    descent = Descent(stacks, replica.task.local, first.learning_rate, [job.hooks for job in jobs])
 
     def device_loss(tensors: dict[str, Tensor], inputs: Any, targets: Any) -> Tensor:
         return replica.loss(torch.func.functional_call(replica.network, tensors, (inputs,)), targets)

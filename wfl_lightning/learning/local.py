@@ -1,12 +1,13 @@
 """How a device trains."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
+from wfl_lightning.learning.hooks import LocalHook, adjust_gradients
 from wfl_lightning.support.errors import check_count, check_number
 
 
@@ -50,9 +51,16 @@ class LocalSGD:
 
 
 class Descent:
-    """One round of SGD steps on some tensors, from the values that they hold now."""
+    """One round of SGD steps on some tensors, from the values that they hold now. `hooks` has one entry a device."""
 
-    def __init__(self, parameters: Iterable[Tensor], settings: LocalSGD, learning_rate: float) -> None:
+    def __init__(
+        self,
+        parameters: Iterable[Tensor],
+        settings: LocalSGD,
+        learning_rate: float,
+        hooks: Sequence[Sequence[LocalHook]] = (),
+    ) -> None:
+        self._hooks, self._steps_taken = hooks, 0
         self._parameters = list(parameters)
         self._settings = settings
         self._learning_rate = learning_rate
@@ -64,6 +72,8 @@ class Descent:
         for value in self._parameters:
             value.grad = None
         loss.backward()
+        self._steps_taken += 1
+        adjust_gradients(self._hooks, self._parameters, self._steps_taken, self._learning_rate)
         gradients = {index: value.grad for index, value in enumerate(self._parameters) if value.grad is not None}
         velocities = [self._velocities.get(index) for index in gradients]
         with torch.no_grad():

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from wfl_lightning.data.batches import Batch, Indices, Shard
 from wfl_lightning.learning.flat import FlatView, ModelState
+from wfl_lightning.learning.hooks import LocalHook, hooked_batch
 from wfl_lightning.learning.local import Descent, LocalSGD
 from wfl_lightning.support.streams import seeded_globals, stream
 
@@ -37,6 +38,7 @@ class TrainingJob(NamedTuple):
     learning_rate: float
     device: int
     start: ModelState
+    hooks: tuple[LocalHook, ...] = ()
 
 
 class Trained(NamedTuple):
@@ -86,7 +88,7 @@ class Replica:
         shard, local = self.task.devices[job.device], self.task.local
         rng = stream(self.task.seed, "batches", job.round_number, job.device)
         for positions in rng.integers(len(shard), size=(local.steps, local.batch_size)):
-            yield self.batch(shard, positions, rng)
+            yield hooked_batch(job.hooks, self.batch(shard, positions, rng))
 
     def autocast(self) -> torch.autocast:
         # Cached casts of the weights would outlive the step that changes them.
@@ -103,7 +105,7 @@ def train_in_turn(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
     results = []
     for job in jobs:
         replica.load(job.start, training=True)
-        descent = Descent(replica.flat.parameters.values(), replica.task.local, job.learning_rate)
+        descent = Descent(replica.flat.parameters.values(), replica.task.local, job.learning_rate, [job.hooks])
         losses = []
         with seeded_globals(stream(replica.task.seed, "network", job.round_number, job.device), replica.hardware):
             for batch in replica.training_batches(job):

@@ -28,11 +28,13 @@ Result = TypeVar("Result")
 _replica: Replica
 
 
-class _TensorsByValue(pickle.Pickler):
+class _TensorsByValue(cloudpickle.Pickler):
     """Sends a view's own values. Torch would send its whole storage, or use shared memory that containers cap."""
 
     def reducer_override(self, value: Any) -> Any:
-        return (torch.from_numpy, (value.numpy(),)) if type(value) is torch.Tensor else NotImplemented
+        if type(value) is torch.Tensor and value.dtype != torch.bfloat16:
+            return torch.from_numpy, (value.numpy(force=True),)
+        return super().reducer_override(value)
 
 
 def _pack(value: Any) -> bytes:

@@ -1,5 +1,6 @@
 """This rank's share of the devices: training them, probing them and evaluating, on the workers."""
 
+import copy
 import itertools
 import math
 
@@ -58,7 +59,10 @@ class Fleet:
 
     @staticmethod
     def _job(record: Round, position: int, start: ModelState) -> TrainingJob:
-        return TrainingJob(record.number, record.learning_rate, int(record.devices[position]), start)
+        device = int(record.devices[position])
+        # A copy even in this process, or the number of workers would decide what a hook's side effects reach.
+        hooks = copy.deepcopy(record.local_hooks.get(device, ()))
+        return TrainingJob(record.number, record.learning_rate, device, start, hooks)
 
     def _check_clean_start(self, record: Round, statistics: Tensor) -> None:
         """Tell deep fades, which pass, from training that fails even with no noise and so would never recover."""

@@ -18,6 +18,7 @@ from wfl_lightning.learning.memory import check_memory
 from wfl_lightning.learning.rehearsal import Rehearsal, rehearse
 from wfl_lightning.learning.replica import Task
 from wfl_lightning.learning.workers import Workers
+from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.fleet import Fleet
 from wfl_lightning.rounds.phases import in_stage_order
 from wfl_lightning.rounds.record import Plan
@@ -78,7 +79,11 @@ def preflight(
     held = math.ceil(plan.cohort / trainer.world_size)
     processes = min(cores, math.ceil(held / (batched or 1))) if hardware.type == "cpu" else 1
     free = torch.cuda.mem_get_info(hardware)[0] if hardware.type == "cuda" else usable_memory() / ranks_here
-    check_memory(task.network, held, processes * min(batched or 1, held), rehearsal.activation_bytes, free)
+    # Not divided among the ranks: each holds all of it while a checkpoint is written.
+    state_vectors = len(device_states(callbacks)) * min(plan.devices, plan.cohort * (plan.rounds or plan.devices))
+    check_memory(
+        task.network, held, state_vectors, processes * min(batched or 1, held), rehearsal.activation_bytes, free
+    )
 
     def sum_over_ranks(tensor: Tensor) -> Tensor:
         return trainer.strategy.reduce(tensor.to(hardware), reduce_op="sum").to(tensor.device)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.learning.flat import energy, widened
+from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats
@@ -83,6 +84,8 @@ class Round:
         sizes = np.asarray(self.sizes)[self.devices]
         self.shares: Floats = sizes / sizes.sum()
         self.held = self.ranks.share(len(self.devices))
+        self.held_devices = self.devices[self.held]
+        self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.bound = Bound(self.learning_rate, self.local_steps, len(self.global_model), self.theory)
         self.active = np.ones(len(self.devices), dtype=bool)
         self.sends_updates = False

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
+Value = TypeVar("Value")
+
 
 @dataclass(frozen=True)
 class Ranks:
-    """Every rank must make the same calls to `sum` and `gather`, in the same order. The default is one process."""
+    """Every rank must make the same calls to `sum`, `gather` and `exchange`, in the same order."""
 
     rank: int = 0
     count: int = 1
@@ -25,3 +28,10 @@ class Ranks:
         values = np.zeros(items)
         values[self.share(items)] = own_values
         return self.sum(torch.from_numpy(values)).numpy()
+
+    def exchange(self, own: Value) -> list[Value]:
+        """Return every rank's object, in the order of the ranks."""
+        everyones: list[Any] = [own] * self.count
+        if self.count > 1:
+            torch.distributed.all_gather_object(everyones, own)
+        return everyones

@@ -1,0 +1,106 @@
+"""What devices remember between rounds."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from wfl_lightning.rounds.record import Round
+from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.ranks import Ranks
+
+
+class DeviceState:
+    """One tensor for each device. Keep it as an attribute of a RoundCallback; the attribute's name is its name.
+
+    `state[device]` starts as zeros shaped like the model, and takes memory only once it is used. It can be changed in
+    place or set to any tensor. It follows its device from rank to rank, and goes into checkpoints.
+    """
+
+    def __init__(self) -> None:
+        self._tensors: dict[int, Tensor] = {}
+        self._parameters: int | None = None
+        self._held: set[int] = set()
+        self._model = torch.empty(0)
+
+    def __contains__(self, device: int) -> bool:
+        return self._checked(device) in self._tensors
+
+    def __getitem__(self, device: int) -> Tensor:
+        if device not in self:
+            self[device] = torch.zeros_like(self._model)
+        return self._tensors[int(device)]
+
+    def __setitem__(self, device: int, value: Tensor) -> None:
+        # A copy, since a row of `record.local_models` would keep the whole round's matrix alive.
+        self._tensors[self._checked(device)] = value.detach().clone()
+
+    def _checked(self, device: int) -> int:
+        if int(device) not in self._held:
+            raise InputError(
+                f"The state of device {device} is out of reach. In a round, use that of `record.held_devices`."
+            )
+        return int(device)
+
+    def _begin(self, name: str, record: Round) -> None:
+        """Bring the state of this rank's devices here."""
+        if record.number == 1:
+            self._tensors, self._parameters = {}, None
+        if self._parameters not in (None, len(record.global_model)):
+            raise InputError(
+                f"{name} holds device state for {self._parameters} trainable parameters, but there are now "
+                f"{len(record.global_model)}. Do not freeze or unfreeze layers in such a fit."
+            )
+        self._model, self._parameters = record.global_model, len(record.global_model)
+        self._held = set(record.held_devices.tolist())
+        leaving = (set(record.devices.tolist()) - self._held) & self._tensors.keys()
+        for moved in record.ranks.exchange({device: self._tensors.pop(device).cpu() for device in leaving}):
+            self._tensors |= {device: value for device, value in moved.items() if device in self._held}
+        for device in self._held & self._tensors.keys():
+            self._tensors[device] = self._tensors[device].to(self._model.device)
+
+    def _saved(self, ranks: Ranks) -> dict[str, Any]:
+        shares = ranks.exchange({device: value.cpu() for device, value in self._tensors.items()})
+        return {"parameters": self._parameters, "tensors": dict(sorted(item for own in shares for item in own.items()))}
+
+    def _restore(self, saved: dict[str, Any], ranks: Ranks) -> None:
+        self._parameters = saved["parameters"]
+        self._tensors = {k: value.clone() for k, value in saved["tensors"].items() if k % ranks.count == ranks.rank}
+
+
+def device_states(callbacks: Iterable[Callback]) -> dict[str, DeviceState]:
+    """Find the callbacks' device state, by the names that it has in checkpoints."""
+    found: dict[str, DeviceState] = {}
+    for callback in callbacks:
+        for attribute, state in vars(callback).items():
+            if isinstance(state, DeviceState):
+                name = f"{callback.state_key}.{attribute}"
+                if found.setdefault(name, state) is not state:
+                    raise InputError(f"Two callbacks keep device state as {name}. Give each its own `state_key`.")
+    return found
+
+
+def begin_round(callbacks: Iterable[Callback], record: Round) -> None:
+    for name, state in device_states(callbacks).items():
+        state._begin(name, record)
+
+
+class DeviceStateKeeper(Callback):
+    """Puts all device state into checkpoints, whole, so that any number of ranks can resume."""
+
+    def __init__(self) -> None:
+        self._states: dict[str, DeviceState] = {}
+        self._ranks = Ranks()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._states = device_states(trainer.callbacks)  # type: ignore[attr-defined]
+        self._ranks = Ranks(trainer.global_rank, trainer.world_size)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: state._saved(self._ranks) for name, state in self._states.items()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for name in self._states.keys() & state_dict.keys():
+            self._states[name]._restore(state_dict[name], self._ranks)
