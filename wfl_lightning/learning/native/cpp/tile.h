@@ -1,0 +1,81 @@
+// Matrix multiplication in registers: the one inner loop of every convolution and dense layer.
+//
+// The left factor is read one value at a time, so it may have any layout, such as the overlapping patches of an image.
+// The right factor and the product are read in vectors along their rows. Nothing is packed or blocked for the cache.
+#pragma once
+
+#include "vectors.h"
+
+namespace wfl {
+
+template <int Rows, int Vectors, int Width>
+class Tile {
+ public:
+  INLINE Tile() {
+    UNROLLED_FOR(int row = 0; row < Rows; row++) {
+      UNROLLED_FOR(int part = 0; part < Vectors; part++) sums_[row][part] = Vector<Width>{};
+    }
+  }
+
+  // Adds the outer product of the column left(0), left(1), ... and the row at `right`.
+  template <class Left>
+  INLINE void add_outer(Left left, const float* right) {
+    Vector<Width> parts[Vectors];
+    UNROLLED_FOR(int part = 0; part < Vectors; part++) parts[part] = load<Width>(right + part * Width);
+    UNROLLED_FOR(int row = 0; row < Rows; row++) {
+      const float factor = left(row);
+      UNROLLED_FOR(int part = 0; part < Vectors; part++) sums_[row][part] += factor * parts[part];
+    }
+  }
+
+  // Adds the sum over k < depth of left[row × RowStep + k × LeftStep] × right[k × RightStep + column].
+  template <Index RowStep, Index LeftStep, Index RightStep>
+  INLINE void add_product(const float* left, const float* right, int depth) {
+    _Pragma("GCC unroll 1") for (int k = 0; k < depth; k++, left += LeftStep, right += RightStep) {
+      add_outer([&](int row) { return left[row * RowStep]; }, right);
+    }
+  }
+
+  INLINE void write(float* to, Index row_step) const {
+    UNROLLED_FOR(int row = 0; row < Rows; row++) {
+      UNROLLED_FOR(int part = 0; part < Vectors; part++) store(to + row * row_step + part * Width, sums_[row][part]);
+    }
+  }
+
+  // The rows may overlap.
+  INLINE void add_to(float* to, Index row_step) const {
+    UNROLLED_FOR(int row = 0; row < Rows; row++) {
+      UNROLLED_FOR(int part = 0; part < Vectors; part++) {
+        float* at = to + row * row_step + part * Width;
+        store(at, load<Width>(at) + sums_[row][part]);
+      }
+    }
+  }
+
+ private:
+  Vector<Width> sums_[Rows][Vectors];
+};
+
+// The rows of the tallest tile that leaves registers for its factors.
+constexpr int tallest_tile(int vectors) { return smaller((registers - vectors - 2) / vectors, 16); }
+
+// Calls fill(tile, row, column) with empty tiles that cover columns First and up of a Rows × Columns product.
+template <int Rows, int Columns, int Width = lanes, int First = 0, class Fill>
+INLINE void cover(Fill fill) {
+  constexpr int vectors = smaller((Columns - First) / Width, registers / 8);
+  if constexpr (vectors > 0) {
+    constexpr int span = vectors * Width, end = Columns - (Columns - First) % span;
+    constexpr int height = divide_up(Rows, divide_up(Rows, tallest_tile(vectors))), rest = Rows % height;
+    for (int column = First; column < end; column += span) {
+      _Pragma("GCC unroll 1") for (int row = 0; row < Rows - rest; row += height) {
+        fill(Tile<height, vectors, Width>(), row, column);
+      }
+      if constexpr (rest > 0) fill(Tile<rest, vectors, Width>(), Rows - rest, column);
+    }
+    cover<Rows, Columns, Width, end>(fill);
+  } else if constexpr (First < Columns) {
+    cover<Rows, Columns, Width / 2, First>(fill);
+  }
+}
+
+}  // namespace wfl

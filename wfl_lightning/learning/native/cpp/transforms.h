@@ -1,0 +1,121 @@
+// The Toom-Cook transforms behind Winograd's convolution, for 4 outputs of a filter with 3 or 5 taps.
+//
+// With them a correlation is gather<outputs>(spread<filter>(g) × spread<inputs>(d)): one product for each point at
+// which the polynomials are evaluated. See Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks", 2016.
+#pragma once
+
+#include "vectors.h"
+
+namespace wfl {
+
+constexpr int tile_side = 4;
+
+enum class Side { inputs, filter, outputs };
+
+// A matrix with a row for each point: zero, then pairs +p and -p, then infinity.
+template <int Taps, Side Which>
+struct Transform {
+  static_assert(Taps == 3 || Taps == 5);
+  static constexpr int points = tile_side + Taps - 1, last = points - 1;
+  static constexpr int values = Which == Side::inputs ? points : Which == Side::filter ? Taps : tile_side;
+  float entries[points][values] = {};
+
+  // Points near 1 and their reciprocals lose the least to rounding.
+  static constexpr double point(int index) {
+    constexpr double six[] = {0, 1.5, -1.5, 0.625, -0.625}, eight[] = {0, 1, -1, 2, -2, 0.5, -0.5};
+    return Taps == 3 ? six[index] : eight[index];
+  }
+
+  constexpr Transform() {
+    for (int row = 0; row < points; row++) {
+      // The polynomial whose roots are the other finite points, and its value at this one.
+      double polynomial[points] = {1}, value = 1;
+      for (int other = 0; other < last; other++) {
+        if (other == row) continue;
+        for (int k = last; k >= 0; k--) polynomial[k] = (k > 0 ? polynomial[k - 1] : 0) - point(other) * polynomial[k];
+        if (row < last) value *= point(row) - point(other);
+      }
+      double power = Which == Side::filter ? 1 / value : 1;
+      for (int k = 0; k < values; k++) {
+        entries[row][k] = static_cast<float>(Which == Side::inputs ? polynomial[k]
+                                             : row < last          ? power
+                                                                   : k == values - 1);
+        if (row < last) power *= point(row);
+      }
+    }
+  }
+};
+
+template <class T>
+constexpr T matrix{};
+
+// Sums start from -0, which the compiler may drop, and skip the zeros of the matrix.
+template <class V>
+INLINE void add_term(V& sum, float factor, V value) {
+  if (factor != 0) sum += factor * value;
+}
+
+// Multiplies by the matrix. The rows of +p and -p differ only in the sign of their odd entries.
+template <class T, class V, class Read, class Write>
+INLINE void spread_line(Read read, Write write) {
+  V values[T::values], first = -V{}, last = -V{};
+  UNROLLED_FOR(int k = 0; k < T::values; k++) {
+    values[k] = read(k);
+    add_term(first, matrix<T>.entries[0][k], values[k]);
+    add_term(last, matrix<T>.entries[T::last][k], values[k]);
+  }
+  write(0, first);
+  UNROLLED_FOR(int row = 1; row < T::last; row += 2) {
+    V even = -V{}, odd = -V{};
+    UNROLLED_FOR(int k = 0; k < T::values; k++) add_term(k % 2 ? odd : even, matrix<T>.entries[row][k], values[k]);
+    write(row, even + odd);
+    write(row + 1, even - odd);
+  }
+  write(T::last, last);
+}
+
+// Multiplies by the transposed matrix.
+template <class T, class V, class Read, class Write>
+INLINE void gather_line(Read read, Write write) {
+  V values[T::values];
+  const V first = read(0), last = read(T::last);
+  UNROLLED_FOR(int k = 0; k < T::values; k++) {
+    values[k] = -V{};
+    add_term(values[k], matrix<T>.entries[0][k], first);
+    add_term(values[k], matrix<T>.entries[T::last][k], last);
+  }
+  UNROLLED_FOR(int row = 1; row < T::last; row += 2) {
+    const V plus = read(row), minus = read(row + 1), even = plus + minus, odd = plus - minus;
+    UNROLLED_FOR(int k = 0; k < T::values; k++) add_term(values[k], matrix<T>.entries[row][k], k % 2 ? odd : even);
+  }
+  UNROLLED_FOR(int k = 0; k < T::values; k++) write(k, values[k]);
+}
+
+// Takes the square of values read(row, column) to a square of points, which lie `step` apart.
+template <class T, int Width, class Read>
+INLINE void spread(Read read, float* points, Index step) {
+  using V = Vector<Width>;
+  V half[T::points][T::values];
+  for (int column = 0; column < T::values; column++) {
+    spread_line<T, V>([&](int row) { return read(row, column); }, [&](int row, V value) { half[row][column] = value; });
+  }
+  for (int row = 0; row < T::points; row++, points += T::points * step) {
+    spread_line<T, V>([&](int k) { return half[row][k]; }, [&](int k, V value) { store(points + k * step, value); });
+  }
+}
+
+// The transpose of `spread`, which hands its results to write(row, column, value).
+template <class T, int Width, class Write>
+INLINE void gather(const float* points, Index step, Write write) {
+  using V = Vector<Width>;
+  V half[T::points][T::values];
+  for (int row = 0; row < T::points; row++, points += T::points * step) {
+    gather_line<T, V>([&](int k) { return load<Width>(points + k * step); },
+                      [&](int k, V value) { half[row][k] = value; });
+  }
+  for (int column = 0; column < T::values; column++) {
+    gather_line<T, V>([&](int row) { return half[row][column]; }, [&](int row, V value) { write(row, column, value); });
+  }
+}
+
+}  // namespace wfl
