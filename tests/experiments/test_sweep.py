@@ -9,6 +9,7 @@ from wandb import wandb_agent
 
 from tests.helpers import PROJECT, TINY, read_metrics
 from wfl_lightning.cli import fit
+from wfl_lightning.experiments import launch
 from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
 from wfl_lightning.experiments.sweep_file import read_sweep
 from wfl_lightning.support.settings import flat_settings
@@ -17,11 +18,14 @@ SAMPLE = PROJECT / "wfl_lightning/data/sample"
 
 
 @pytest.fixture(autouse=True)
-def _helpers_on_the_runs_path(monkeypatch):
+def _quick_runs(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # so that it is restored
     monkeypatch.setenv("PYTHONPATH", str(PROJECT))
+    monkeypatch.setattr(launch, "is_untouched", lambda: True)  # forking from here saves importing torch again
 
 
-def test_a_sweep_survives_a_failed_run_then_skips_and_resumes(wfl):
+def test_a_sweep_survives_a_failed_run_then_skips_and_resumes(wfl, monkeypatch):
+    monkeypatch.setattr(fit, "draw_run", lambda folder: None)
     Path("sweep.yaml").write_text("method: grid\nparameters:\n  power.budget: {values: [1, -1, 2]}\n")
     words = ["sweep", "sweep.yaml", "--out", "out", *TINY]
     result = wfl(*words)

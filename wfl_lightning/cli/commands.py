@@ -1,52 +1,52 @@
 """`wfl sweep`, `wfl reproduce` and `wfl report`."""
 
 import argparse
+import contextlib
 import shlex
 import signal
 import sys
 from collections import defaultdict
+from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 
 from wfl_lightning.experiments.paper import paper_accuracy, paper_sweep
-from wfl_lightning.experiments.report.build import write_report
-from wfl_lightning.experiments.report.tables import Reference
-from wfl_lightning.experiments.sweep import SweepRun, plan_runs, run_all
+from wfl_lightning.experiments.sweep import Program, SweepRun, plan_runs, run_all
 from wfl_lightning.experiments.sweep_file import Sweep, read_sweep
 from wfl_lightning.support.errors import check_count
 from wfl_lightning.support.files import shipped_folder
 
 
-def sweep(options: argparse.Namespace, overrides: list[str]) -> int:
+def sweep(options: argparse.Namespace, overrides: list[str], main: Callable[[], int]) -> int:
     # The shipped sweeps work by the same name from any folder.
     shipped = shipped_folder("sweeps") / options.file.name
     is_shipped = not options.file.exists() and options.file.parent in (Path("sweeps"), Path()) and shipped.exists()
     out = options.out or Path("runs", options.file.stem)
-    runs = _run(read_sweep(shipped if is_shipped else options.file, options.count), overrides, out, options.jobs)
+    planned = read_sweep(shipped if is_shipped else options.file, options.count)
+    runs = _run(planned, overrides, out, options.jobs, main)
     print(f"Compare them with: wfl report {shlex.quote(str(out))}")
     return int(any(run.outcome != "finished" for run in runs))
 
 
-def reproduce(options: argparse.Namespace, overrides: list[str]) -> int:
+def reproduce(options: argparse.Namespace, overrides: list[str], main: Callable[[], int]) -> int:
     out = options.out or Path("runs", f"paper_{options.dataset}")
-    runs = _run(
-        paper_sweep(options.dataset, options.cases, options.schemes, options.seeds),
-        overrides,
-        out,
-        options.jobs,
-    )
+    planned = paper_sweep(options.dataset, options.cases, options.schemes, options.seeds)
+    runs = _run(planned, overrides, out, options.jobs, main)
     if started := [run.folder.path for run in runs if run.folder.metrics.exists()]:
-        _report(started, out / "report", paper_accuracy)
+        _report(started, out / "report", paper=True)
     # That a baseline diverges is a result here, as it is in the paper.
     return int(any(run.outcome == "unfinished" for run in runs))
 
 
-def report(options: argparse.Namespace, overrides: list[str]) -> int:
-    _report(options.runs, options.out, paper_accuracy if options.paper else None)
+def report(options: argparse.Namespace) -> int:
+    _report(options.runs, options.out, options.paper)
     return 0
 
 
-def _report(paths: list[Path], out: Path, reference: Reference | None) -> None:
-    print(write_report(paths, out, reference))
+def _report(paths: list[Path], out: Path, paper: bool) -> None:
+    from wfl_lightning.experiments.report.files import write_report  # needs pandas and Matplotlib
+
+    print(write_report(paths, out, paper_accuracy if paper else None))
     print(f"The report is {out / 'report.html'}, with its figures and tables beside it.")
 
 
@@ -56,11 +56,23 @@ def _check_arguments(words: list[str]) -> None:
     check_arguments(words)
 
 
-def _run(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None) -> list[SweepRun]:
+def _preload(runs: list[SweepRun]) -> None:
+    """Import what these runs would each import. None of the user's code is among it."""
+    modules = ["wfl_lightning.cli.fit", "wfl_lightning.experiments.report.files", "matplotlib.backends.backend_agg"]
+    if any("sdr" in str(run.settings.get("power", "sdr")).lower() for run in runs):
+        modules += ["cvxpy"]
+    if any(str(run.settings.get("wandb.mode")).lower() != "disabled" for run in runs):
+        modules += ["wandb", "wandb.sdk.launch.inputs.internal"]  # wandb.init spends a second on the latter
+    for module in modules:
+        with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as it would alone
+            import_module(module)
+
+
+def _run(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None, main: Callable[[], int]) -> list[SweepRun]:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))  # so that the runs are stopped too
     runs = plan_runs(sweep, overrides, out)
     skipped = sum(run.outcome == "finished" for run in runs)
-    run_all(runs, None if jobs is None else check_count("--jobs", jobs), _check_arguments)
+    run_all(runs, None if jobs is None else check_count("--jobs", jobs), Program(main, _check_arguments, _preload))
     failures = defaultdict(list)
     for run in runs:
         if run.outcome != "finished":

@@ -11,13 +11,10 @@ from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from typing import NoReturn
 
-from tqdm import tqdm
-
 from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES
-from wfl_lightning.experiments.sweep import PARENT_VARIABLE
 from wfl_lightning.support.errors import DivergedError, InputError, check_choice
 from wfl_lightning.support.files import user_path
-from wfl_lightning.support.machine import exit_with_parent
+from wfl_lightning.support.machine import PARENT_VARIABLE, exit_with_parent
 
 _FAULT, _MISTAKE, _DIVERGED = 1, 2, 3
 _COMMANDS = {
@@ -36,6 +33,8 @@ class _Parser(argparse.ArgumentParser):
 
 class _AboveTheBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
         tqdm.write(record.getMessage(), file=sys.stderr)
 
 
@@ -81,7 +80,9 @@ def _dispatch(words: list[str]) -> int:
     options, overrides = (parser.parse_args(words), []) if words[0] == "report" else parser.parse_known_args(words)
     from wfl_lightning.cli import commands
 
-    return int(getattr(commands, options.command)(options, overrides))
+    if options.command == "report":
+        return commands.report(options)
+    return int(getattr(commands, options.command)(options, overrides, main))
 
 
 def _one_of(options: Iterable[str]) -> Callable[[str], str]:

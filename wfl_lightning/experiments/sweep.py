@@ -5,31 +5,40 @@ import hashlib
 import json
 import os
 import re
-import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+from weakref import WeakSet
 
 from tqdm import tqdm
 
 from wfl_lightning.config.arguments import read_arguments, split_flags
+from wfl_lightning.experiments import launch
 from wfl_lightning.experiments.sweep_file import Sweep, as_text
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.machine import usable_cores
+from wfl_lightning.support.machine import PARENT_VARIABLE, usable_cores
 from wfl_lightning.support.settings import essential_settings
-
-PARENT_VARIABLE = "WFL_SWEEP_PROCESS"
 
 
 @dataclass
 class SweepRun:
     words: list[str]
     folder: RunFolder
-    rounds: int | None
+    settings: dict[str, Any]
     error: str | None = None
+
+    @property
+    def rounds(self) -> int | None:
+        return self.count("rounds")
+
+    def count(self, key: str, default: int | None = None) -> int | None:
+        text = str(self.settings.get(key, default))
+        return int(text) if text.isdecimal() else None
 
     @property
     def log(self) -> Path:
@@ -45,6 +54,23 @@ class SweepRun:
         if summary.get("status") == "finished" and self.rounds in (None, summary["rounds"]):
             return "finished"
         return "diverged" if summary.get("status") == "diverged" else "unfinished"
+
+
+class Program(NamedTuple):
+    """What a sweep needs of the `wfl` command."""
+
+    main: Callable[[], int]
+    check: Callable[[list[str]], None]
+    """Raises an InputError for wrong arguments. A mistake in every run stops the sweep before it starts."""
+    preload: Callable[[list[SweepRun]], None]
+
+
+class _Bar(tqdm):
+    """Shares no thread, lock or list of bars with tqdm itself, because forked runs would inherit them."""
+
+    monitor_interval = 0
+    _lock = threading.RLock()
+    _instances: ClassVar[WeakSet[Any]] = WeakSet()
 
 
 def plan_runs(sweep: Sweep, overrides: list[str], out: Path) -> list[SweepRun]:
@@ -72,28 +98,20 @@ def plan_runs(sweep: Sweep, overrides: list[str], out: Path) -> list[SweepRun]:
         label = "_".join(f"{key.split('.')[-1]}={as_text(point[key])}" for key in varied) or "run"
         name = re.sub(r"[^A-Za-z0-9_.=+]+", "-", label)[:120]
         folder = RunFolder(existing.get(digest, out / f"{name}-{digest}"))
-        rounds = str(settings.get("rounds"))
-        runs.setdefault(digest, SweepRun(words, folder, int(rounds) if rounds.isdigit() else None))
+        runs.setdefault(digest, SweepRun(words, folder, settings))
     return list(runs.values())
 
 
-def run_all(runs: list[SweepRun], jobs: int | None, check: Callable[[list[str]], None]) -> None:
-    """Run what is unfinished, and set `error` on each run that fails.
-
-    Args:
-        runs: From `plan_runs`.
-        jobs: How many go side by side. Default: one a core.
-        check: Raises an InputError for wrong arguments. A mistake in every run stops the sweep before it starts.
-    """
+def run_all(runs: list[SweepRun], jobs: int | None, program: Program) -> None:
+    """Run what is unfinished, `jobs` at a time or else one a core, and set `error` on each run that fails."""
     waiting = [run for run in runs if run.outcome == "unfinished"]
     if not waiting:
         return
-    _check_any_valid(waiting, check)
     side_by_side = min(jobs or usable_cores(), len(waiting))
-    workers = max(usable_cores() // side_by_side, 1)
-    running: dict[subprocess.Popen[bytes], SweepRun] = {}
+    starter = _Starter(waiting, max(usable_cores() // side_by_side, 1), program)
+    running: dict[int, tuple[launch.Process, SweepRun]] = {}
     ended = len(runs) - len(waiting)
-    progress = tqdm(
+    progress = _Bar(
         desc="Runs",
         total=len(runs),
         initial=ended,
@@ -102,44 +120,74 @@ def run_all(runs: list[SweepRun], jobs: int | None, check: Callable[[list[str]],
         miniters=0,
         bar_format="{l_bar}{bar}| {n:.1f}/{total} [{elapsed}<{remaining}{postfix}]",
     )
+    next_count = 0.0
     try:
         while waiting or running:
-            while waiting and len(running) < side_by_side:
-                running[_start(waiting[0], workers)] = waiting[0]
-                del waiting[0]
-            time.sleep(0.25)
-            for process in [process for process in running if process.poll() is not None]:
-                run = running.pop(process)
-                ended += 1
-                if process.returncode:
-                    run.error = _last_words(run.log, process.returncode)
-            shares = [min(run.folder.count_rows() / (run.rounds or 400), 1) for run in running.values()]
+            for slot in range(side_by_side):
+                if waiting and slot not in running:
+                    running[slot] = starter.start(waiting[0], slot), waiting.pop(0)
+            time.sleep(0.05)
+            for slot, (process, run) in list(running.items()):
+                if (status := process.poll()) is not None:
+                    del running[slot]
+                    ended += 1
+                    run.error = _last_words(run.log, status) if status else None
+            if time.monotonic() < next_count and (waiting or running):
+                continue
+            next_count = time.monotonic() + 0.5
+            shares = [min(run.folder.count_rows() / (run.rounds or 400), 1) for _, run in running.values()]
             progress.set_postfix_str(f"{len(running)} running, {sum(bool(run.error) for run in runs)} failed", False)
             progress.update(ended + sum(shares) - progress.n)
     finally:
         progress.close()
-        for process in running:
+        for process, _ in running.values():
             process.terminate()
-        for process in running:
+        for process, _ in running.values():
             process.wait()
 
 
-def _check_any_valid(runs: list[SweepRun], check: Callable[[list[str]], None]) -> None:
-    # A sample from across the sweep stands for all of a large one.
-    sample = runs[:: max(len(runs) // 13, 1)]
-    for run in sample[1:]:
+def _sample(runs: list[SweepRun]) -> list[list[str]]:
+    """The arguments of runs from across the sweep, which stand for all of a large one."""
+    return [run.words for run in runs[:: max(len(runs) // 13, 1)]]
+
+
+def _check_any_valid(sample: list[list[str]], check: Callable[[list[str]], None]) -> None:
+    for words in sample[1:]:
         with contextlib.suppress(InputError):
-            return check(run.words)
-    check(sample[0].words)
+            return check(words)
+    check(sample[0])
 
 
-def _start(run: SweepRun, workers: int) -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-m", "wfl_lightning", "fit", f"--workers={workers}", *run.words]
-    command += [f"--run_dir={run.folder.path}", "--resume", "--trainer.enable_progress_bar=false"]
-    environment = os.environ | {"OMP_NUM_THREADS": str(workers), PARENT_VARIABLE: str(os.getpid())}
-    run.log.parent.mkdir(parents=True, exist_ok=True)
-    with run.log.open("ab") as log:
-        return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
+class _Starter:
+    """Checks the runs' arguments, then gives each run a process with its share of the cores and GPUs."""
+
+    def __init__(self, runs: list[SweepRun], workers: int, program: Program) -> None:
+        self._workers, self._main = workers, program.main
+        self._forks = sys.platform == "linux" and launch.is_untouched()
+        if self._forks:
+            os.environ["OMP_NUM_THREADS"] = str(workers)  # read once, on import
+            from wfl_lightning.learning.workers import can_fork
+
+            self._forks = can_fork()
+        if self._forks:
+            program.preload(runs)
+            launch.call_in_a_fork(_check_any_valid, _sample(runs), program.check)
+        else:
+            _check_any_valid(_sample(runs), program.check)
+        self._gpu_variable, self._gpus = launch.visible_gpus()
+
+    def start(self, run: SweepRun, slot: int) -> launch.Process:
+        words = ["fit", f"--workers={self._workers}", *run.words]
+        words += [f"--run_dir={run.folder.path}", "--resume", "--trainer.enable_progress_bar=false"]
+        environment = {"OMP_NUM_THREADS": str(self._workers), PARENT_VARIABLE: str(os.getpid())}
+        ranks = run.count("trainer.devices", default=1)  # None if the run picks its own GPUs
+        if ranks and len(self._gpus) > 1:
+            environment[self._gpu_variable] = ",".join(launch.share_of_gpus(self._gpus, slot, ranks))
+        run.log.parent.mkdir(parents=True, exist_ok=True)
+        # Lightning starts further ranks by repeating the process's command line, so that must be a real one.
+        if self._forks and ranks == 1:
+            return launch.Fork(self._main, words, environment, run.log)
+        return launch.start_afresh(words, environment, run.log)
 
 
 def _last_words(log: Path, status: int) -> str:

@@ -1,5 +1,6 @@
 """What this process may use of the machine."""
 
+import contextlib
 import ctypes
 import os
 import platform
@@ -7,15 +8,18 @@ import threading
 import time
 from pathlib import Path
 
-import loky
 import psutil
 
+PARENT_VARIABLE = "WFL_SWEEP_PROCESS"
+"""Tells a sweep's run which process it must not outlive."""
 _CGROUP_MEMORY_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def usable_cores() -> int:
     """Count cores within the CPU affinity, any container quota and any SLURM allocation."""
+    import loky  # brings NumPy, which the help can do without
+
     cores = int(loky.cpu_count())
     return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
 
@@ -42,11 +46,16 @@ def keep_freed_memory() -> None:
 
 
 def exit_with_parent(parent_id: int) -> None:
-    """End this process when its parent is gone: a parent killed by SIGKILL cannot do it."""
+    """End this process when the one that started it is gone: a parent killed by SIGKILL cannot do it.
+
+    `os.getppid` cannot tell. On Windows it never changes, and in a virtual environment there it names a launcher.
+    """
 
     def watch() -> None:
-        while os.getppid() == parent_id:
-            time.sleep(0.2)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(parent_id)
+            while parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

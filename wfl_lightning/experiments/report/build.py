@@ -1,90 +1,9 @@
-"""Writing a report's files."""
+"""The figure of `wfl fit`. pandas and Matplotlib are imported only when a run has something to draw."""
 
-import base64
-import io
-from pathlib import Path
-from typing import Any
-
-import jinja2
-import matplotlib
-from matplotlib.figure import Figure
-
-from wfl_lightning.experiments.report import figures, tables
-from wfl_lightning.experiments.report.groups import Run, dataset_names, find_runs, group_runs
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.support.files import write_atomically
-
-_STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "lines.linewidth": 1.2,
-    "pdf.fonttype": 42,  # publishers reject the default Type 3 fonts
-    "text.usetex": False,
-}
-_CAPTIONS = {
-    "accuracy": (
-        "Learning curves",
-        "Lines are means across seeds; bands run from the least to the greatest.",
-    ),
-    "sensitivity": (
-        "Final accuracy",
-        "Against the swept setting. Bars run from the least to the greatest seed.",
-    ),
-    "gap": ("The terms of G(t)", "On logarithmic axes, so a term that is zero does not show."),
-    "weights": ("Aggregation weights", "ρ by device and round, for the first seed of up to 24 settings."),
-}
-
-
-def _render(figure: Figure, file_format: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(
-        buffer,
-        format=file_format,
-        dpi=160,
-        metadata={"Software" if file_format == "png" else "Creator": None},
-    )
-    return buffer.getvalue()
 
 
 def draw_run(folder: RunFolder) -> None:
-    with matplotlib.rc_context(_STYLE):
-        write_atomically(folder.figure, _render(figures.run_figure(group_runs([Run(folder)])[0]), "png"))
+    from wfl_lightning.experiments.report import files
 
-
-def write_report(paths: list[Path], out: Path, reference: tables.Reference | None = None) -> str:
-    """Write the figures, tables and page into `out`, and return the table as Markdown."""
-    groups = group_runs(find_runs(paths))
-    table = tables.build_table(groups, reference)
-    for suffix, write in (("md", tables.as_markdown), ("csv", tables.as_csv), ("tex", tables.as_latex)):
-        write_atomically(out / f"table.{suffix}", write(table))
-    embedded = []
-    with matplotlib.rc_context(_STYLE):
-        drawn = {
-            "accuracy": figures.accuracy_figure(groups, reference),
-            "sensitivity": figures.sensitivity_figure(groups),
-            "gap": figures.gap_figure(groups),
-            "weights": figures.weights_figure(groups),
-        }
-        for name, figure in drawn.items():
-            png, pdf = out / f"{name}.png", out / f"{name}.pdf"
-            if figure is None:  # an earlier report's would pass for this one's
-                png.unlink(missing_ok=True)
-                pdf.unlink(missing_ok=True)
-                continue
-            write_atomically(png, image := _render(figure, "png"))
-            write_atomically(pdf, _render(figure, "pdf"))
-            embedded.append((*_CAPTIONS[name], base64.b64encode(image).decode()))
-    template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
-    page = template.render(
-        datasets=dataset_names(groups),
-        cells=tables.as_cells(table),
-        figures=embedded,
-        runs=[(group.label(), run) for group in groups for run in group.runs],
-        shared={k: v for k, v in groups[0].settings.items() if all(g.settings.get(k, ...) == v for g in groups)},
-    )
-    write_atomically(out / "report.html", page)
-    return tables.as_markdown(table)
+    files.draw_run(folder)

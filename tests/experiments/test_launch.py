@@ -1,0 +1,107 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+
+from tests.helpers import PROJECT, TINY, assert_identical, read_metrics, read_weights, start
+from wfl_lightning.cli import fit
+from wfl_lightning.experiments import launch, sweep
+from wfl_lightning.experiments.sweep_file import Sweep
+
+OWN_CODE = """
+import atexit, os, signal
+import torch
+from wfl_lightning.callbacks import RoundCallback
+
+class Note(RoundCallback):
+    def __init__(self, fate: str = "live"):
+        if fate == "die":
+            os.kill(os.getpid(), signal.SIGKILL)
+        global unclosed
+        unclosed = open("note.txt", "w")
+        atexit.register(unclosed.write, "said at exit")
+
+torch.set_default_dtype(torch.float64)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_forked_runs_equal_runs_alone_whatever_their_neighbours_import_or_suffer(wfl, monkeypatch):
+    Path("own.py").write_text(OWN_CODE)
+    Path("plain.yaml").write_text("seed: 3")
+    for fate in ("live", "die"):
+        Path(f"{fate}.yaml").write_text(f"trainer.callbacks: [{{class_path: own.Note, init_args: {{fate: {fate}}}}}]")
+    Path("s.yaml").write_text("method: grid\nparameters: {config: {values: [die.yaml, live.yaml, plain.yaml]}}")
+    process = start("-m", "wfl_lightning", "sweep", "s.yaml", "--out=out", "--jobs=1", *TINY)
+    output = process.communicate(timeout=200)[0]
+    assert "killed by signal 9" in output
+    assert "2 of 3 runs are finished" in output
+    assert Path("note.txt").read_text() == "said at exit"
+    [forked], [log] = Path("out").glob("config=plain*"), Path("out/logs").glob("config=plain*")
+    assert log.read_text().startswith("Finished 4 rounds")
+    assert (forked / "figure.png").exists()
+
+    monkeypatch.setattr(fit, "draw_run", lambda folder: None)
+    assert wfl("fit", "--config=plain.yaml", *TINY, "--run_dir=alone").status == 0
+    assert read_metrics(forked).equals(read_metrics("alone"))
+    assert_identical(read_weights(forked), read_weights("alone"))
+
+
+@pytest.mark.parametrize(
+    ("visible", "flags", "expected"),
+    [
+        (None, [], ["0", "1", "2", "0"]),
+        ("5, GPU-ab", [], ["5", "GPU-ab", "5", "GPU-ab"]),
+        ("4,5,6,7", ["--trainer.devices=2"], ["4,5", "6,7", "4,5", "6,7"]),
+        ("4,5", ["--trainer.devices=[1]"], [None] * 4),
+        ("", [], [None] * 4),
+    ],
+)
+def test_runs_side_by_side_share_the_gpus_out(monkeypatch, visible, flags, expected):
+    for variable in ("HIP_VISIBLE_DEVICES", "CUDA_VISIBLE_DEVICES"):
+        monkeypatch.delenv(variable, raising=False)
+    if visible is not None:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    given = []
+
+    def note(words, environment, log):
+        given.append(environment.get("CUDA_VISIBLE_DEVICES"))
+        return subprocess.Popen([sys.executable, "-S", "-c", ""])
+
+    monkeypatch.setattr(launch, "start_afresh", note)
+    runs = sweep.plan_runs(Sweep(["${args}"], [{"seed": seed} for seed in range(4)]), flags, Path("out"))
+    sweep.run_all(runs, 4, sweep.Program(None, lambda words: None, None))
+    assert given == expected
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the launcher is a shell script")
+def test_a_run_started_afresh_works_behind_a_launcher(monkeypatch):
+    launcher = Path("python.sh").absolute()
+    launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@"\nexit $?\n')
+    launcher.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(launcher))
+    environment = {"PYTHONPATH": str(PROJECT), sweep.PARENT_VARIABLE: str(os.getpid())}
+    assert launch.start_afresh(["report", "nowhere"], environment, Path("log")).wait() == 2
+    assert "nowhere does not exist" in Path("log").read_text()
+
+
+def test_a_process_ends_with_the_one_that_it_watches():
+    watched = subprocess.Popen([sys.executable, "-S", "-c", "input()"], stdin=subprocess.PIPE)
+    code = f"from wfl_lightning.support.machine import *; exit_with_parent({watched.pid}); print(flush=True); input()"
+    with watched, start("-c", code, stdin=subprocess.PIPE) as watcher:
+        watcher.stdout.readline()
+        with pytest.raises(psutil.TimeoutExpired):
+            psutil.Process(watcher.pid).wait(0.5)
+        watched.kill()
+        assert watcher.wait(30) == 1
+
+
+def test_the_help_imports_nothing_heavy():
+    imported = start("-X", "importtime", "-m", "wfl_lightning", "--help").communicate()[0].split()
+    assert "argparse" in imported
+    assert not {"torch", "numpy", "pandas", "matplotlib", "wandb", "cvxpy"} & set(imported)
