@@ -1,5 +1,6 @@
 """The mathematics of the wireless links, in NumPy and free of Lightning."""
 
+from wfl_lightning.wireless.beams.max_min import max_min_beam
 from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, Rician
 from wfl_lightning.wireless.channels.path_loss import PathLoss
 from wfl_lightning.wireless.channels.sionna import SionnaTDL
@@ -16,6 +17,7 @@ __all__ = [
     "Rician",
     "SionnaTDL",
     "Trace",
+    "max_min_beam",
     "solve_closed_form",
     "solve_sdr",
 ]
