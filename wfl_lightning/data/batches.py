@@ -1,19 +1,24 @@
 """Drawing batches from any map-style data set."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import Subset, TensorDataset, default_collate
+from torch.utils.data import Subset, TensorDataset
 
+from wfl_lightning.data.containers import as_dataset
 from wfl_lightning.data.images import Images
+from wfl_lightning.data.rows import Batch, as_classes, collate, split
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import seeded_globals
 
 Indices = NDArray[np.int64]
-Batch = tuple[Any, Any]
+Collate = Callable[[list[Any]], Any]
+
+_SAMPLES_READ_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -22,47 +27,56 @@ class Shard:
 
     dataset: Any
     indices: Indices
+    collate_fn: Collate | None = None
 
     @classmethod
-    def whole(cls, dataset: Any) -> "Shard":
+    def whole(cls, dataset: Any, collate_fn: Collate | None = None) -> "Shard":
         if type(dataset) is Subset:
-            inner = cls.whole(dataset.dataset)
-            return cls(inner.dataset, inner.indices[np.asarray(dataset.indices, dtype=np.int64)])
-        if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
-            raise InputError(f"{type(dataset).__name__} is not a map-style data set: it needs len() and indexing.")
-        return cls(dataset, np.arange(len(dataset)))
+            return cls.whole(dataset.dataset, collate_fn).take(torch.as_tensor(dataset.indices).long().numpy(force=True))
+        dataset = as_dataset(dataset)
+        return cls(dataset, np.arange(len(dataset)), collate_fn)
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def take(self, positions: Indices) -> "Shard":
-        return Shard(self.dataset, self.indices[positions])
+        return replace(self, indices=self.indices[positions])
 
     @property
     def in_memory(self) -> bool:
         # Exact types only: a subclass may transform each sample.
-        return type(self.dataset) in (Images, TensorDataset)
+        return type(self.dataset) in (Images, TensorDataset) and self.collate_fn is None
 
-    def batch(self, positions: Indices, rng: np.random.Generator) -> Batch:
-        """Return (inputs, targets). Random transforms draw from `rng`, afresh at each call."""
+    def collated(self, positions: Indices, rng: np.random.Generator) -> Any:
+        """Return what a DataLoader would. Random transforms draw from `rng`, afresh at each call."""
         indices = self.indices[positions]
         if self.in_memory:
-            batch = self.dataset[torch.from_numpy(indices)]
-        else:
-            with seeded_globals(rng):
-                batch = default_collate([self.dataset[index] for index in indices.tolist()])
-        if not isinstance(batch, list | tuple) or len(batch) != 2:
-            raise InputError(f"Each sample of {type(self.dataset).__name__} must be a pair (input, target).")
-        return batch[0], batch[1]
+            return self.dataset[torch.from_numpy(indices)]
+        with seeded_globals(rng):
+            return (self.collate_fn or collate)([self.dataset[index] for index in indices.tolist()])
 
-    def labels(self) -> Indices:
-        """Return each sample's class, for the partitions that need it."""
+    def batch(self, positions: Indices, rng: np.random.Generator) -> Batch:
+        """Return (inputs, targets)."""
+        return split(self.collated(positions, rng))
+
+    def targets(self) -> Iterator[Any]:
+        """Yield all the targets, some batches at a time."""
         if self.in_memory:
-            labels = self.dataset.tensors[1][self.indices]
-        else:
-            # A `targets` attribute would be quicker, but need not be what indexing returns.
-            chunks = np.array_split(np.arange(len(self)), len(self) // 256 + 1)
-            labels = torch.cat([self.batch(chunk, np.random.default_rng(0))[1] for chunk in chunks])
-        if labels.is_floating_point() or labels.ndim != 1:
-            raise InputError("This partition needs one whole-number class per sample. For regression, use 'iid'.")
-        return np.asarray(labels, dtype=np.int64)
+            yield split(self.dataset.tensors)[1][torch.from_numpy(self.indices)]
+            return
+        # A `targets` attribute would be quicker, but need not be what indexing returns.
+        for chunk in np.array_split(np.arange(len(self)), len(self) // _SAMPLES_READ_AT_ONCE + 1):
+            yield self.batch(chunk, np.random.default_rng(0))[1]
+
+    def labels(self) -> np.ndarray:
+        """Return each sample's class, for the partitions that need it."""
+        chunks = []
+        for targets in self.targets():
+            classes = as_classes(targets)
+            if classes is None:
+                raise InputError(
+                    "This partition needs one class per sample: a whole number, a name or a one-hot row. "
+                    "For other targets, use 'iid'."
+                )
+            chunks.append(classes)
+        return np.concatenate(chunks)

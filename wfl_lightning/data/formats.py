@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
@@ -24,10 +25,10 @@ def _damaged(path: Path, cause: str) -> InputError:
     return InputError(f"{path} is truncated or damaged ({cause}). Delete it, or replace it with a whole copy.")
 
 
-def read_idx_folder(folder: Path) -> Splits | None:
+def read_idx_folder(folder: Path, prefixes: tuple[str, str] = ("train", "t10k")) -> Splits | None:
     """Read MNIST's four IDX files, packed or not, without writing anything."""
     splits = []
-    for split in ("train", "t10k"):
+    for split in prefixes:
         paths = []
         for kind, rank in (("images", 3), ("labels", 1)):
             names = [f"{split}-{kind}{mark}idx{rank}-ubyte{end}" for end in ("", ".gz") for mark in "-."]
@@ -39,6 +40,15 @@ def read_idx_folder(folder: Path) -> Splits | None:
             raise _damaged(paths[1], f"{len(labels)} labels for {len(pixels)} images")
         splits.append(RawImages(pixels[..., None], labels.astype(np.int64)))
     return splits[0], splits[1]
+
+
+def read_emnist(split: str, folder: Path) -> Splits | None:
+    """EMNIST stores its images transposed, and numbers the classes of `letters` from 1. Both are undone."""
+    found = read_idx_folder(folder, (f"emnist-{split}-train", f"emnist-{split}-test"))
+    if found is None:
+        return None
+    train, test = (RawImages(pixels.swapaxes(1, 2).copy(), labels - (split == "letters")) for pixels, labels in found)
+    return train, test
 
 
 def _read_idx(path: Path, rank: int) -> NDArray[np.uint8]:
@@ -79,16 +89,38 @@ def read_cifar_batches(folder: Path) -> Splits | None:
     return RawImages(np.concatenate(pixels), np.concatenate(labels)), _read_cifar_batch(test)
 
 
-def _read_cifar_batch(path: Path) -> RawImages:
+def read_cifar100(folder: Path) -> Splits | None:
+    train, test = folder / "train", folder / "test"
+    if not (train.is_file() and test.is_file()):
+        return None
+    return _read_cifar_batch(train, "fine_labels"), _read_cifar_batch(test, "fine_labels")
+
+
+def _read_cifar_batch(path: Path, labels_key: str = "labels") -> RawImages:
     try:
         with path.open("rb") as file:
             batch = _ArrayUnpickler(file, encoding="latin1").load()
         batch = {key.decode() if isinstance(key, bytes) else key: value for key, value in batch.items()}
-        labels = np.array(batch["labels"], dtype=np.int64)
+        labels = np.array(batch[labels_key], dtype=np.int64)
         pixels = np.asarray(batch["data"], dtype=np.uint8).reshape(len(labels), 3, 32, 32)
     except Exception as error:  # a damaged pickle can raise almost anything
         raise _damaged(path, first_line(error)) from error
     return RawImages(pixels.transpose(0, 2, 3, 1).copy(), labels)
+
+
+def read_svhn(folder: Path) -> Splits | None:
+    train, test = folder / "train_32x32.mat", folder / "test_32x32.mat"
+    return (_read_svhn_file(train), _read_svhn_file(test)) if train.is_file() and test.is_file() else None
+
+
+def _read_svhn_file(path: Path) -> RawImages:
+    try:
+        content = scipy.io.loadmat(path)
+        labels = content["y"].astype(np.int64).ravel() % 10  # the digit 0 is stored as 10
+        pixels = content["X"].astype(np.uint8, copy=False).reshape(32, 32, 3, len(labels))
+    except Exception as error:  # a damaged file can raise almost anything
+        raise _damaged(path, first_line(error)) from error
+    return RawImages(pixels.transpose(3, 0, 1, 2).copy(), labels)
 
 
 def _visible(folder: Path) -> list[Path]:

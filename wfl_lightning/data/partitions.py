@@ -16,15 +16,19 @@ class Sizes:
     Attributes:
         nominal: The balanced size, or None to share out all the samples.
         balanced: If not, sizes are uniform from 5/8 to 10/8 of `nominal`: the paper's 500 to 1000 around 800.
+        share_remainder: Without `nominal`, whether the first devices get one more each of what rounding leaves.
     """
 
     nominal: int | None
     balanced: bool
+    share_remainder: bool = True
 
     def draw(self, devices: int, available: int, rng: np.random.Generator, source: str = "the data set") -> Indices:
         factors = np.ones(devices) if self.balanced else rng.uniform(5 / 8, 10 / 8, devices)
         if self.nominal is None:
             sizes = 1 + np.floor(factors * max(available - devices, 0) / factors.sum())
+            if self.share_remainder:
+                sizes[: max(available - int(sizes.sum()), 0)] += 1
         else:
             sizes = np.maximum(np.rint(factors * self.nominal), 1)
         if sizes.sum() > available:

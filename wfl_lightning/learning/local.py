@@ -1,14 +1,17 @@
 """How a device trains."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
+from wfl_lightning.data.batches import Indices
 from wfl_lightning.learning.hooks import LocalHook, adjust_gradients
-from wfl_lightning.support.errors import check_count, check_number
+from wfl_lightning.support.errors import InputError, check_count, check_number
 
 
 @dataclass
@@ -24,6 +27,7 @@ class LocalSGD:
         momentum: SGD momentum. It starts from zero in each round.
         weight_decay: SGD weight decay.
         proximal: FedProx's μ: adds μ/2 × ‖w − the received model‖² to the loss.
+        epochs: Shuffled passes over the device's samples in a round, in place of steps.
     """
 
     steps: int = 5
@@ -34,6 +38,7 @@ class LocalSGD:
     momentum: float = 0.0
     weight_decay: float = 0.0
     proximal: float = 0.0
+    epochs: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "decay_every"):
@@ -44,9 +49,30 @@ class LocalSGD:
         check_number("model.local.momentum", self.momentum, high=1)
         check_number("model.local.weight_decay", self.weight_decay)
         check_number("model.local.proximal", self.proximal)
+        if self.epochs is not None:
+            check_count("model.local.epochs", self.epochs)
+            if self.steps != LocalSGD.steps:
+                raise InputError("Set either model.local.steps or model.local.epochs, not both.")
 
-    def rate_in(self, round_number: int, smoothness: float) -> float:
-        first = self.learning_rate or 1 / (20 * self.steps * smoothness)
+    def steps_for(self, samples: int) -> int:
+        """The steps in a round of a device with so many samples."""
+        return self.steps if self.epochs is None else self.epochs * math.ceil(samples / self.batch_size)
+
+    def batches(self, samples: int, rng: np.random.Generator) -> list[Indices]:
+        """The positions of each step's samples."""
+        if self.epochs is None:
+            return list(rng.integers(samples, size=(self.steps, self.batch_size)))
+        cuts = np.arange(self.batch_size, samples, self.batch_size)
+        if self.batch_size > 2 and samples % self.batch_size == 1:
+            cuts[-1:] -= 1  # BatchNorm refuses a last batch of one
+        return [batch for _ in range(self.epochs) for batch in np.split(rng.permutation(samples), cuts)]
+
+    def smallest_batch(self, samples: int) -> int:
+        return self.batch_size if self.epochs is None else min(map(len, self.batches(samples, np.random.default_rng(0))))
+
+    def rate_in(self, round_number: int, smoothness: float, steps: int | None = None) -> float:
+        """η_t. With epochs, give E as `steps`: the most that any device takes."""
+        first = self.learning_rate or 1 / (20 * (steps or self.steps) * smoothness)
         return first * self.decay ** ((round_number - 1) // self.decay_every)
 
 
