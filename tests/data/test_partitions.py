@@ -40,7 +40,7 @@ def test_every_partition_is_disjoint_sized_and_seeded(partition, devices, size, 
     assert len(np.unique(np.concatenate(parts))) == sizes.sum()
     assert sizes.min() >= 1
     if size is None:
-        assert sizes.sum() >= len(DATA) - devices
+        assert sizes.sum() == len(DATA)
     else:
         assert (sizes == size).all() if balanced else (np.abs(sizes - size * 15 / 16) <= size * 5 / 16 + 0.5).all()
     np.testing.assert_array_equal(np.concatenate(parts), np.concatenate(divide(seed, **options)))
@@ -71,7 +71,7 @@ def test_dirichlet_mixes_have_the_laws_second_moment(alpha):
         ({"samples_per_device": 2000}, "need 40000 samples, but the data set has 30000"),
         ({"partition": "class_pairs", "devices": 6, "samples_per_device": 4000}, r"class pair \[0, 1\] has 6000"),
         ({"devices": 10**9}, "only 30000 samples"),
-        ({"partition": "dirichlet", "data": TensorDataset(LABELS, LABELS.float())}, "whole-number class"),
+        ({"partition": "dirichlet", "data": TensorDataset(LABELS, LABELS / 3)}, "one class per sample"),
         ({"data": [DATA, Subset(DATA, [])]}, "device 1 is empty"),
         ({"data": [DATA], "partition": "dirichlet"}, "used as it is"),
     ],

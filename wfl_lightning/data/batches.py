@@ -32,7 +32,9 @@ class Shard:
     @classmethod
     def whole(cls, dataset: Any, collate_fn: Collate | None = None) -> "Shard":
         if type(dataset) is Subset:
-            return cls.whole(dataset.dataset, collate_fn).take(torch.as_tensor(dataset.indices).long().numpy(force=True))
+            return cls.whole(dataset.dataset, collate_fn).take(
+                torch.as_tensor(dataset.indices).long().numpy(force=True)
+            )
         dataset = as_dataset(dataset)
         return cls(dataset, np.arange(len(dataset)), collate_fn)
 

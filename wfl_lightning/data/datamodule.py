@@ -35,7 +35,7 @@ class FederatedData(LightningDataModule):
     """A data set, divided among devices.
 
     Args:
-        dataset: A name, any map-style Dataset of (input, target) pairs or of dicts, or a list with one Dataset per device.
+        dataset: A name, any map-style Dataset of (input, target) pairs or dicts, or a list with one for each device.
         test_dataset: What to evaluate on. Named data sets bring their own.
         root: The folder that holds a named data set, or that it is downloaded to.
         devices: K. Default: 20, or the length of a list of data sets.
@@ -92,7 +92,9 @@ class FederatedData(LightningDataModule):
 
     def federate(self, seed: int, share_remainder: bool | None = None) -> Federation:
         """Load the data and divide it. The module calls this with the run's seed."""
-        sizes = replace(self.sizes, share_remainder=self.share_remainder if share_remainder is None else share_remainder)
+        sizes = replace(
+            self.sizes, share_remainder=self.share_remainder if share_remainder is None else share_remainder
+        )
         train: Any
         train, test = load_dataset(self.dataset, self.root) if isinstance(self.dataset, str) else (self.dataset, None)
         if lists_datasets(train):

@@ -8,11 +8,32 @@ from typing import Any, Literal, NamedTuple
 
 from filelock import FileLock
 
-from wfl_lightning.data.formats import Splits, read_cifar100, read_emnist, read_svhn, read_cifar_batches, read_idx_folder, read_image_folders
+from wfl_lightning.data.formats import (
+    Splits,
+    read_cifar100,
+    read_cifar_batches,
+    read_emnist,
+    read_idx_folder,
+    read_image_folders,
+    read_svhn,
+)
 from wfl_lightning.data.images import Images, standardise
 from wfl_lightning.support.errors import InputError, first_line
 
-DatasetName = Literal["mnist_sample", "mnist", "fashion_mnist", "cifar10", "cifar100", "svhn", "emnist", "emnist_byclass", "emnist_bymerge", "emnist_letters", "emnist_digits", "image_folder"]
+DatasetName = Literal[
+    "mnist_sample",
+    "mnist",
+    "fashion_mnist",
+    "cifar10",
+    "cifar100",
+    "svhn",
+    "emnist",
+    "emnist_byclass",
+    "emnist_bymerge",
+    "emnist_letters",
+    "emnist_digits",
+    "image_folder",
+]
 
 
 class _Source(NamedTuple):

@@ -68,7 +68,9 @@ class LocalSGD:
         return [batch for _ in range(self.epochs) for batch in np.split(rng.permutation(samples), cuts)]
 
     def smallest_batch(self, samples: int) -> int:
-        return self.batch_size if self.epochs is None else min(map(len, self.batches(samples, np.random.default_rng(0))))
+        return (
+            self.batch_size if self.epochs is None else min(map(len, self.batches(samples, np.random.default_rng(0))))
+        )
 
     def rate_in(self, round_number: int, smoothness: float, steps: int | None = None) -> float:
         """η_t. With epochs, give E as `steps`: the most that any device takes."""
@@ -94,10 +96,14 @@ class Descent:
         self._velocities: dict[int, Tensor | None] = {}
 
     def step(self, loss: Tensor) -> None:
-        settings = self._settings
         for value in self._parameters:
             value.grad = None
         loss.backward()
+        self.follow_gradients()
+
+    def follow_gradients(self) -> None:
+        """Step along the `grad` that the tensors hold."""
+        settings = self._settings
         self._steps_taken += 1
         adjust_gradients(self._hooks, self._parameters, self._steps_taken, self._learning_rate)
         gradients = {index: value.grad for index, value in enumerate(self._parameters) if value.grad is not None}

@@ -38,6 +38,7 @@ def probe_gradient(replica: Replica, job: ProbeJob) -> DeviceGradient:
     passes = math.ceil(_MIN_DEGREES_OF_FREEDOM / max(chunks - 1, 1))
     parameters = list(replica.flat.parameters.values())
     replica.load(job.state, training=True)
+    state = ModelState(job.state.weights, job.state.statistics.clone())
     rng = stream(replica.task.seed, "probe", job.round_number, job.device)
     mean = torch.zeros_like(job.state.weights, device=replica.hardware)
     seen, squares, mean_loss = 0, 0.0, 0.0
@@ -45,14 +46,19 @@ def probe_gradient(replica: Replica, job: ProbeJob) -> DeviceGradient:
         for _ in range(passes):
             for chunk in np.array_split(rng.permutation(samples), chunks):
                 # BatchNorm refuses a single sample; two copies have the same mean gradient.
-                _, loss = replica.forward(replica.batch(shard, chunk.repeat(2 if len(chunk) == 1 else 1), rng))
-                gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
-                step = flatten(gradient.to_dense() for gradient in gradients) - mean
+                batch = replica.batch(shard, chunk.repeat(2 if len(chunk) == 1 else 1), rng)
+                if replica.kernel:
+                    loss, gradient = replica.kernel.gradient(state, batch)
+                else:
+                    value = replica.forward(batch)[1]
+                    gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
+                    loss, gradient = value.item(), flatten(part.to_dense() for part in gradients)
+                step = gradient - mean
                 seen += len(chunk)
                 share = len(chunk) / seen
                 squares += len(chunk) * (1 - share) * energy(step)  # Welford's update, with weights
                 mean += share * step
-                mean_loss += share * (float(loss.detach()) - mean_loss)
+                mean_loss += share * (loss - mean_loss)
     sample_variance = squares / (passes * max(chunks - 1, 1)) * (samples - 1) / samples
     return DeviceGradient(mean, sample_variance / batch_size, mean_loss)
 
@@ -80,8 +86,11 @@ def predict(replica: Replica, job: EvaluationJob) -> list[Prediction]:
     for positions in job.batches:
         rng = stream(replica.task.seed, "evaluation", device=positions[0])
         batch = replica.batch(replica.task.test, positions, rng)
-        with seeded_globals(rng, replica.hardware):
-            outputs, loss = replica.forward(batch)
+        if replica.kernel:
+            outputs, loss = replica.kernel.evaluate(job.state, batch)
+        else:
+            with seeded_globals(rng, replica.hardware):
+                outputs, loss = replica.forward(batch)
         outputs = apply_to_collection(outputs, Tensor, for_metrics)
         predictions.append(Prediction(outputs, batch[1], float(loss) * len(positions)))
     return predictions

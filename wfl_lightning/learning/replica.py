@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from wfl_lightning.data.batches import Batch, Indices, Shard
 from wfl_lightning.learning.flat import FlatView, ModelState
 from wfl_lightning.learning.hooks import LocalHook, hooked_batch
 from wfl_lightning.learning.local import Descent, LocalSGD
+from wfl_lightning.learning.native.kernel import Build, Kernel
 from wfl_lightning.support.streams import seeded_globals, stream
 
 Loss = Callable[[Any, Any], Tensor]
@@ -31,6 +33,7 @@ class Task:
     test: Shard | None = None
     bfloat16: bool = False
     channels_last: bool = False
+    native: Build | None = None
 
 
 class TrainingJob(NamedTuple):
@@ -58,6 +61,7 @@ class Replica:
         self.loss = task.loss
         if isinstance(self.loss, nn.Module):
             self.loss = copy.deepcopy(self.loss).to(self.hardware, self._dtype)
+        self.kernel = Kernel(task.native, self.network, self.loss) if task.native else None
         self._constants = {
             name: buffer.clone()
             for name, buffer in self.network.named_buffers()
@@ -73,7 +77,7 @@ class Replica:
 
     def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
         inputs, targets = apply_to_collection(shard.batch(positions, rng), Tensor, self._place)
-        if isinstance(inputs, Tensor) and inputs.ndim == 4:
+        if isinstance(inputs, Tensor) and inputs.ndim == 4 and not self.kernel:
             # The images in memory are channels-last, which a network that calls `view` cannot take.
             layout = torch.channels_last if self.task.channels_last else torch.contiguous_format
             inputs = inputs.clone(memory_format=layout)
@@ -87,7 +91,7 @@ class Replica:
     def training_batches(self, job: TrainingJob) -> Iterator[Batch]:
         shard, local = self.task.devices[job.device], self.task.local
         rng = stream(self.task.seed, "batches", job.round_number, job.device)
-        for positions in rng.integers(len(shard), size=(local.steps, local.batch_size)):
+        for positions in local.batches(len(shard), rng):
             yield hooked_batch(job.hooks, self.batch(shard, positions, rng))
 
     def autocast(self) -> torch.autocast:
@@ -102,6 +106,8 @@ class Replica:
 
 
 def train_in_turn(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
+    if replica.kernel:
+        return [_train_natively(replica, replica.kernel, job) for job in jobs]
     results = []
     for job in jobs:
         replica.load(job.start, training=True)
@@ -114,3 +120,17 @@ def train_in_turn(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
                 losses.append(loss.detach())
         results.append(Trained(replica.flat.read(), float(torch.stack(losses).mean())))
     return results
+
+
+def _train_natively(replica: Replica, kernel: Kernel, job: TrainingJob) -> Trained:
+    state = ModelState(job.start.weights.clone(), job.start.statistics.clone())
+    descent = Descent([state.weights], replica.task.local, job.learning_rate, [job.hooks])
+    losses = []
+    rng = stream(replica.task.seed, "network", job.round_number, job.device)
+    with seeded_globals(rng) if job.hooks else nullcontext():
+        for batch in replica.training_batches(job):
+            loss, state.weights.grad = kernel.gradient(state, batch)
+            descent.follow_gradients()
+            losses.append(loss)
+    state.weights.grad = None
+    return Trained(state, sum(losses) / len(losses))

@@ -47,6 +47,8 @@ def _start_worker(task: Task | bytes, parent_id: int) -> None:
     global _replica
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent handles it
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if hasattr(signal, "SIGUSR1"):  # SLURM sends it to every process, and the parent requeues
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     exit_with_parent(parent_id)
     keep_freed_memory()
     torch.set_num_threads(1)

@@ -15,6 +15,7 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.learning.memory import check_memory
+from wfl_lightning.learning.native.choice import choose_engine
 from wfl_lightning.learning.rehearsal import Rehearsal, rehearse
 from wfl_lightning.learning.replica import Task
 from wfl_lightning.learning.workers import Workers
@@ -41,6 +42,15 @@ class Preflight:
     cores: int
     batched: int
 
+    @property
+    def engine(self) -> str:
+        return "native" if self.task.native else "torch"
+
+    @property
+    def local_steps(self) -> int:
+        """E: the most steps that any device takes in a round."""
+        return self.task.local.steps_for(int(self.sizes.max()))
+
     def start_fleet(self) -> Fleet:
         return Fleet(self.task, self.ranks, Workers(self.task, self.processes, self.cores), self.batched)
 
@@ -52,6 +62,8 @@ def preflight(
     cohort: int | None,
     batched: int,
     workers: int | None,
+    engine: str = "auto",
+    share_remainder: bool | None = None,
 ) -> Preflight:
     """Check the fit, and complete `task` with the data, the precision and the memory layout."""
     data = _check_trainer(trainer)
@@ -60,7 +72,7 @@ def preflight(
     plan = Plan(min(limits, default=None), data.devices, cohort or data.devices)
     if plan.cohort > plan.devices:
         raise InputError(f"model.cohort is {plan.cohort}, but there are only {plan.devices} devices.")
-    federation = data.federate(task.seed)
+    federation = data.federate(task.seed, share_remainder)
     for callback in callbacks:
         callback.check_plan(plan)
     if federation.test is not None and len(federation.test) < trainer.world_size:
@@ -70,6 +82,7 @@ def preflight(
     task.bfloat16 = trainer.precision == "bf16-mixed"
     rehearsal = rehearse(task, batched=bool(batched))
     task.channels_last = rehearsal.channels_last
+    task.native = choose_engine(task, engine, batched=bool(batched))
 
     hardware = trainer.strategy.root_device
     ranks_here = trainer.num_devices
