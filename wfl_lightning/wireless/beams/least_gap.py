@@ -5,6 +5,7 @@ with θ_k/g_k^dl and c_k/g_k^up, whose least value V the closed form gives.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from wfl_lightning.wireless.beams.vectors import fixed_draws, gains, responses, 
 from wfl_lightning.wireless.power.closed_form import solve_closed_form
 from wfl_lightning.wireless.power.problem import PowerProblem
 
-_DRAWN_STARTS = 3
-_TOLERANCE = 1e-6
+_DRAWN_STARTS = 7
+# Steps that lower ln V by less than these end the descent from every start, and then from the best.
+_ROUGH, _FINE = 1e-3, 1e-7
 # A gain of exactly zero has no slope, so no start may put a device in a null.
 _NUDGE = 0.01
 
@@ -81,13 +83,15 @@ def _descend(
     """L-BFGS from each start, over the beams' real and imaginary parts."""
     from scipy.optimize import minimize  # takes half a second, which runs with one antenna need not pay
 
-    def cost(parts: Floats) -> tuple[float, Floats]:
-        value, gradient = log_gap(parts.view(np.complex128), at_unit_gain, downlink, uplink)
-        return value, gradient.view(np.float64)
-
     starts = np.array([np.append(transmit, receive) for receive in receives])
     starts += _NUDGE * unit(fixed_draws(*starts.shape))
-    options = {"ftol": _TOLERANCE}
-    ends = [minimize(cost, start, jac=True, method="L-BFGS-B", options=options) for start in starts.view(np.float64)]
-    best = min(ends, key=lambda end: end.fun).x.view(np.complex128)
+    origin = log_gap(starts[0], at_unit_gain, downlink, uplink)[0]  # the solver's tolerance grows with |cost|
+
+    def cost(parts: Floats) -> tuple[float, Floats]:
+        value, gradient = log_gap(parts.view(np.complex128), at_unit_gain, downlink, uplink)
+        return value - origin, gradient.view(np.float64)
+
+    descend = partial(minimize, cost, jac=True, method="L-BFGS-B")
+    ends = [descend(start, options={"ftol": _ROUGH}) for start in starts.view(np.float64)]
+    best = descend(min(ends, key=lambda end: end.fun).x, options={"ftol": _FINE}).x.view(np.complex128)
     return unit(best[: len(transmit)]), unit(best[len(transmit) :])
