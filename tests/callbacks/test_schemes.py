@@ -18,8 +18,8 @@ from wfl_lightning.callbacks import (
     SDRPowerControl,
     TruncatedInversion,
     WirelessChannel,
-    optimal,
 )
+from wfl_lightning.callbacks.power import optimal
 from wfl_lightning.wireless import PathLoss
 from wfl_lightning.wireless.power import sdr
 

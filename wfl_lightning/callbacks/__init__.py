@@ -1,11 +1,9 @@
 """Lightning callbacks that act on the phases of a round."""
 
-from wfl_lightning.callbacks.aggregation import AirCompAggregation
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.gap import GapTracker
-from wfl_lightning.callbacks.optimal import ClosedFormPowerControl, SDRPowerControl
-from wfl_lightning.callbacks.power import Candidates, PowerControl
-from wfl_lightning.callbacks.schemes import (
+from wfl_lightning.callbacks.power.base import Candidates, PowerControl
+from wfl_lightning.callbacks.power.baselines import (
     COTAF,
     ChannelInversion,
     FullPower,
@@ -14,19 +12,31 @@ from wfl_lightning.callbacks.schemes import (
     MSEThreshold,
     TruncatedInversion,
 )
-from wfl_lightning.rounds.phases import RoundCallback, communicate, finish_round
+from wfl_lightning.callbacks.power.optimal import ClosedFormPowerControl, SDRPowerControl
+from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation
+from wfl_lightning.callbacks.uplinks.base import Aggregation
+from wfl_lightning.learning.hooks import LocalHook, LocalStep
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.device_state import DeviceState
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.phases import communicate, finish_round
 
 __all__ = [
     "COTAF",
+    "Aggregation",
     "AirCompAggregation",
     "Candidates",
     "ChannelInversion",
     "ClosedFormPowerControl",
+    "DeviceState",
     "FullPower",
     "GapTracker",
     "IdealFedAvg",
+    "LocalHook",
+    "LocalStep",
     "MSEOptimal",
     "MSEThreshold",
+    "Need",
     "PowerControl",
     "RoundCallback",
     "SDRPowerControl",

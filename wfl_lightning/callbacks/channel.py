@@ -1,6 +1,5 @@
 """The wireless channel: fading on both links, and the noisy analog broadcast."""
 
-import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,14 +9,18 @@ import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 
+from wfl_lightning.callbacks.broadcast import BROADCASTS
 from wfl_lightning.learning.flat import energy
-from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.parts import Links
+from wfl_lightning.rounds.plain import perfect_links
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.support.errors import InputError, check_choice, check_number
+from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number
 from wfl_lightning.support.files import user_path
-from wfl_lightning.support.streams import gaussian_like, seeded_globals, stream
+from wfl_lightning.support.streams import seeded_globals, stream
 from wfl_lightning.wireless.arrays import Complexes, Floats
-from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, complex_normal
+from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, complex_normal_array, steering_vectors
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.channels.path_loss import PathLoss
 from wfl_lightning.wireless.channels.trace import Trace
@@ -47,6 +50,8 @@ class WirelessChannel(RoundCallback):
         uplink_csi_error: The same for the uplink.
         noise: Put the full complex noise variance on each real parameter, or only the real half.
         export: A .csv or .npz file to write the run's true channel to, relative to the run's folder.
+        broadcast: Send the model, as in the paper; its offset from the initial model; or that, tracked by each device.
+        antennas: N, the server's antennas. Devices have one.
     """
 
     stage = "channel"
@@ -64,6 +69,8 @@ class WirelessChannel(RoundCallback):
         uplink_csi_error: float = 0.0,
         noise: Literal["full", "real"] = "full",
         export: str | Path | None = None,
+        broadcast: Literal["model", "offset", "tracked"] = "model",
+        antennas: int = 1,
     ) -> None:
         kept = 1.0 if check_choice("channel.noise", noise, ("full", "real")) == "full" else 0.5
         self.noise_variances = (
@@ -84,66 +91,67 @@ class WirelessChannel(RoundCallback):
         if self.export is not None and self.export.suffix.lower() not in (".csv", ".npz"):
             raise InputError(f"channel.export is '{export}', but must end in .csv or .npz.")
         self._history: list[Complexes] = []
+        self.broadcast = check_choice("channel.broadcast", broadcast, BROADCASTS)
+        self._broadcaster = BROADCASTS[self.broadcast]()
+        self.antennas = check_count("channel.antennas", antennas)
+        self.fading.check_antennas(self.antennas)
+        holds = {Need.RADIO: True, Need.ONE_ANTENNA: self.antennas == 1, Need.PERFECT_CSI: not self.csi_errors[1]}
+        self.offers = [need for need, offered in holds.items() if offered]
 
     def check_plan(self, plan: Plan) -> None:
         self.fading.check_run(plan.rounds or 1, plan.devices)
         self._path_gains(plan.devices, seed=0)
 
     def on_round_start(self, record: Round) -> None:
+        links = self.draw(record)  # also when it goes unused, so that an exported trace is whole
+        record.write(perfect_links(record) if record.asks_for(Need.PERFECT_LINKS) else links)
+
+    def draw(self, record: Round) -> Links:
+        """Return both links, for the devices of the round."""
         # Drawn for the whole federation, so that a device's channel does not depend on the cohort.
         devices = len(record.sizes)
         path_gains = self._path_gains(devices, record.seed)
-        coefficients = self._draw_fading(record, devices) * np.sqrt(path_gains)
+        coefficients = self._draw_fading(record, devices) * np.sqrt(path_gains)[:, None]
         mean_gains = self.fading.mean_gain(devices) * path_gains
         if self.reciprocal:
             coefficients, mean_gains = coefficients[[0, 0]], mean_gains[[0, 0]]
-        error_std = np.sqrt(np.array(self.csi_errors)[:, None] * mean_gains)
-        estimates = coefficients + error_std * complex_normal(record.stream("csi error"), devices)
-        record.downlink, record.uplink = (
-            Link(
-                coefficients[link, record.devices],
-                estimates[link, record.devices],
-                self.noise_variances[link],
-            )
-            for link in (0, 1)
-        )
+        error_std = np.sqrt(np.array(self.csi_errors)[:, None] * mean_gains)[..., None]
+        estimates = coefficients + error_std * complex_normal_array(record.stream("csi error"), devices, self.antennas)
+        if self.antennas == 1:
+            coefficients, estimates = coefficients[..., 0], estimates[..., 0]
         if self.export is not None:
             self._history[record.number - 1 :] = [coefficients]
+        sides = zip(coefficients, estimates, self.noise_variances, strict=True)
+        return Links(*(Link(true[record.devices], known[record.devices], noise) for true, known, noise in sides))
 
     def _path_gains(self, devices: int, seed: int) -> Floats:
         return np.ones(devices) if self.path_loss is None else self.path_loss.gains(devices, stream(seed, "path loss"))
 
     def _draw_fading(self, record: Round, devices: int) -> Complexes:
+        """Return shape (2, K, N)."""
+        steering = steering_vectors(stream(record.seed, "angles"), devices, self.antennas)
+
         def draw(purpose: str) -> Complexes:
             with seeded_globals(record.stream(f"{purpose}, global")):
-                values = self.fading(record.number, devices, record.stream(purpose))
-            tensor_free = values.numpy(force=True) if isinstance(values, torch.Tensor) else values
-            coefficients = np.array(tensor_free, dtype=np.complex128)
-            if coefficients.shape not in ((devices,), (2, devices)) or not np.isfinite(coefficients).all():
+                values = self.fading.at_antennas(record.number, devices, record.stream(purpose), steering)
+            if values.shape not in (steering.shape, (2, *steering.shape)) or not np.isfinite(values).all():
                 raise InputError(
-                    f"In round {record.number} the fading source returned shape {coefficients.shape}; "
-                    f"it must return finite values of shape ({devices},) or (2, {devices})."
+                    f"In round {record.number} the fading source returned shape "
+                    f"{values.shape if values.ndim == 3 else values.shape[:-1]}; it must return finite values of shape "
+                    f"({devices},), (2, {devices}) or, by antenna, (2, {devices}, {self.antennas})."
                 )
-            return coefficients
+            return values
 
         first = draw("fading")
-        return first if first.ndim == 2 else np.stack([first, first if self.reciprocal else draw("uplink fading")])
+        return first if first.ndim == 3 else np.stack([first, first if self.reciprocal else draw("uplink fading")])
+
+    def variance_at_unit_gain(self, record: Round) -> float:
+        """σ_d²/p_s², the noise in this round's broadcast before any fading, which a transmit beam is chosen by."""
+        payload = self._broadcaster.payload(record)
+        return record.downlink.noise_variance * energy(payload) / len(payload) / self.downlink_power
 
     def on_broadcast(self, record: Round) -> None:
-        model, link = record.global_model, record.downlink
-        variance = link.broadcast_variance(energy(model) / len(model), self.downlink_power)
-        record.downlink_variance = variance
-        scales = link.alignment.real
-        measured = []
-        for received, position in zip(record.received, record.held, strict=True):
-            noiseless = model * scales[position]
-            noise = gaussian_like(model, record.stream("downlink noise", record.devices[position]))
-            received.copy_(noiseless + math.sqrt(variance[position]) * noise)
-            measured.append(energy(received - noiseless) / len(model))
-        measured_variance = record.gather(measured)
-        heard = np.isfinite(measured_variance)
-        for name, values in (("predicted", variance), ("measured", measured_variance)):
-            record.metrics[f"noise/downlink_{name}"] = values[heard].mean() if heard.any() else math.nan
+        self._broadcaster.send(record, self.downlink_power)
 
     def on_round_end(self, record: Round) -> None:
         if any(self.csi_errors):
@@ -165,8 +173,12 @@ class WirelessChannel(RoundCallback):
             write_trace(Path(trainer.default_root_dir) / self.export, np.stack(self._history))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"fading": self.fading.state_dict(), "history": torch.from_numpy(np.array(self._history))}
+        history = torch.from_numpy(np.array(self._history))
+        return {"fading": self.fading.state_dict(), "history": history} | self._broadcaster.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.fading.load_state_dict(state_dict["fading"])
+        if self._broadcaster.state_dict().keys() - state_dict.keys():
+            raise InputError(f"The checkpoint was not written with channel.broadcast {self.broadcast}.")
+        self._broadcaster.load_state_dict(state_dict)
         self._history = list(state_dict["history"].numpy(force=True))

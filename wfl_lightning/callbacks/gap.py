@@ -4,7 +4,7 @@ import logging
 import math
 from typing import Any
 
-from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.support.errors import InputError, check_count, check_number
 from wfl_lightning.wireless.bound import Bound
@@ -47,10 +47,8 @@ class GapTracker(RoundCallback):
     def on_round_end(self, record: Round) -> None:
         bound, moments = record.bound, self._update_moments(record)
         downlink = uplink = 0.0
-        if hasattr(record, "problem"):
-            selected = record.weights > 0
-            downlink = float(record.problem.theta[selected] @ record.weights[selected] ** 2)
-            uplink = record.problem.noise / record.receive_scale**2
+        if record.power.problem is not None:
+            downlink, uplink = record.power.problem.terms(record.weights, record.receive_scale)
         stepped = record.weights.any()
         terms = {
             "G/a_gradient_variance": bound.gradient_variance_term(moments.variance, moments.divergence),

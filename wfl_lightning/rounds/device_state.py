@@ -40,7 +40,8 @@ class DeviceState:
     def _checked(self, device: int) -> int:
         if int(device) not in self._held:
             raise InputError(
-                f"The state of device {device} is out of reach. In a round, use that of `record.held_devices`."
+                f"The state of device {device} is out of reach. Keep a DeviceState as an attribute of a RoundCallback, "
+                "and use it in a round, for the devices in `record.held_devices`."
             )
         return int(device)
 
@@ -74,7 +75,11 @@ def device_states(callbacks: Iterable[Callback]) -> dict[str, DeviceState]:
     """Find the callbacks' device state, by the names that it has in checkpoints."""
     found: dict[str, DeviceState] = {}
     for callback in callbacks:
-        for attribute, state in vars(callback).items():
+        attributes = dict(vars(callback))
+        for attribute, helper in vars(callback).items():
+            if isinstance(helper, Callback):  # one that it delegates to
+                attributes |= {f"{attribute}.{inner}": value for inner, value in vars(helper).items()}
+        for attribute, state in attributes.items():
             if isinstance(state, DeviceState):
                 name = f"{callback.state_key}.{attribute}"
                 if found.setdefault(name, state) is not state:

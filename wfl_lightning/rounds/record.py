@@ -1,8 +1,8 @@
-"""The record that a round's phases fill in."""
+"""The record that a round's stages fill in."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +11,19 @@ from torch import Tensor
 
 from wfl_lightning.learning.flat import energy, widened
 from wfl_lightning.learning.hooks import LocalHook
+from wfl_lightning.rounds import parts
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.short_names import ShortName
+from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.bound import Bound, Theory
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power.problem import PowerProblem
+
+if TYPE_CHECKING:
+    from wfl_lightning.rounds.stages import Stages
 
 
 class Plan(NamedTuple):
@@ -41,7 +48,7 @@ class Round:
     """One communication round, for K devices and d parameters.
 
     Arrays have one entry per device of the round. The matrices `received` and `local_models` have one row per
-    entry of `held`: every device, unless the run is distributed. docs/extending.md lists who fills in what.
+    entry of `held`: every device, unless the run is distributed. docs/stages.md lists who fills in what.
 
     Args:
         number: t, from 1.
@@ -54,6 +61,7 @@ class Round:
         cohort: The devices that take part, by number. Default: all.
         ranks: The processes of a distributed run.
         probe: Measures μ², δ and the loss at w(t).
+        device_steps: The local steps of every device of the federation, where they differ from E.
     """
 
     number: int
@@ -66,17 +74,31 @@ class Round:
     cohort: NDArray[np.int64] | None = None
     ranks: Ranks = field(default_factory=Ranks)
     probe: Callable[[], GradientMoments] | None = None
+    device_steps: NDArray[np.int64] | None = None
 
-    downlink: Link = field(init=False, repr=False)
-    uplink: Link = field(init=False, repr=False)
-    downlink_variance: Floats = field(init=False, repr=False)
-    local_models: Tensor = field(init=False, repr=False)
-    signal_energy: Floats = field(init=False, repr=False)
-    problem: PowerProblem = field(init=False, repr=False)
-    amplitudes: Floats = field(init=False, repr=False)
-    receive_scale: float = field(init=False, repr=False)
-    weights: Floats = field(init=False, repr=False)
-    aggregate: Tensor = field(init=False, repr=False)
+    links: parts.Links = field(init=False, repr=False)
+    transmit_beam: parts.TransmitBeam = field(init=False, repr=False)
+    broadcast: parts.Broadcast = field(init=False, repr=False)
+    training: parts.Training = field(init=False, repr=False)
+    signals: parts.Signals = field(init=False, repr=False)
+    receive_beam: parts.ReceiveBeam = field(init=False, repr=False)
+    power: parts.Power = field(init=False, repr=False)
+    reception: parts.Reception = field(init=False, repr=False)
+
+    # Once its beam is chosen, a link is the effective one.
+    downlink = ShortName[Link]((parts.TransmitBeam, "link"), (parts.Links, "downlink"))
+    uplink = ShortName[Link]((parts.ReceiveBeam, "link"), (parts.Links, "uplink"))
+    received = ShortName[Tensor](
+        (parts.Broadcast, "received"), default=lambda record: record.global_model.repeat(len(record.held), 1)
+    )
+    downlink_variance = ShortName[Floats]((parts.Broadcast, "variance"))
+    local_models = ShortName[Tensor]((parts.Training, "models"))
+    signal_energy = ShortName[Floats]((parts.Signals, "energy"))
+    problem = ShortName[PowerProblem]((parts.Power, "problem"))
+    amplitudes = ShortName[Floats]((parts.Power, "amplitudes"))
+    receive_scale = ShortName[float]((parts.Power, "receive_scale"))
+    weights = ShortName[Floats]((parts.Power, "weights"))
+    aggregate = ShortName[Tensor]((parts.Reception, "aggregate"))
 
     def __post_init__(self) -> None:
         self.global_model = self.global_model.detach()
@@ -85,12 +107,31 @@ class Round:
         self.shares: Floats = sizes / sizes.sum()
         self.held = self.ranks.share(len(self.devices))
         self.held_devices = self.devices[self.held]
-        self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.bound = Bound(self.learning_rate, self.local_steps, len(self.global_model), self.theory)
         self.active = np.ones(len(self.devices), dtype=bool)
         self.sends_updates = False
-        self.received = self.global_model.repeat(len(self.held), 1)
+        self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.metrics: dict[str, float] = {}
+        self.drafts: dict[type[parts.Part], dict[str, Any]] = {}
+        # Set while `communicate` or `finish_round` plays this record, and None when hooks are called by hand.
+        self.stages: Stages | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"stages": None}  # a copy is not in play
+
+    def write(self, part: parts.Part) -> None:
+        """Store a stage's output."""
+        if self.stages is not None and part.name in vars(self):
+            raise InputError(f"record.{part.name} was written twice in round {self.number}. Its stage writes it once.")
+        setattr(self, part.name, part)
+
+    def asks_for(self, need: Need) -> bool:
+        """Whether some callback has `need` in its `asks`."""
+        return self.stages is not None and need in self.stages.asked
+
+    def steps_of(self, device: int) -> int:
+        """The local steps that a device takes."""
+        return self.local_steps if self.device_steps is None else int(self.device_steps[device])
 
     def stream(self, purpose: str, device: int = 0) -> np.random.Generator:
         """A generator that depends only on the seed, `purpose`, this round and `device`."""
@@ -100,22 +141,31 @@ class Round:
         """Turn one value per held device into one per device of the round, on every rank."""
         return self.ranks.gather(held_values, len(self.devices))
 
-    def signal(self, row: int) -> Tensor:
-        """What the held device in `row` transmits: its model or its update."""
-        return self.local_models[row] - self.received[row] if self.sends_updates else self.local_models[row]
+    def update(self, row: int) -> Tensor:
+        """What training changed on the held device in `row`."""
+        return self.local_models[row] - self.received[row]
 
-    def measure_signals(self) -> None:
-        """Set `signal_energy`, and silence the devices whose model is not finite."""
-        self.signal_energy = self.gather([energy(self.signal(row)) for row in range(len(self.held))])
-        finite = np.isfinite(self.signal_energy)
+    def signal(self, row: int) -> Tensor:
+        """What the held device in `row` transmits: its model, its update, or what the uplink has encoded."""
+        if "signals" in vars(self) and self.signals.encoded is not None:
+            return self.signals.encoded[row]
+        return self.update(row) if self.sends_updates else self.local_models[row]
+
+    def measure_signals(self, encoded: Tensor | None = None) -> None:
+        """Write `signals`, with the rows of `encoded` if given, and silence the devices whose model is not finite."""
+        rows = range(len(self.held))
+        energies = self.gather([energy(self.signal(row)) for row in rows])
+        finite = np.isfinite(energies)
+        if encoded is not None:
+            energies = np.where(finite, self.gather([energy(encoded[row]) for row in rows]), np.nan)
+            finite = np.isfinite(energies)
+        self.signals = parts.Signals(energies, encoded)
         # A callback may have silenced a device only on the rank that holds it.
         self.active = self.gather(self.active[self.held]).astype(bool) & finite
         self.metrics["devices/non_finite"] = int((~finite).sum())
 
     def predicted_noise(self) -> float:
         """The variance per parameter that the two links add to the aggregate."""
-        if not hasattr(self, "problem"):
-            return 0.0
         heard = (self.weights > 0) & (not self.sends_updates)
         downlink = self.weights[heard] ** 2 @ self.downlink_variance[heard]
         return float(downlink + self.uplink.noise_variance / self.receive_scale**2)

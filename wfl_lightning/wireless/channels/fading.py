@@ -15,12 +15,47 @@ def complex_normal(rng: np.random.Generator, devices: int) -> Complexes:
     return (parts[0] + 1j * parts[1]) * np.sqrt(0.5)
 
 
+def complex_normal_array(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
+    """Shape (2, K, N). An antenna's values do not depend on how many follow it."""
+    return np.stack([complex_normal(rng, devices) for _ in range(antennas)], axis=-1)
+
+
+def steering_vectors(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
+    """The response of a line of antennas half a wavelength apart to devices at uniform angles, shape (K, N)."""
+    angles = rng.uniform(-np.pi / 2, np.pi / 2, devices)
+    return np.exp(1j * np.pi * np.outer(np.sin(angles), np.arange(antennas)))
+
+
+def as_coefficients(values: Any) -> Complexes:
+    """Take an array, a list or a tensor."""
+    return np.array(values.numpy(force=True) if hasattr(values, "detach") else values, dtype=np.complex128)
+
+
 class Fading(ABC):
     """A source of channel coefficients. A plain function with the signature of `__call__` works too."""
 
     @abstractmethod
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
-        """Return h for the downlink and uplink, shape (2, K); or shape (K,), to be called once per link."""
+        """Return h for the downlink and uplink, shape (2, K); or shape (K,), to be called once per link.
+
+        With N antennas it is called once for each, unless it returns shape (2, K, N).
+        """
+
+    def at_antennas(self, round_number: int, devices: int, rng: np.random.Generator, steering: Complexes) -> Complexes:
+        """Like a call, with a last axis for the antennas. `steering`, shape (K, N), is each device's line of sight."""
+        first, antennas = as_coefficients(self(round_number, devices, rng)), steering.shape[1]
+        if first.ndim == 3:
+            return first[..., :antennas]
+        if antennas > 1 and self.state_dict():
+            raise InputError(
+                f"{type(self).__name__} remembers earlier rounds, so it cannot be called once for each antenna. "
+                f"It must return shape (2, {devices}, {antennas}), or channel.antennas must be 1."
+            )
+        others = (as_coefficients(self(round_number, devices, rng)) for _ in range(antennas - 1))
+        return np.stack([first, *others], axis=-1)
+
+    def check_antennas(self, antennas: int) -> None:  # noqa: B027
+        """Raise an InputError if the source cannot serve this many."""
 
     def check_run(self, rounds: int, devices: int) -> None:  # noqa: B027
         """Raise an InputError if the source cannot serve a run of this size."""
@@ -51,14 +86,21 @@ class Rician(Fading):
         self._scattered: Complexes | None = None
 
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
-        scattered = complex_normal(rng, devices)
+        return self._draw(round_number, complex_normal(rng, devices), 1.0)
+
+    def at_antennas(self, round_number: int, devices: int, rng: np.random.Generator, steering: Complexes) -> Complexes:
+        if steering.shape[1] == 1 or type(self).__call__ is not Rician.__call__:
+            return super().at_antennas(round_number, devices, rng, steering)
+        return self._draw(round_number, complex_normal_array(rng, devices, steering.shape[1]), steering)
+
+    def _draw(self, round_number: int, scattered: Complexes, line_of_sight: Complexes | float) -> Complexes:
         if self.correlation:
             if round_number > 1:
                 if self._scattered is None:
                     raise InputError("Correlated fading must be drawn round by round, starting from round 1.")
                 scattered = self.correlation * self._scattered + np.sqrt(1 - self.correlation**2) * scattered
             self._scattered = scattered
-        return (np.sqrt(self.k_factor) + scattered) / np.sqrt(self.k_factor + 1)
+        return (np.sqrt(self.k_factor) * line_of_sight + scattered) / np.sqrt(self.k_factor + 1)
 
     def state_dict(self) -> dict[str, Any]:
         if self._scattered is None:

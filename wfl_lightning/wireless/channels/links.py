@@ -12,7 +12,7 @@ class Link:
     """One direction, for the K devices of a round.
 
     Attributes:
-        coefficients: The true h_k, shape (K,).
+        coefficients: The true h_k, shape (K,), or (K, N) for N antennas at the server.
         estimates: The ĥ_k that devices plan and invert with.
         noise_variance: The receiver's noise variance on each real parameter.
     """
@@ -27,9 +27,23 @@ class Link:
         return cls(unit, unit, 0.0)
 
     @property
+    def is_perfect(self) -> bool:
+        unfaded = self.antennas == 1 and (self.coefficients == 1).all() and (self.estimates == 1).all()
+        return bool(unfaded and not self.noise_variance)
+
+    @property
+    def antennas(self) -> int:
+        return 1 if self.estimates.ndim == 1 else self.estimates.shape[1]
+
+    @property
     def gains(self) -> Floats:
-        """g_k = |ĥ_k|², as known to the devices."""
-        return np.abs(self.estimates) ** 2
+        """g_k = |ĥ_k|², as known to the devices, added up over the antennas."""
+        gains = np.abs(self.estimates) ** 2
+        return gains if gains.ndim == 1 else gains.sum(1)
+
+    def along(self, beam: Complexes) -> "Link":
+        """The link fᴴh_k through a unit beam f, which leaves the noise as it is."""
+        return Link(self.coefficients @ beam.conj(), self.estimates @ beam.conj(), self.noise_variance)
 
     @property
     def alignment(self) -> Complexes:

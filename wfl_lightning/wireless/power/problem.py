@@ -75,6 +75,11 @@ class PowerProblem:
             return np.inf
         return float((self.theta[on] @ amplitudes[on] ** 2 + self.noise) / amplitudes.sum() ** 2)
 
+    def terms(self, weights: Floats, receive_scale: float) -> tuple[float, float]:
+        """Terms (c) and (d) apart, for weights ρ = p/ζ."""
+        on = weights > 0
+        return float(self.theta[on] @ weights[on] ** 2), self.noise / receive_scale**2
+
     def spent(self, amplitudes: Floats) -> Floats:
         return amplitudes**2 * np.where(amplitudes > 0, self.cost, 0.0)
 

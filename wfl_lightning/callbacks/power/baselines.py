@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from wfl_lightning.callbacks.power import Candidates, PowerControl
+from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.learning.flat import energy
-from wfl_lightning.rounds.record import Round
+from wfl_lightning.rounds.needs import Need
 from wfl_lightning.support.errors import check_number
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power.mse import minimise_mse, select_by_mse
 from wfl_lightning.wireless.power.problem import PowerProblem
 
@@ -29,8 +28,7 @@ class ChannelInversion(PowerControl):
 class IdealFedAvg(ChannelInversion):
     """FedAvg with no fading and no noise, whatever the channel's settings."""
 
-    def on_round_start(self, record: Round) -> None:
-        record.downlink = record.uplink = Link.perfect(len(record.devices))
+    asks = (Need.PERFECT_LINKS,)
 
 
 class TruncatedInversion(PowerControl):
@@ -97,12 +95,11 @@ class MSEOptimal(PowerControl):
 class COTAF(TruncatedInversion):
     """Precodes updates by √α_t, which grows as they shrink, after Sery et al. (2021). Always sends updates."""
 
+    asks = (Need.UPDATES,)
+
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         check_number("power.min_gain", self.min_gain, above=True)
-
-    def on_round_start(self, record: Round) -> None:
-        record.sends_updates = True
 
     def allocate(self, candidates: Candidates) -> Floats:
         update_energy = candidates.signal_power * len(candidates.record.global_model)

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wfl_lightning.rounds.phases import RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.parts import Power
+from wfl_lightning.rounds.plain import perfect_links
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
@@ -17,6 +20,10 @@ from wfl_lightning.wireless.units import watts
 _BUDGET_TOLERANCE = 1e-9
 # A signal of exactly zero would cost nothing at any amplitude.
 _MIN_SIGNAL_ENERGY = 1e-60
+
+
+def _signal_energy(record: Round) -> Floats:
+    return np.maximum(record.signal_energy, _MIN_SIGNAL_ENERGY)
 
 
 @dataclass(frozen=True)
@@ -78,18 +85,29 @@ class PowerControl(RoundCallback, ABC):
             raise InputError(f"power.budget lists {self.budget.size} values for {devices} devices.")
         return np.broadcast_to(self.budget, devices)
 
-    def on_power_control(self, record: Round) -> None:
-        parameters = len(record.global_model)
-        signal_energy = np.maximum(record.signal_energy, _MIN_SIGNAL_ENERGY)
-        record.problem = problem = PowerProblem(
+    def budgets_in(self, record: Round) -> Floats:
+        """P_k for the round's devices."""
+        return len(record.global_model) * self._budgets(len(record.sizes))[record.devices]
+
+    def problem_for(self, record: Round, uplink_gains: Floats) -> PowerProblem:
+        """The round's problem if the uplink had these gains, which is what a receive beam is chosen by."""
+        return PowerProblem(
             theta=record.bound.theta(record.downlink_variance),
             noise=record.bound.uplink_noise(record.uplink.noise_variance),
-            cost=divide_or_inf(signal_energy, record.uplink.gains * record.active),
-            budget=parameters * self._budgets(len(record.sizes))[record.devices],
+            cost=divide_or_inf(_signal_energy(record), uplink_gains * record.active),
+            budget=self.budgets_in(record),
             constraint=self.constraint,
         )
-        amplitudes = np.zeros(len(record.devices))
-        record.receive_scale = 1.0
+
+    def on_round_start(self, record: Round) -> None:
+        """Only for hooks called by hand and stages that ignore `asks`. Ours have met the request by now."""
+        record.sends_updates |= Need.UPDATES in self.asks
+        if Need.PERFECT_LINKS in self.asks and not (record.downlink.is_perfect and record.uplink.is_perfect):
+            record.links = perfect_links(record)
+
+    def on_power_control(self, record: Round) -> None:
+        record.problem = problem = self.problem_for(record, record.uplink.gains)  # for `candidates.record`
+        amplitudes, scale = np.zeros(len(record.devices)), 1.0
         if (usable := problem.usable).any():
             candidates = Candidates(
                 problem.restricted_to(usable),
@@ -98,12 +116,12 @@ class PowerControl(RoundCallback, ABC):
                 record.uplink.gains[usable],
                 record.downlink.gains[usable],
                 record.downlink_variance[usable],
-                signal_energy[usable] / parameters,
+                _signal_energy(record)[usable] / len(record.global_model),
                 record,
             )
             amplitudes[usable] = self._checked(self.allocate(candidates), problem.restricted_to(usable), record)
             if amplitudes.any():
-                record.receive_scale = self.receive_scale(candidates, amplitudes[usable])
+                scale = self.receive_scale(candidates, amplitudes[usable])
         if not amplitudes.any():
             warnings.warn(
                 f"{type(self).__name__} selected no device in a round, so the model stayed as it was. "
@@ -111,8 +129,7 @@ class PowerControl(RoundCallback, ABC):
                 stacklevel=1,
             )
         amplitudes.flags.writeable = False  # a later change would escape the budget check
-        record.amplitudes = amplitudes
-        record.weights = amplitudes / record.receive_scale
+        record.write(Power(amplitudes / scale, amplitudes, scale, problem))
         record.metrics["power/spent"] = problem.spent(amplitudes).sum()
         record.metrics["power/budget_use"] = problem.budget_use(amplitudes)
 

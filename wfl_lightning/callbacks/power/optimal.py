@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wfl_lightning.callbacks.power import Candidates, PowerControl
+from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_number
 from wfl_lightning.wireless.arrays import Floats

@@ -1,0 +1,130 @@
+"""The analog broadcast of the model, in its three modes. docs/downlink.md derives them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wfl_lightning.learning.flat import energy, widened
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.device_state import DeviceState
+from wfl_lightning.rounds.parts import Broadcast
+from wfl_lightning.rounds.record import Round
+from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.streams import gaussian_like
+from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.channels.tracking import blend
+
+
+class ModelBroadcast(RoundCallback):
+    """The paper's downlink: the server spends its whole power on w."""
+
+    def payload(self, record: Round) -> Tensor:
+        """What goes over the air."""
+        return record.global_model
+
+    def send(self, record: Round, power: float) -> None:
+        self._finish(record, *self._over_the_air(record, self.payload(record), power))
+
+    def _over_the_air(self, record: Round, vector: Tensor, power: float) -> tuple[Floats, list[float]]:
+        """Put each device's copy of `vector` in `record.received`. Return the predicted and the measured noise."""
+        variance = record.downlink.broadcast_variance(energy(vector) / len(vector), power)
+        scales = record.downlink.alignment.real
+        measured = []
+        for received, position in zip(record.received, record.held, strict=True):
+            noiseless = vector * scales[position]
+            noise = gaussian_like(vector, record.stream("downlink noise", record.devices[position]))
+            received.copy_(noiseless + math.sqrt(variance[position]) * noise)
+            measured.append(energy(received - noiseless) / len(vector))
+        return variance, measured
+
+    def _finish(self, record: Round, variance: Floats, measured: list[float]) -> None:
+        record.write(Broadcast(record.received, variance))
+        measured_variance = record.gather(measured)
+        heard = np.isfinite(measured_variance)
+        for name, values in (("predicted", variance), ("measured", measured_variance)):
+            record.metrics[f"noise/downlink_{name}"] = values[heard].mean() if heard.any() else math.nan
+
+
+class OffsetBroadcast(ModelBroadcast):
+    """Everyone knows w(1), so the server spends its power on x = w − w(1)."""
+
+    def __init__(self) -> None:
+        self._initial: Tensor | None = None
+
+    def payload(self, record: Round) -> Tensor:
+        return record.global_model - self._anchor(record)
+
+    def _anchor(self, record: Round) -> Tensor:
+        model = record.global_model
+        if record.number == 1:
+            self._initial = model.clone()
+        if self._initial is None or self._initial.shape != model.shape:
+            raise InputError(
+                "channel.broadcast offset and tracked need the trainable parameters of round 1. "
+                "Start from round 1, and do not freeze or unfreeze layers; or broadcast the model."
+            )
+        self._initial = self._initial.to(model)
+        return self._initial
+
+    def send(self, record: Round, power: float) -> None:
+        noise = self._deliver(record, self.payload(record), power)
+        record.received.add_(self._anchor(record))
+        self._finish(record, *noise)
+
+    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, list[float]]:
+        return self._over_the_air(record, offset, power)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"initial": None if self._initial is None else self._initial.cpu()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._initial = state_dict["initial"]
+
+
+class TrackedBroadcast(OffsetBroadcast):
+    """Each device blends the new copy of x into a running estimate, with two weights that the server announces."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.estimates = DeviceState()
+        # The server's view of each estimate: the same blend of noise-free copies, and the variance of the rest.
+        self.means = DeviceState()
+        self._variances = np.empty(0)
+
+    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, list[float]]:
+        if record.number == 1:
+            self._variances = np.zeros(len(record.sizes))
+        copy_variance, _ = self._over_the_air(record, offset, power)
+        parameters, means = len(offset), [self.means[device] for device in record.held_devices]
+        weights = blend(
+            energy(offset) / parameters,
+            record.gather([energy(mean) / parameters for mean in means]),
+            record.gather([float(torch.dot(widened(mean), widened(offset))) / parameters for mean in means]),
+            self._variances[record.devices],
+            copy_variance,
+        )
+        measured = []
+        for received, mean, position in zip(record.received, means, record.held, strict=True):
+            estimate = self.estimates[record.devices[position]].mul_(weights.old[position])
+            if weights.new[position]:  # with no gain at all, the copy is not finite
+                estimate.add_(received, alpha=weights.new[position])
+            mean.mul_(weights.old[position]).add_(offset, alpha=weights.new[position])
+            received.copy_(estimate)
+            measured.append(energy(estimate - offset) / parameters)
+        self._variances[record.devices] = weights.variance
+        lag = record.gather([energy(mean - offset) / parameters for mean in means])
+        record.metrics["noise/downlink_lag"] = lag.mean()
+        return weights.variance + lag, measured
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"variances": torch.tensor(self._variances)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._variances = state_dict["variances"].numpy(force=True).copy()
+
+
+BROADCASTS = {"model": ModelBroadcast, "offset": OffsetBroadcast, "tracked": TrackedBroadcast}

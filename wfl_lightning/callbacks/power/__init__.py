@@ -1,0 +1,1 @@
+"""The power stage: how strongly each device arrives at the server."""

@@ -1,0 +1,64 @@
+"""The callback that stages and users' own callbacks derive from."""
+
+from collections.abc import Collection
+from typing import ClassVar
+
+from lightning import Callback
+
+from wfl_lightning.learning.hooks import LocalHook
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.record import Plan, Round
+
+
+class RoundCallback(Callback):
+    """A Lightning callback with a hook for each phase of a round. The hooks need no Trainer.
+
+    Attributes:
+        stage: The stage that it owns, if any.
+        needs: The fit is refused unless the other stages offer these.
+        offers: The needs that it meets, as the owner of a stage.
+        asks: What the owners of other stages are to do for it, whatever their own settings.
+    """
+
+    stage: ClassVar[str | None] = None
+    needs: Collection[Need] = ()
+    offers: Collection[Need] = ()
+    asks: Collection[Need] = ()
+
+    def default_stages(self) -> list["RoundCallback"]:
+        """Owners, with no state, for stages that this callback depends on and that nobody in the list owns."""
+        return []
+
+    def check_plan(self, plan: Plan) -> None:
+        """Raise an InputError if this callback cannot serve the fit."""
+
+    def on_round_start(self, record: Round) -> None:
+        """The channel has drawn `record.downlink` and `record.uplink`."""
+
+    def on_transmit_beam(self, record: Round) -> None:
+        """`record.downlink` has one coefficient for each device, whatever the number of antennas."""
+
+    def on_broadcast(self, record: Round) -> None:
+        """`record.received` holds what the devices will start from."""
+
+    def local_hook(self, record: Round, device: int) -> LocalHook | None:
+        """Return what is to act in this device's local steps of this round."""
+        return None
+
+    def on_after_local_training(self, record: Round) -> None:
+        """Change `record.local_models`, or silence devices in `record.active`."""
+
+    def on_signals(self, record: Round) -> None:
+        """`record.signal(row)` is what each device will send, and `record.signal_energy` its energy."""
+
+    def on_receive_beam(self, record: Round) -> None:
+        """`record.uplink` has one coefficient for each device, whatever the number of antennas."""
+
+    def on_power_control(self, record: Round) -> None:
+        """The scheme has set `record.amplitudes` and `record.weights`."""
+
+    def on_aggregate(self, record: Round) -> None:
+        """`record.aggregate` holds the model that the server will step towards."""
+
+    def on_round_end(self, record: Round) -> None:
+        """The server has stepped. What is in `record.metrics` after this phase is logged."""

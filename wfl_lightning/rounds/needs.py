@@ -1,0 +1,34 @@
+"""What one stage can need of another."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+
+@dataclass(frozen=True)
+class Need:
+    """Something that a callback lists in its `needs`, and that the owner of `stage` must list in its `offers`.
+
+    Attributes:
+        what: Completes "X needs ...".
+        stage: The stage whose owner decides it.
+        remedy: A sentence on how to get it.
+    """
+
+    what: str
+    stage: str
+    remedy: str
+
+    UPDATES: ClassVar["Need"]
+    ADDITIVE_UPLINK: ClassVar["Need"]
+    RADIO: ClassVar["Need"]
+    ONE_ANTENNA: ClassVar["Need"]
+    PERFECT_CSI: ClassVar["Need"]
+    PERFECT_LINKS: ClassVar["Need"]
+
+
+Need.UPDATES = Need("updates on the uplink", "aggregation", "Set aggregation.send to update.")
+Need.ADDITIVE_UPLINK = Need("signals that add up in the air", "aggregation", "Use AirCompAggregation.")
+Need.RADIO = Need("a wireless channel", "channel", "Add WirelessChannel, power control and aggregation.")
+Need.ONE_ANTENNA = Need("a single antenna at the server", "channel", "Set channel.antennas to 1.")
+Need.PERFECT_CSI = Need("exact knowledge of the uplink", "channel", "Set channel.uplink_csi_error to 0.")
+Need.PERFECT_LINKS = Need("links with no fading and no noise", "channel", "Leave the wireless stages out.")
