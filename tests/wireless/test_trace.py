@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -34,6 +35,11 @@ def read(content):
         CLEAN.replace(",", ", ").upper(),
         CLEAN.replace("j", "i").replace("+", " + "),
         CLEAN.replace("0.001", "1e-3").replace("1.5+2j", '"(1.5+2j)"'),
+        ("Mesure à Orléans\n" + CLEAN.replace("-", "–")).encode("cp1252"),
+        CLEAN.replace(",", "  "),
+        f"```csv\n{CLEAN}```\n",
+        CLEAN.replace("2,0,3", "round,device,downlink,uplink\n2,0,3"),
+        'sep=,\n"place, room",' + CLEAN.replace("\n", "\nx,").removesuffix("x,"),
         "Campus, première mesure\n\n" + CLEAN.replace("\n", "\n,,,\n"),
         "Uplink,Downlink,note,Device,Round\n-6.5-1j,5,x,2,1\n4,3,,1,1\n2,-1j,,2,0\n.001,1.5+2j,,1,0",
     ],
@@ -60,9 +66,19 @@ def test_power_gains_and_decibels():
         (CLEAN + "1,1,1,1\n", "appears twice"),
         (CLEAN.replace("uplink", "up"), "needs exactly one of uplink"),
         ("round,device,downlink_gain,uplink_gain\n1,0,-3,1\n", "not negative"),
-        ("# wfl channel trace format 2\n" + CLEAN, "newer"),
+        ("# wfl channel trace format 3\n" + CLEAN, "newer"),
         ("1,2\n3,4\n", "no header"),
-        (("é" + CLEAN).encode("cp1252"), "Save it as UTF-8"),
+        (b"\xff\xd8\xff\0" + CLEAN.encode(), "Save it as UTF-8"),
+        (CLEAN.replace("0.001", "(-3)"), "not a number"),
+        (CLEAN.replace("0.001", "1_0"), "not a number"),
+        (CLEAN.replace("0.001", "1 0"), "not a number"),
+        (CLEAN.replace("0.001", "3 dB"), "not a number"),
+        (CLEAN + "####,0,1,1\n", "round is '####'"),
+        ("round,device,downlink_gain_db,uplink\n1,0,-3 dBm,1\n", "not a number"),
+        ('round,device,downlink,uplink\n1,0,"1,234",1\n', "a decimal or a number of thousands"),
+        ("round;device;downlink;uplink\n1;0;(1,5);1\n", "a negative number or a complex one"),
+        ("round,device,round,downlink,uplink\n1,0,2,1,1\n", "2 columns named round"),
+        ("round,device,antenna,downlink,uplink\n1,0,0,1,1\n1,0,1,1,1\n1,1,0,1,1\n", "round 1, device 1, antenna 1"),
     ],
 )
 def test_what_is_ambiguous_is_named(content, cause):
@@ -73,10 +89,11 @@ def test_what_is_ambiguous_is_named(content, cause):
 @given(
     arrays(
         complex,
-        st.tuples(st.integers(1, 3), st.just(2), st.integers(1, 3)),
+        st.tuples(st.integers(1, 3), st.just(2), st.integers(1, 3))
+        | st.tuples(st.integers(1, 3), st.just(2), st.integers(1, 3), st.integers(2, 3)),
         elements=st.complex_numbers(max_magnitude=1e30),
     ),
-    st.sampled_from(["csv", "npz"]),
+    st.sampled_from(["csv", "npz", "npy", "mat"]),
 )
 def test_what_is_written_reads_back_exactly(coefficients, suffix):
     with tempfile.TemporaryDirectory() as folder:
@@ -84,7 +101,7 @@ def test_what_is_written_reads_back_exactly(coefficients, suffix):
         np.testing.assert_array_equal(read_trace(Path(folder, f"trace.{suffix}")), coefficients)
 
 
-@given(st.integers(0, len(CLEAN)), st.text('0123456789,;.+-ij"e \n\0', max_size=4))
+@given(st.integers(0, len(CLEAN)), st.text('0123456789,;.+-()%ij"e \n\0', max_size=4))
 def test_a_damaged_file_gives_finite_values_or_a_message(position, junk):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trace.csv")
@@ -119,3 +136,78 @@ def test_a_resumed_trace_may_grow_but_not_change():
     read(CLEAN.replace("0.001", "0.002"))
     with pytest.raises(InputError, match="have changed"):
         Trace("trace.csv").load_state_dict(played.state_dict())
+
+
+@pytest.mark.parametrize(
+    "cell", ["(71.5)", "( 71,5 )", "71.5-", "\u221271.5", "'-71.5", '="-71.5"', "-71.5 dB", "(71.5 dB)", "-7.15D+01"]
+)
+def test_every_way_to_write_a_negative_level(cell):
+    gain = abs(read(f"round;device;downlink_gain_db;uplink_gain_db\n1;0;{cell};0\n")[0, 0, 0]) ** 2
+    assert gain == pytest.approx(10**-7.15, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ("(0.5)", -0.5),
+        ("(1-2j)", 1 - 2j),
+        ("1+-2j", 1 - 2j),
+        ("12.5%", 0.125),
+        ("0,125", 0.125),
+        ("1.234", 1.234),
+        ("1,234.5", 1234.5),
+        ("1.234,5", 1234.5),
+        ("1\u202f234", 1234),
+        ("1'234'567.5", 1234567.5),
+    ],
+)
+def test_a_formatted_coefficient(cell, value):
+    assert read(f'round,device,downlink,uplink\n1,0,"{cell}",1\n')[0, 0, 0] == value
+
+
+def test_rounds_with_thousands_marks():
+    assert read("round;device;downlink;uplink\n1.000;0;2,5;1\n999;0;1,5;1\n")[:, 0, 0].tolist() == [1.5, 2.5]
+
+
+def test_antennas():
+    rows = [f"{a},{d},{r},{100 * r + 10 * d + a},2" for a in (3, 1, 2) for d in (0, 1) for r in (1, 2)]
+    read("\n".join(["antenna,device,round,downlink_gain,uplink_gain", *rows]))
+    trace = Trace("trace.csv")
+    assert abs(trace(2, 1, None)) ** 2 == pytest.approx(np.array([[[201, 202, 203]], [[2, 2, 2]]]))
+    assert trace.mean_gain(2) == pytest.approx(np.array([[152, 162], [2, 2]]))
+    for coefficients, version in ((trace.coefficients, 2), (trace.coefficients[..., :1], 1)):
+        write_trace(Path("out.csv"), coefficients)
+        assert Path("out.csv").read_text().startswith(f"# wfl channel trace format {version}\n")
+    assert read("round,device,antenna,downlink,uplink\n1,0,dipole,1,2\n").shape == (1, 2, 1)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"Downlink": VALUES[:, 0], "uplink": VALUES[:, 1], "note": "campus", "fc": 2.4e9},
+        {"trace": {"downlink": VALUES[:, 0], "uplink": VALUES[:, 1]}},
+        {"H": VALUES},
+    ],
+)
+def test_matlabs_variables_structs_and_single_arrays(variables):
+    scipy.io.savemat("h.mat", variables, do_compression=True)
+    np.testing.assert_array_equal(read_trace(Path("h.mat")), VALUES)
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "cause"),
+    [
+        ("h.npy", lambda path: np.save(path, VALUES[:, 0]), r"shape \(2, 2\).*NPZ"),
+        ("h.npy", lambda path: np.save(path, VALUES.real), "coefficients, gains or dB"),
+        ("h.npy", lambda path: np.save(path, np.array([{}])), "not a readable NPY"),
+        ("h.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file, Platform: GLNXA64"), "v7.3.*'-v7'"),
+        ("h.mat", lambda path: path.write_bytes(b"MATLAB 5.0 MAT-file"), "not a readable MAT"),
+        ("h.mat", lambda path: scipy.io.savemat(path, {"a": 1, "b": 2}), "it has a, b"),
+        ("h.mat", lambda path: scipy.io.savemat(path, {"downlink": "x", "uplink": 2}), "array of numbers"),
+        ("h.xlsx", lambda path: path.write_bytes(b"PK\x03\x04"), "as CSV"),
+    ],
+)
+def test_an_array_file_that_cannot_be_used_says_why(name, save, cause):
+    save(Path(name))
+    with pytest.raises(InputError, match=cause):
+        read_trace(Path(name))

@@ -2,19 +2,24 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 from wfl_lightning.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+# UTF-32 comes before UTF-16, whose little-endian mark begins its own.
 _MARKS = [
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
 def user_path(path: PathLike) -> Path:
@@ -38,18 +43,37 @@ def read_bytes(path: Path, max_megabytes: int) -> bytes:
     return content
 
 
-def read_text(path: Path, max_megabytes: int) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and turn every kind of line ending into a newline."""
-    content = read_bytes(path, max_megabytes)
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content[:2].count(0) == 1:
+class Decoded(NamedTuple):
+    text: str
+    guessed: bool
+    """True if it is not Unicode. No file says which code page it has, and Windows-1252 is the commonest."""
+
+
+def decode(content: bytes, path: Path) -> Decoded:
+    """Decode UTF-8, UTF-16, UTF-32 or else Windows-1252, and turn every kind of line ending into a newline."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:2].count(0) == 1:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    guessed = False
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8.") from error
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        # Byte by byte, because a file that was edited on two machines may be UTF-8 in part.
+        text, guessed = content.decode(errors="surrogateescape").translate(_WINDOWS_1252), True
+        if encoding or "\0" in text:
+            line = content.count(b"\n", 0, error.start) + 1
+            name = (encoding or "utf-8").upper()
+            raise InputError(f"{path}, line {line}: this is not {name} text. Save it as UTF-8.") from error
+    return Decoded(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), guessed)
+
+
+def without_fence(text: str) -> str:
+    """Blank the Markdown fence that comes along with text copied from a page. Lines keep their numbers."""
+    return _FENCE.sub("", text)
+
+
+def read_text(path: Path, max_megabytes: int) -> str:
+    return decode(read_bytes(path, max_megabytes), path).text
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -1,5 +1,6 @@
 """YAML settings: reading them within limits, writing them, and comparing them."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,16 @@ from typing import Any
 import yaml
 
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.files import read_text
+from wfl_lightning.support.files import decode, read_bytes, without_fence
+
+logger = logging.getLogger(__name__)
 
 MAX_MEGABYTES = 4
 MAX_DEPTH = 32
 MAX_VALUES = 200_000
 
 _EXPONENT_FLOAT = re.compile(r"^[-+]?(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+_HINTS = {"'\\t'": " Indent with spaces, not tabs.", "escape": " Put a path with backslashes in single quotes."}
 
 
 class _Loader(yaml.SafeLoader):
@@ -82,19 +86,31 @@ def parse_yaml(text: str, source: object) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{source}{line}: not valid YAML: {error.problem}.") from error
+        hint = next((hint for sign, hint in _HINTS.items() if sign in str(error.problem)), "")
+        raise InputError(f"{source}{line}: not valid YAML: {error.problem}.{hint}") from error
     except yaml.YAMLError as error:
         raise InputError(f"{source} is not valid YAML: {' '.join(str(error).split())}.") from error
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    text, guessed = decode(read_bytes(path, MAX_MEGABYTES), path)
     # Text pasted from a web page brings no-break spaces, which YAML would take as part of a key.
-    content = parse_yaml(read_text(path, MAX_MEGABYTES).replace("\u00a0", " "), path)
+    content = parse_yaml(without_fence(text).replace("\u00a0", " "), path)
     if content is None:
         raise InputError(f"{path} is empty.")
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold 'key: value' lines, not a {type(content).__name__}.")
+    if guessed:
+        _check_guess(path, repr(content))
     return {str(key): value for key, value in content.items()}
+
+
+def _check_guess(path: Path, settings: str) -> None:
+    """Read in the wrong code page, other scripts come out as runs of accented letters and signs."""
+    if garbled := re.search(r"[^\x00-\x7f]{3,}|\ufffd", settings):
+        raise InputError(f"{path} is neither UTF-8 nor Windows-1252, where it reads '{garbled[0]}'. Save it as UTF-8.")
+    if word := re.search(r"[\w.-]*[^\x00-\x7f][\w.-]*", settings):
+        logger.warning("%s is not UTF-8. Read as Windows-1252, it holds '%s'.", path, word[0])
 
 
 def dump_yaml(settings: Any) -> str:

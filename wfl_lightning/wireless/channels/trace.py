@@ -14,16 +14,17 @@ from wfl_lightning.wireless.channels.trace_files import read_trace
 
 
 class Trace(Fading):
-    """Replays the channel in a file. A run uses the file's first rounds and first devices.
+    """Replays the channel in a file. A run uses the file's first rounds, devices and antennas.
 
     Args:
-        path: A CSV or NPZ file, in the format that docs/channel.md describes.
+        path: A CSV, NPZ, NPY or MAT file, in the format that docs/traces.md describes.
     """
 
     def __init__(self, path: str | Path) -> None:
         self.path = user_path(path)
         self.coefficients = read_trace(self.path)
-        self._mean_gain = np.mean(np.abs(self.coefficients) ** 2, axis=0)
+        rounds_and_antennas = (0, *range(3, self.coefficients.ndim))
+        self._mean_gain = np.mean(np.abs(self.coefficients) ** 2, axis=rounds_and_antennas)
         self._played = 0
 
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
@@ -32,7 +33,7 @@ class Trace(Fading):
         return self.coefficients[round_number - 1, :, :devices]
 
     def check_run(self, rounds: int, devices: int) -> None:
-        held_rounds, _, held_devices = self.coefficients.shape
+        held_rounds, _, held_devices = self.coefficients.shape[:3]
         if rounds > held_rounds:
             raise InputError(f"The trace {self.path} holds {held_rounds} rounds, but the run needs {rounds}.")
         if devices > held_devices:

@@ -1,0 +1,32 @@
+"""What every kind of trace file shares: the names of its columns or arrays, and its version."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from wfl_lightning.support.errors import InputError
+
+ONE_ANTENNA_VERSION, FORMAT_VERSION = 1, 2
+LINKS = ("downlink", "uplink")
+_SUFFIXES = ("", "_gain", "_gain_db")
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+
+
+def link_names(path: Path, names: Collection[str]) -> list[str]:
+    """Pick the downlink's name and the uplink's."""
+    chosen = []
+    for link in LINKS:
+        options = [link + suffix for suffix in _SUFFIXES]
+        found = [name for name in names if name in options]
+        if len(found) != 1:
+            raise InputError(f"{path} needs exactly one of {', '.join(options)}; it has {', '.join(names) or 'none'}.")
+        chosen += found
+    return chosen
+
+
+def check_version(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has trace format {version}, newer than {FORMAT_VERSION}. Upgrade wfl-lightning.")
