@@ -175,6 +175,9 @@ def test_antennas():
     trace = Trace("trace.csv")
     assert abs(trace(2, 1, None)) ** 2 == pytest.approx(np.array([[[201, 202, 203]], [[2, 2, 2]]]))
     assert trace.mean_gain(2) == pytest.approx(np.array([[152, 162], [2, 2]]))
+    trace.check_antennas(3)
+    with pytest.raises(InputError, match=r"holds 3 antennas, but channel\.antennas is 4"):
+        trace.check_antennas(4)
     for coefficients, version in ((trace.coefficients, 2), (trace.coefficients[..., :1], 1)):
         write_trace(Path("out.csv"), coefficients)
         assert Path("out.csv").read_text().startswith(f"# wfl channel trace format {version}\n")

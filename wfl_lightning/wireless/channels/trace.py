@@ -39,6 +39,13 @@ class Trace(Fading):
         if devices > held_devices:
             raise InputError(f"The trace {self.path} holds {held_devices} devices, but the run needs {devices}.")
 
+    def check_antennas(self, antennas: int) -> None:
+        held = self.coefficients[0, 0, 0].size
+        if antennas > held:
+            raise InputError(
+                f"The trace {self.path} holds {held} antenna{'s' * (held > 1)}, but channel.antennas is {antennas}."
+            )
+
     def mean_gain(self, devices: int) -> Floats:
         return self._mean_gain[:, :devices]
 
