@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wfl_lightning.wireless.arrays import Complexes, Floats, Mask
+from wfl_lightning.wireless.arrays import Complexes, Floats, Mask, divide_or_inf
 from wfl_lightning.wireless.beams.max_min import max_min_beam
 from wfl_lightning.wireless.beams.vectors import gains
 
@@ -18,11 +18,14 @@ def select_greedily(
     noise_variance: float,
     max_error: float,
     solve: Callable[[Complexes], Complexes] = max_min_beam,
+    *,
+    pooled: bool = False,
 ) -> tuple[Mask, Complexes]:
     """Drop the weakest device and steer again until the error is at most `max_error`. Return the rest, and their beam.
 
     With b_k = h_k√P_k/(q_k‖v_k‖) and weights ρ ∝ q, the error per parameter is σ_u²/(JQ²), where Q = Σ q_k over
-    those kept. If no set reaches `max_error`, the best one seen is returned.
+    those kept. Under a `pooled` budget, Σ|fᴴb_k|⁻² replaces 1/J. If no set reaches `max_error`, the best one
+    seen is returned.
     """
     kept = b.any(axis=1)
     if not kept.any():
@@ -31,7 +34,8 @@ def select_greedily(
     while kept.any():
         beam = solve(b[kept])
         strength = np.where(kept, gains(b, beam), np.inf)
-        quality = strength.min() * shares[kept].sum() ** 2
+        level = 1 / divide_or_inf(1, strength).sum() if pooled else strength.min()
+        quality = level * shares[kept].sum() ** 2
         if noise_variance <= max_error * quality:
             return kept, beam
         seen.append((quality, kept.copy(), beam))

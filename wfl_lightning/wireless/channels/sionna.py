@@ -1,5 +1,7 @@
 """A 3GPP channel model from Sionna, as a fading source."""
 
+from functools import partial
+
 import numpy as np
 
 from wfl_lightning.support.errors import InputError, check_choice, check_number
@@ -27,15 +29,29 @@ class SionnaTDL(Fading):
                 from sionna.phy.channel.tr38901 import TDL
         except ImportError as error:
             raise InputError("SionnaTDL needs the extra: in the project's folder, pip install '.[sionna]'.") from error
-        self._model = TDL(profile, delay_spread, carrier_frequency, device="cpu")
+        self._build = partial(TDL, profile, delay_spread, carrier_frequency, device="cpu")
+        self._models = {1: self._build()}
 
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
-        generator = self._model.torch_rng  # shared by all of Sionna, so it is put back afterwards
+        return self._draw(devices, 1, rng)[..., 0]
+
+    def at_antennas(self, round_number: int, devices: int, rng: np.random.Generator, steering: Complexes) -> Complexes:
+        if steering.shape[1] == 1 or type(self).__call__ is not SionnaTDL.__call__:
+            return super().at_antennas(round_number, devices, rng, steering)
+        # Sionna's line of sight meets all antennas in phase, as if every device stood straight ahead.
+        # Turning the phases puts each at its own angle, and leaves the scattering's distribution as it is.
+        return self._draw(devices, steering.shape[1], rng) * steering
+
+    def _draw(self, devices: int, antennas: int, rng: np.random.Generator) -> Complexes:
+        if antennas not in self._models:
+            self._models[antennas] = self._build(num_rx_ant=antennas)
+        model = self._models[antennas]
+        generator = model.torch_rng  # shared by all of Sionna, so it is put back afterwards
         state = generator.get_state()
         generator.manual_seed(int(rng.integers(2**32)))
         try:
-            paths, _ = self._model(batch_size=2 * devices, num_time_steps=1, sampling_frequency=1.0)
+            paths, _ = model(batch_size=2 * devices, num_time_steps=1, sampling_frequency=1.0)
         finally:
             generator.set_state(state)
         # At the carrier the delays add no phase, so the response is the sum over the paths.
-        return np.asarray(paths.reshape(2, devices, -1).sum(-1).numpy(), dtype=np.complex128)
+        return np.asarray(paths.reshape(2, devices, antennas, -1).sum(-1).numpy(), dtype=np.complex128)

@@ -1,24 +1,17 @@
 """The paper's solution of the power-control problem, by semidefinite relaxation (section IV)."""
 
-import signal
-import warnings
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from wfl_lightning.support.errors import first_line
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.power.closed_form import solve_closed_form
 from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.semidefinite import SDRError, solve_with_scs
 
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 20_000
-_SCS_INTERRUPTED = -5  # scs.SIGINT
-
-
-class SDRError(RuntimeError):
-    """SCS gave no usable answer."""
 
 
 class SDRSolution(NamedTuple):
@@ -48,29 +41,13 @@ class _Program:
         )
 
     def solve(self, objective_weights: Floats, budget_weights: Floats, direction: Floats) -> Floats:
-        try:
-            self.objective_weights.value = objective_weights
-            self.budget_weights.value = budget_weights
-            self.denominator.value = np.outer(direction, direction)
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says the same
-                self._run_scs()
-        except Exception as error:
-            raise SDRError(f"SCS failed: {first_line(error)}") from error
-        if self.problem.status != "optimal":
-            raise SDRError(f"SCS ended with status '{self.problem.status}'")
+        values = {
+            self.objective_weights: objective_weights,
+            self.budget_weights: budget_weights,
+            self.denominator: np.outer(direction, direction),
+        }
+        solve_with_scs(self.problem, values, _TOLERANCE, _MAX_ITERATIONS)
         return np.asarray(self.lifted.value)
-
-    def _run_scs(self) -> None:
-        """`Problem.solve` in its three steps, since it reports Ctrl-C as a failure of the solver."""
-        data, chain, inverse_data = self.problem.get_problem_data("SCS", solver_opts={})
-        while True:
-            options = {"eps_abs": _TOLERANCE, "eps_rel": _TOLERANCE, "max_iters": _MAX_ITERATIONS}
-            # A warm start would make a round depend on the one before, and resume inexact.
-            result = chain.solve_via_data(self.problem, data, warm_start=False, solver_opts=options)
-            if result["info"]["status_val"] != _SCS_INTERRUPTED:
-                break
-            signal.raise_signal(signal.SIGINT)  # SCS took it from the process's own handler, which may let us go on
-        self.problem.unpack_results(result, chain, inverse_data)
 
 
 _program = lru_cache(maxsize=64)(_Program)
