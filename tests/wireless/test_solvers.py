@@ -4,13 +4,13 @@ import threading
 
 import numpy as np
 import pytest
+import scs
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from wfl_lightning import InputError
 from wfl_lightning.wireless import PowerProblem, solve_closed_form, solve_sdr
-from wfl_lightning.wireless.power import sdr
 from wfl_lightning.wireless.power.sdr import _program, relax_and_recover
 
 SOLVERS = pytest.mark.parametrize("solve", [solve_sdr, solve_closed_form])
@@ -147,8 +147,8 @@ def solve_through_sigint(problem, handler):
         patch.undo()
         os.kill(os.getpid(), signal.SIGINT)
 
-    patch.setattr(sdr, "_TOLERANCE", 1e-300)
-    patch.setattr(sdr, "_MAX_ITERATIONS", 10**6)
+    solve, endless = scs.solve, {"eps_abs": 1e-300, "eps_rel": 1e-300, "max_iters": 10**6}
+    patch.setattr(scs, "solve", lambda *data, **options: solve(*data, **options | endless))
     previous = signal.signal(signal.SIGINT, handler)
     timer = threading.Timer(1, interrupt)
     timer.start()
