@@ -3,7 +3,8 @@
 import argparse
 import textwrap
 
-from wfl_lightning.config.arguments import preset_names
+from wfl_lightning.config.arguments import Arguments, preset_names, split_flags
+from wfl_lightning.config.stage_classes import SLOTS
 
 _DESCRIPTION = """\
 Train one model by federated learning over a wireless channel.
@@ -17,7 +18,9 @@ Train one model by federated learning over a wireless channel.
 Later configs win over earlier ones, and flags win over configs. Presets:
 {presets}
 
-A setting that takes a class has its arguments below it, as in --power.constraint sum;
+Each of these takes one of our classes by name, or yours by its path:
+{stages}
+A class has its arguments below it, as in --power.constraint sum;
 --power.help CLASS lists them. Every argument of lightning.Trainer is at --trainer.NAME.
 """
 # The libraries' own words for these mislead here, where a device is a client. Other Trainer keys are not listed.
@@ -32,11 +35,37 @@ _OUR_WORDS = {
 }
 
 
-def print_help(parser: argparse.ArgumentParser) -> None:
+def _stage_asked_about(words: list[str]) -> tuple[str, str] | None:
+    """The stage and the class in `--channel.help CLASS`."""
+    for position, word in enumerate(words):
+        stage, asked, _ = word.removeprefix("--").partition(".help")
+        if asked and stage in SLOTS:
+            return stage, split_flags(words[position : position + 1 + ("=" not in word)])[0][1]
+    return None
+
+
+def for_help(words: list[str]) -> Arguments:
+    """The arguments that give the parser all the keys to be listed."""
+    defaults = {stage: {} for stage, slot in SLOTS.items() if slot.default}  # type: ignore[var-annotated]
+    return Arguments([defaults], [*filter(None, [_stage_asked_about(words)])])
+
+
+def print_help(parser: argparse.ArgumentParser, words: list[str]) -> None:
+    if asked := _stage_asked_about(words):
+        _print_settings([action for action in parser._actions if action.dest.startswith(f"{asked[0]}.")])
+        return
+    if not {"-h", "--help"} & set(words):
+        parser.parse_args(words)  # the help of one class
     presets = textwrap.fill(", ".join(preset_names()), 100, initial_indent="  ", subsequent_indent="  ")
-    print(_DESCRIPTION.format(presets=presets))
+    stages = {"power": "The power-control scheme"} | {stage: slot.help for stage, slot in SLOTS.items()}
+    lines = "\n".join(f"  {f'--{stage} CLASS':<22}{text}" for stage, text in stages.items())
+    print(_DESCRIPTION.format(presets=presets, stages=lines))
+    _print_settings(parser._actions)
+
+
+def _print_settings(actions: list[argparse.Action]) -> None:
     section = None
-    for action in sorted(parser._actions, key=lambda action: action.dest.startswith("trainer")):
+    for action in sorted(actions, key=lambda action: action.dest.startswith("trainer")):
         group, _, key = action.dest.partition(".")
         hidden = key.endswith("help") or (group == "trainer" and action.dest not in _OUR_WORDS)
         is_setting = hasattr(action, "_typehint") and action.help not in (None, argparse.SUPPRESS)

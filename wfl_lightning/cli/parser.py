@@ -8,10 +8,11 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from omegaconf.errors import OmegaConfBaseException
 
-from wfl_lightning.callbacks import AirCompAggregation, GapTracker, PowerControl, WirelessChannel
-from wfl_lightning.cli.help import print_help
+from wfl_lightning.callbacks import PowerControl
+from wfl_lightning.cli.help import for_help, print_help
 from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.config.spelling import LINKS, Speller, check_key
+from wfl_lightning.config.stage_classes import choose_classes, with_class_paths
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.module import FederatedModule
 from wfl_lightning.runs.folder import FORMAT_VERSION
@@ -35,7 +36,10 @@ class FitCLI(LightningCLI):
     """Parses on construction. Nothing is built until `build`, so that cheap checks can come first."""
 
     def __init__(self, arguments: Arguments | list[str]) -> None:
-        self._arguments = arguments
+        self._help_words = arguments if isinstance(arguments, list) else None
+        self._stages, self._arguments = choose_classes(
+            for_help(arguments) if isinstance(arguments, list) else arguments
+        )
         super().__init__(
             FederatedModule,
             FederatedData,
@@ -60,21 +64,20 @@ class FitCLI(LightningCLI):
         parser.add_argument("--name", type=str | None, help="The run's name in W&B and in reports.")
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_lightning_class_args(WirelessChannel, "channel")
+        # A class's arguments become plain keys, so flags and ${channel.noise} mean the same whichever class it is.
+        (first, channel), *others = self._stages.items()
+        parser.add_lightning_class_args(channel, first)
         parser.add_lightning_class_args(PowerControl, "power", subclass_mode=True, required=False)
-        parser.add_lightning_class_args(AirCompAggregation, "aggregation")
-        parser.add_lightning_class_args(GapTracker, "gap")
+        for stage, chosen in others:
+            parser.add_lightning_class_args(chosen, stage)
         parser.add_class_arguments(WandbRunLogger, "wandb", skip={"name", "save_dir"}, instantiate=False)
         for target, source in LINKS.items():
             parser.link_arguments(source, target)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        if isinstance(self._arguments, list):
-            if not {"-h", "--help"} & set(self._arguments):
-                parser.parse_args(self._arguments)  # the help of one class
-            print_help(parser)
+        if self._help_words is not None:
+            print_help(parser, self._help_words)
             raise SystemExit(0)
-        assert isinstance(self._arguments, Arguments)
         known = {option[2:] for action in parser._actions for option in action.option_strings if option[:2] == "--"}
         known = {key for key in known if "." in key or key not in (parser.groups or {}) or key == "power"}
         known -= {
@@ -84,7 +87,7 @@ class FitCLI(LightningCLI):
             "print_shtab",
             *(key for key in known if key.endswith((".help", "+"))),
         }
-        speller = Speller()
+        speller = Speller({action.dest: getattr(action, "_typehint", None) for action in parser._actions})
         try:
             self.config = parser.parse_args(self._words(speller, known))
         except ArgumentError as error:
@@ -99,7 +102,6 @@ class FitCLI(LightningCLI):
         self.config.data.root = str(user_path(self.config.data.root).absolute())
 
     def _words(self, speller: Speller, known: set[str]) -> list[str]:
-        assert isinstance(self._arguments, Arguments)
         defaults = {
             "model": {"network": {"class_path": "MnistCNN"}},
             "power": {"class_path": "SDRPowerControl"},
@@ -142,4 +144,4 @@ class FitCLI(LightningCLI):
         defaults: Namespace = self.parser.get_defaults().trainer
         config["trainer"] = {key: value for key, value in config["trainer"].items() if value != defaults.get(key)}
         kept = {key: value for key, value in config.items() if key not in ("run_dir", "resume")}
-        return {"format_version": FORMAT_VERSION, **escaped(kept)}
+        return {"format_version": FORMAT_VERSION, **escaped(with_class_paths(kept, self._stages))}

@@ -1,84 +1,72 @@
 """Forgiving letter case, and turning the parser's complaints into one line with the nearest match."""
 
-import importlib
 import inspect
-import pkgutil
 import re
-from collections.abc import Iterable
-from typing import Any, get_args
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, get_args, get_origin
 
-import lightning.pytorch.callbacks
-import torch
-import torchmetrics
-
-from wfl_lightning import callbacks, learning, wireless
-from wfl_lightning.data.datamodule import Partition
-from wfl_lightning.data.datasets import DatasetName
-from wfl_lightning.support.errors import InputError, check_choice, first_line, nearest
-from wfl_lightning.wireless.power.problem import CONSTRAINTS
+from wfl_lightning.config.classes import full_path, imported, parameter_types
+from wfl_lightning.support.errors import InputError, check_choice, nearest
 
 LINKS = {"seed_everything": "seed", "model.seed": "seed", "model.workers": "workers", "trainer.max_epochs": "rounds"}
-_CHOICES = {
-    "aggregation.send": ("model", "update"),
-    "channel.noise": ("full", "real"),
-    "data.partition": get_args(Partition),
-    "model.theory.downlink_term": ("printed", "appendix"),
-    "power.constraint": CONSTRAINTS,
-    "wandb.mode": ("auto", "offline", "disabled"),
-}
 _KINDS = {"int": "a whole number", "float": "a number with a dot for decimals", "bool": "true or false", "str": "text"}
 _BOILERPLATE = ("Subtypes", "Errors", "Does not validate", "Given value", "Expected a <class 'NoneType'>")
-_PATH_HINT = " Name your own class with its module, as in my_module.MyClass."
-_LOWER_CASE = ("trainer.precision", "trainer.accelerator")
-# Where a class named without its module is looked for, by the start of the key.
-_HOMES = {
-    "power": [callbacks],
-    "channel.fading": [wireless],
-    "channel.path_loss": [wireless],
-    "model.network": [learning],
-    "model.loss": [torch.nn],
-    "model.server_optimizer": [torch.optim],
-    "trainer.callbacks": [callbacks, lightning.pytorch.callbacks],
-    "data.dataset": [],
-    "data.test_dataset": [],
-}
+
+
+def _leaves(hint: Any) -> Iterator[Any]:
+    """The classes and literal values that a type allows, also as a list's entries or as what a callable returns."""
+    arguments = get_args(hint)
+    if get_origin(hint) is Literal:
+        yield from arguments
+    elif arguments:
+        for inner in arguments[1:] if get_origin(hint) is dict else arguments:
+            yield from () if isinstance(inner, list) else _leaves(inner)
+    elif inspect.isclass(hint) and hint not in (type(None), Any):
+        yield hint
 
 
 class Speller:
-    """Rewrites values to their exact spelling, and remembers the classes it met for later suggestions."""
+    """Rewrites values to their exact spelling, by the types that the parser has and those of the classes it meets."""
 
-    def __init__(self) -> None:
-        self._classes: list[Any] = [callbacks.SDRPowerControl, learning.MnistCNN]
+    def __init__(self, types: dict[str, Any]) -> None:
+        self._types = dict(types)
+        self._parameter_names: set[str] = set()
 
     def respell(self, key: str, value: Any) -> Any:
-        names_class = key.endswith("class_path")
-        setting = re.sub(r"\.(init_args|class_path)\b|\+", "", key)
         if isinstance(value, dict):
-            return {name: self.respell(f"{key}.{name}".lstrip("."), inner) for name, inner in value.items()}
+            names = sorted(value, key=lambda name: name != "class_path")  # a class says what its arguments are
+            spelt = {name: self.respell(f"{key}.{name}".lstrip("."), value[name]) for name in names}
+            return {name: spelt[name] for name in value}
         if isinstance(value, list):
             return [self.respell(key, entry) for entry in value]
         if not isinstance(value, str) or value == "null" or "${" in value:
             return value
-        if setting in _CHOICES:
-            return check_choice(setting, value, _CHOICES[setting])
-        if setting in _LOWER_CASE:
+        setting = re.sub(r"\.(init_args|class_path)\b|\+", "", key)
+        if setting == "trainer.accelerator" and "." not in value:  # Lightning types its names as plain text
             return value.lower()
-        if setting == "data.dataset" and "." not in value:
-            return check_choice(setting, value, get_args(DatasetName))
-        if names_class or setting in _HOMES:
-            homes = [torchmetrics] if setting.startswith("model.metrics") else _HOMES.get(setting, [])
-            return self._class_path(setting, value.strip(), homes)
-        return value
+        allowed = list(_leaves(self._type_of(setting)))
+        classes = tuple(leaf for leaf in allowed if inspect.isclass(leaf))
+        choices = list(dict.fromkeys(str(leaf) for leaf in allowed if not inspect.isclass(leaf)))
+        takes_plain_values = any(leaf.__module__ in ("builtins", "pathlib") for leaf in classes)
+        if key.endswith("class_path"):
+            return self._class_path(setting, value, classes)
+        if choices and not takes_plain_values and not (classes and "." in value):
+            return check_choice(setting, value, choices)
+        is_setting = setting in self._types
+        return self._class_path(setting, value, classes) if classes and is_setting and not takes_plain_values else value
 
-    def _class_path(self, setting: str, name: str, homes: list[Any]) -> str:
-        if "." not in name:
-            paths = {known: f"{home.__name__}.{known}" for home in homes for known in dir(home) if known[0].isupper()}
-            path = next((path for known, path in paths.items() if known.lower() == name.lower()), None)
-            if path is None:
-                raise InputError(f"{setting}: there is no class '{name}'.{nearest(name, paths) or _PATH_HINT}")
-            name = path
-        self._classes.append(_import(setting, name))
-        return name
+    def _type_of(self, setting: str) -> Any:
+        parent = self._types.get(setting.rpartition(".")[0])
+        in_a_dict = any(get_origin(option) is dict for option in (parent, *get_args(parent)))
+        return self._types.get(setting, parent if in_a_dict else None)
+
+    def _class_path(self, setting: str, name: str, bases: tuple[type, ...]) -> str:
+        path = full_path(setting, name, lambda found: not bases or any(base in found.__mro__ for base in bases))
+        parameters = parameter_types(imported(setting, path))
+        self._parameter_names |= parameters.keys()
+        # Only their choices: an argument that takes, say, a torch.dtype is the parser's to read.
+        self._types |= {f"{setting}.{name}": _choices_in(hint) for name, hint in parameters.items()}
+        return path
 
     def explain(self, error: Exception, known_keys: Iterable[str]) -> str:
         """Condense a jsonargparse error, which lists every type that it tried, to its cause."""
@@ -89,7 +77,7 @@ class Speller:
             key = (unknown[1] or unknown[2]).removeprefix("init_args.")
             owner = re.search(r"[Kk]ey \"([^\"]+)\"", text)
             name = f"{owner[1]}.{key}" if owner else key
-            return f"Unknown setting '{name}'.{nearest(key, self._parameter_names()) or nearest(name, known_keys)}"
+            return f"Unknown setting '{name}'.{nearest(key, self._parameter_names) or nearest(name, known_keys)}"
         keys = re.findall(r'Parser key "([^"]+)"', text)
         name = ".".join(keys[:1] + [key for key in keys[1:2] if not key.startswith(keys[0])]) or "The settings"
         if missing := re.search(r"arguments are required: (.+)", text):
@@ -101,33 +89,9 @@ class Speller:
         lines = (line.strip(" -") for line in text.splitlines())
         return " ".join(dict.fromkeys(line for line in lines if line and not line.startswith(_BOILERPLATE)))
 
-    def _parameter_names(self) -> set[str]:
-        callables = [base for found in self._classes for base in getattr(found, "__mro__", [found])]
-        functions = [found.__init__ if inspect.isclass(found) else found for found in callables]
-        return {name for f in functions if inspect.isfunction(f) for name in inspect.signature(f).parameters} - {
-            "self",
-            "args",
-            "kwargs",
-        }
 
-
-def _import(setting: str, path: str) -> Any:
-    module_name, _, attribute = path.rpartition(".")
-    try:
-        module = importlib.import_module(module_name)
-    except Exception as error:  # importing runs the user's code
-        hint = ""
-        if isinstance(error, ModuleNotFoundError) and error.name:
-            parent = error.name.rpartition(".")[0]
-            places = getattr(importlib.import_module(parent), "__path__", []) if parent else None
-            hint = nearest(
-                error.name,
-                (found.name for found in pkgutil.iter_modules(places, f"{parent}." * bool(parent))),
-            )
-        raise InputError(f"{setting}: cannot import {path}: {first_line(error)}.{hint}") from error
-    if not hasattr(module, attribute):
-        raise InputError(f"{setting}: {module_name} has no '{attribute}'.{nearest(attribute, dir(module))}")
-    return getattr(module, attribute)
+def _choices_in(hint: Any) -> Any:
+    return None if any(inspect.isclass(leaf) for leaf in _leaves(hint)) else hint
 
 
 def check_key(key: str, known_keys: set[str]) -> None:
