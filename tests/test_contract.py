@@ -1,0 +1,78 @@
+import pytest
+
+from callbacks.energy import EnergyMeter
+from callbacks.privacy import ClipAndNoise
+from callbacks.scaffold import Scaffold
+from callbacks.scheduler import BestChannels
+from callbacks.scheme import WeakerLink
+from wfl_lightning import callbacks as ours
+from wfl_lightning.callbacks import AirCompAggregation, FullPower, RoundCallback, WirelessChannel
+from wfl_lightning.testing import check_stage
+from wfl_lightning.wireless import Rayleigh
+
+SCHEMES = [
+    ours.SDRPowerControl,
+    ours.ClosedFormPowerControl,
+    ours.IdealFedAvg,
+    ours.MSEThreshold,
+    ours.TruncatedInversion,
+    ours.ChannelInversion,
+    ours.FullPower,
+    ours.MSEOptimal,
+    ours.COTAF,
+    WeakerLink,
+]
+CASES = [
+    *([scheme()] for scheme in SCHEMES),
+    [WirelessChannel(fading=Rayleigh(0.9), uplink_csi_error=0.01, broadcast="offset")],
+    [WirelessChannel(1.0, broadcast="tracked"), AirCompAggregation("update")],
+    [AirCompAggregation()],
+    [ours.GapTracker(estimate_every=3)],
+    [EnergyMeter()],
+    [ClipAndNoise()],
+    [BestChannels(3)],
+    [Scaffold()],
+]
+
+
+@pytest.mark.parametrize("callbacks", CASES, ids=lambda callbacks: type(callbacks[0]).__name__)
+def test_our_stages_and_examples_keep_the_contract(callbacks):
+    check_stage(*callbacks)
+
+
+class Forgetful(RoundCallback):
+    rounds = 0
+
+    def on_round_end(self, record):
+        self.rounds += 1
+        record.metrics["rounds seen"] = self.rounds
+
+
+class FirstRowOnly(RoundCallback):
+    def on_after_local_training(self, record):
+        record.local_models[0] *= 0.5
+
+
+class Greedy(FullPower):
+    def on_power_control(self, record):
+        super().on_power_control(record)
+        record.amplitudes = 2 * record.amplitudes
+
+
+class Meddler(FullPower):
+    def on_broadcast(self, record):
+        record.received[0, 0] += 1
+
+
+@pytest.mark.parametrize(
+    ("callbacks", "complaint"),
+    [
+        ([Forgetful()], "does not resume exactly.*round 3, rounds seen"),
+        ([FirstRowOnly()], "another result on two ranks"),
+        ([Greedy()], "4 times their power budget"),
+        ([Meddler()], "on_broadcast changes record.broadcast"),
+    ],
+)
+def test_each_breach_is_caught(callbacks, complaint):
+    with pytest.raises(AssertionError, match=complaint):
+        check_stage(*callbacks)
