@@ -1,5 +1,6 @@
 """Lightning callbacks that act on the phases of a round."""
 
+from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
@@ -25,17 +26,21 @@ __all__ = [
     "COTAF",
     "Aggregation",
     "AirCompAggregation",
+    "Beams",
     "Candidates",
     "ChannelInversion",
     "ClosedFormPowerControl",
     "DeviceState",
     "FullPower",
     "GapTracker",
+    "GreedySelection",
     "IdealFedAvg",
+    "LeastGapBeams",
     "LocalHook",
     "LocalStep",
     "MSEOptimal",
     "MSEThreshold",
+    "MaxMinBeams",
     "Need",
     "PowerControl",
     "RoundCallback",

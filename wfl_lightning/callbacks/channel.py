@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 
+from wfl_lightning.callbacks.beams import LeastGapBeams
 from wfl_lightning.callbacks.broadcast import BROADCASTS
 from wfl_lightning.learning.flat import energy
 from wfl_lightning.rounds.callback import RoundCallback
@@ -49,7 +50,7 @@ class WirelessChannel(RoundCallback):
         downlink_csi_error: The variance of the downlink estimate's error, relative to the mean gain.
         uplink_csi_error: The same for the uplink.
         noise: Put the full complex noise variance on each real parameter, or only the real half.
-        export: A .csv or .npz file to write the run's true channel to, relative to the run's folder.
+        export: A .csv, .npz, .npy or .mat file to write the run's true channel to, relative to the run's folder.
         broadcast: Send the model, as in the paper; its offset from the initial model; or that, tracked by each device.
         antennas: N, the server's antennas. Devices have one.
     """
@@ -88,8 +89,8 @@ class WirelessChannel(RoundCallback):
             check_number("channel.uplink_csi_error", uplink_csi_error),
         )
         self.export = None if export is None else user_path(export)
-        if self.export is not None and self.export.suffix.lower() not in (".csv", ".npz"):
-            raise InputError(f"channel.export is '{export}', but must end in .csv or .npz.")
+        if self.export is not None and self.export.suffix.lower() not in (".csv", ".npz", ".npy", ".mat"):
+            raise InputError(f"channel.export is '{export}', but must end in .csv, .npz, .npy or .mat.")
         self._history: list[Complexes] = []
         self.broadcast = check_choice("channel.broadcast", broadcast, BROADCASTS)
         self._broadcaster = BROADCASTS[self.broadcast]()
@@ -97,6 +98,9 @@ class WirelessChannel(RoundCallback):
         self.fading.check_antennas(self.antennas)
         holds = {Need.RADIO: True, Need.ONE_ANTENNA: self.antennas == 1, Need.PERFECT_CSI: not self.csi_errors[1]}
         self.offers = [need for need, offered in holds.items() if offered]
+
+    def default_stages(self) -> list[RoundCallback]:
+        return [LeastGapBeams()] if self.antennas > 1 else []
 
     def check_plan(self, plan: Plan) -> None:
         self.fading.check_run(plan.rounds or 1, plan.devices)
