@@ -151,10 +151,14 @@ class Block {
       give(Bias, normalises ? 0 : to_shifts[channel]);
       if constexpr (normalises) {
         const double inverse = inverse_deviations_[channel], share = -scales_[channel] / moments_.count();
+        // Inputs with a large mean would magnify what the centre lost as a float.
+        const double rounding = centres_[channel] - moments_.mean(channel);
+        const double to_gamma = (to_scales[channel] + rounding * to_shifts[channel]) * inverse;
+        const double slope = share * to_gamma * inverse;
         give(Norm::bias, to_shifts[channel]);
-        give(Norm::weight, to_scales[channel] * inverse);
-        through_mean_[channel] = static_cast<float>(share * to_shifts[channel]);
-        through_variance_[channel] = static_cast<float>(share * to_scales[channel] * inverse * inverse);
+        give(Norm::weight, to_gamma);
+        through_mean_[channel] = static_cast<float>(share * to_shifts[channel] + slope * rounding);
+        through_variance_[channel] = static_cast<float>(slope);
       }
     }
   }

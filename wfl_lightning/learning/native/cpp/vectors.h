@@ -62,10 +62,10 @@ INLINE V relu(V value) {
 
 inline bool all_finite(const float* values, Index count) {
   Vector<lanes> zeros = {};  // 0 × x is NaN unless x is finite
-  Index at = 0;
-  for (; at + lanes <= count; at += lanes) zeros += 0.0f * load<lanes>(values + at);
+  const Index whole = count - count % lanes;
+  for (Index at = 0; at < whole; at += lanes) zeros += 0.0f * load<lanes>(values + at);
   float zero = 0;
-  for (; at < count; at++) zero += 0.0f * values[at];
+  for (Index at = whole; at < count; at++) zero += 0.0f * values[at];
   for (int lane = 0; lane < lanes; lane++) zero += zeros[lane];
   return zero == 0;
 }
