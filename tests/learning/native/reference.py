@@ -74,7 +74,9 @@ def in_float64(network, state, batch, training):
         elif isinstance(layer, nn.MaxPool2d):
             settings = layer.kernel_size, layer.stride, layer.padding
             peaks, winners = functional.max_pool2d_with_indices(values, *settings, ceil_mode=layer.ceil_mode)
-            margins.append((peaks - layer(values.flatten(2).scatter(2, winners.flatten(2), -1e9).view_as(values))).flatten())
+            margins.append(
+                (peaks - layer(values.flatten(2).scatter(2, winners.flatten(2), -1e9).view_as(values))).flatten()
+            )
         values = layer(values)
     loss = functional.cross_entropy(values, batch[1])
     gradients = torch.autograd.grad(loss, list(flat.parameters.values()))

@@ -35,7 +35,9 @@ class Case:
 
     def named(self, state):
         parameters = FlatView(self.stock).parameters
-        return {name: part for name, (_, part) in zip(parameters, pieces(parameters.values(), state.weights), strict=True)}
+        return {
+            name: part for name, (_, part) in zip(parameters, pieces(parameters.values(), state.weights), strict=True)
+        }
 
     def check(self, samples, change=lambda state, inputs: None, tolerance=2e-5, margin=3e-6):
         # The gradient jumps at a near tie, where float32 may fall on either side. Such draws say nothing.
@@ -82,9 +84,9 @@ def compile_case(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def mixed(compile_case):
-    """Both kinds of convolution with BatchNorm, then Winograd's without."""
-    shape = (2, 9, 7)
-    first = nn.Conv2d(2, 9, 3, padding=1), nn.BatchNorm2d(9), nn.ReLU(), nn.MaxPool2d(3, 1)
+    """Both of Winograd's convolutions with BatchNorm, then one without."""
+    shape = (3, 9, 7)
+    first = nn.Conv2d(3, 9, 3, padding=1), nn.BatchNorm2d(9), nn.ReLU(), nn.MaxPool2d(3, 1)
     second = nn.Conv2d(9, 8, 3, padding=1), nn.BatchNorm2d(8), nn.MaxPool2d(2, 1), nn.ReLU()
     return compile_case(with_head(shape, *first, *second, nn.Conv2d(8, 3, 3, padding=1), nn.ReLU()), shape)
 
@@ -143,9 +145,12 @@ def test_negative_scales(mixed):
     mixed.check(4, negative)
 
 
-def test_inputs_with_a_large_mean(compile_case):
-    shape = (2, 6, 6)
-    case = compile_case(with_head(shape, nn.Conv2d(2, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.MaxPool2d(2)), shape)
+@pytest.mark.parametrize("channels", [1, 3])  # direct, and Winograd's
+def test_inputs_with_a_large_mean(compile_case, channels):
+    shape = (channels, 6, 6)
+    case = compile_case(
+        with_head(shape, nn.Conv2d(channels, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.MaxPool2d(2)), shape
+    )
     # Float32 holds these inputs to 3e-5. The mean of squares less the squared mean would be off by about 0.1.
     case.check(8, lambda state, inputs: inputs.add_(1000), tolerance=3e-3, margin=1e-3)
 

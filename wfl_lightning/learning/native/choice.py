@@ -5,7 +5,7 @@ from torch import Tensor
 
 from wfl_lightning.learning.native.compiler import Unavailable, library_for, say_once
 from wfl_lightning.learning.native.kernel import Build
-from wfl_lightning.learning.native.source import write_source
+from wfl_lightning.learning.native.source import Source, write_source
 from wfl_lightning.learning.native.structure import Declined, check_loss
 from wfl_lightning.learning.native.trial import agrees_with_torch
 from wfl_lightning.learning.rehearsal import cross_entropy
@@ -24,7 +24,13 @@ def choose_engine(task: Task, engine: str, batched: bool = False, obstacle: str 
     try:
         if obstacle or batched:
             raise Declined(obstacle or "model.batched is set")
-        return _build(task)
+        source = _source(task)
+        if engine == "auto" and source.outgrows_cache:
+            return None
+        build = Build(source, library_for(source.text))
+        if not agrees_with_torch(build, task.network, task.loss):
+            raise Unavailable("a trial step of the compiled network disagreed with PyTorch")
+        return build
     except Declined as reason:
         if engine == "native":
             raise InputError(
@@ -35,7 +41,7 @@ def choose_engine(task: Task, engine: str, batched: bool = False, obstacle: str 
         return None
 
 
-def _build(task: Task) -> Build:
+def _source(task: Task) -> Source:
     if task.bfloat16:
         raise Declined("it needs float32, and the precision is bf16-mixed")
     check_loss(task.loss, default=cross_entropy)
@@ -44,8 +50,4 @@ def _build(task: Task) -> Build:
         raise Declined("the inputs are not one tensor of real numbers")
     if not isinstance(targets, Tensor) or targets.is_floating_point() or targets.ndim != 1:
         raise Declined("the targets are not one class for each sample")
-    source = write_source(task.network, tuple(inputs.shape[1:]))
-    build = Build(source, library_for(source.text))
-    if not agrees_with_torch(build, task.network, task.loss):
-        raise Unavailable("a trial step of the compiled network disagreed with PyTorch")
-    return build
+    return write_source(task.network, tuple(inputs.shape[1:]))

@@ -15,6 +15,8 @@ Shape = tuple[int, ...]
 
 # With fewer channels or pixels, Winograd's transforms cost more than they save.
 _WINOGRAD_CHANNELS, _WINOGRAD_SIDE = 8, 3
+# The C++ does not block a layer's weights for the cache. With more than these, PyTorch's libraries are faster.
+_MOST_WEIGHTS = {"Dense": 2_000_000, "Winograd": 600_000, "Banded": 300_000, "Direct": 300_000}
 
 
 class Source(NamedTuple):
@@ -25,6 +27,7 @@ class Source(NamedTuple):
     classes: int
     weights: int
     statistics: int
+    outgrows_cache: bool
 
 
 def write_source(network: nn.Module, input_shape: Shape) -> Source:
@@ -60,6 +63,7 @@ class _Writer:
         self._input_shape = self._shape = input_shape
         self._norms: list[str] = []
         self._stages: list[str] = []
+        self._outgrows_cache = False
 
     def source(self) -> Source:
         channels_last = len(self._shape) == 3 and not isinstance(self._layers[0], nn.Flatten)
@@ -72,7 +76,8 @@ class _Writer:
         model = ",\n  ".join([f"{self._weights.size}, {self._shape[0]}", *self._stages])
         lines = ['#include "network.h"', "namespace wfl {", *self._norms, f"using Model = Network<{model}>;", "}"]
         text = "\n".join([*lines, '#include "exports.h"', ""])
-        return Source(text, self._input_shape, channels_last, self._shape[0], self._weights.size, self._statistics.size)
+        sizes = self._shape[0], self._weights.size, self._statistics.size
+        return Source(text, self._input_shape, channels_last, *sizes, self._outgrows_cache)
 
     def _take(self, kind: type[nn.Module]) -> Any:
         return self._layers.popleft() if self._layers and isinstance(self._layers[0], kind) else None
@@ -93,6 +98,7 @@ class _Writer:
             self._shape = (len(linear.weight),)
             weight = self._weights.claim(linear.weight, *self._shape, *shape)
             bias = self._weights.claim(linear.bias, *self._shape)
+            self._outgrows_cache |= linear.weight.numel() > _MOST_WEIGHTS["Dense"]
             self._stages.append(_template("Dense", *shape, *self._shape, weight, bias))
         else:
             raise Declined(f"a {type(self._layers[0]).__name__} is given samples of shape {shape}")
@@ -126,10 +132,15 @@ class _Writer:
             padding = _pair(0 if conv.padding == "valid" else conv.padding)
             sides = [(n + 2 * p - k) // s + 1 for n, p, k, s in zip(sides, padding, kernel, stride, strict=True)]
         self._shape = (len(conv.weight), *sides)
-        suits_winograd = kernel in ((3, 3), (5, 5)) and stride == (1, 1) and bool(self._stages)
-        pays = channels >= _WINOGRAD_CHANNELS and min(sides) >= _WINOGRAD_SIDE
+        method = "Direct"
+        if kernel in ((3, 3), (5, 5)) and stride == (1, 1) and min(sides) >= _WINOGRAD_SIDE:
+            if self._stages and channels >= _WINOGRAD_CHANNELS:
+                method = "Winograd"
+            elif not self._stages and channels * kernel[1] >= _WINOGRAD_CHANNELS:
+                method = "Banded"
+        self._outgrows_cache |= conv.weight.numel() > _MOST_WEIGHTS[method]
         window = _template("Window", *kernel, *stride, *padding)
-        return _template("Winograd" if suits_winograd and pays else "Direct", inputs, self._maps(), window, weight)
+        return _template(method, inputs, self._maps(), window, weight)
 
     def _norm(self, norm: nn.BatchNorm2d | None) -> str:
         if norm is None:

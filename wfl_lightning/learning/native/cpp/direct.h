@@ -20,7 +20,7 @@ class Direct {
     });
   }
 
-  void forward(const float* inputs, float* outputs, int /*samples*/) {
+  FLATTENED void forward(const float* inputs, float* outputs, int /*samples*/) {
     padded_.read(inputs);
     const float* filters = filters_;
     for (int row = 0; row < Out::rows; row++) {
@@ -46,7 +46,7 @@ class Direct {
     }
   }
 
-  void add_weight_gradient(const float* inputs, const float* to_outputs, int /*samples*/) {
+  FLATTENED void add_weight_gradient(const float* inputs, const float* to_outputs, int /*samples*/) {
     padded_.read(inputs);
     // A small filter goes whole, since one of its rows has too few sums to keep the processor busy.
     constexpr bool whole = patch <= tallest_tile(smaller(Out::pitch / Out::width, registers / 8));
@@ -56,6 +56,7 @@ class Direct {
           const float* corner = padded_.at(row * Filter::down + u, 0) + first;
           const float* slopes = to_outputs + Out::at(row, 0) + out;
           _Pragma("GCC unroll 1") for (int column = 0; column < Out::columns; column++) {
+            hide(corner);
             tile.add_outer([&](int k) { return corner[k / strip * line_step + k % strip]; }, slopes);
             corner += pixel_step, slopes += Out::pitch;
           }

@@ -5,8 +5,7 @@
 // gradient. PyTorch then takes that step, so every such case behaves exactly as it does there.
 #pragma once
 
-#include <cstdint>
-
+#include "banded.h"
 #include "block.h"
 #include "dense.h"
 #include "direct.h"

@@ -43,6 +43,7 @@ struct Pooling {
         const V peak = load<width>(peaks + Out::at(row, column));
         V unclaimed = load<width>(to_peaks + Out::at(row, column));
         for_each_in_window(row, column, [&](Index at) {
+          if (tiled) prefetch_next_page(maps + at);
           const V value = load<width>(maps + at), before = tiled ? background(value) : load<width>(to_maps + at);
           store(to_maps + at, value == peak ? before + unclaimed : before);
           unclaimed = value == peak ? V{} : unclaimed;

@@ -11,6 +11,8 @@ namespace wfl {
 template <int Rows, int Vectors, int Width>
 class Tile {
  public:
+  static constexpr int rows = Rows, columns = Vectors * Width;
+
   INLINE Tile() {
     UNROLLED_FOR(int row = 0; row < Rows; row++) {
       UNROLLED_FOR(int part = 0; part < Vectors; part++) sums_[row][part] = Vector<Width>{};
@@ -32,6 +34,7 @@ class Tile {
   template <Index RowStep, Index LeftStep, Index RightStep>
   INLINE void add_product(const float* left, const float* right, int depth) {
     _Pragma("GCC unroll 1") for (int k = 0; k < depth; k++, left += LeftStep, right += RightStep) {
+      hide(left);
       add_outer([&](int row) { return left[row * RowStep]; }, right);
     }
   }

@@ -10,6 +10,9 @@ namespace wfl {
 
 constexpr int tile_side = 4;
 
+// An odd number of cache lines between points keeps them from competing for the same sets of the cache.
+constexpr Index staggered(Index size) { return ((size + 15) / 16 | 1) * 16; }
+
 enum class Side { inputs, filter, outputs };
 
 // A matrix with a row for each point: zero, then pairs +p and -p, then infinity.
@@ -96,10 +99,10 @@ template <class T, int Width, class Read>
 INLINE void spread(Read read, float* points, Index step) {
   using V = Vector<Width>;
   V half[T::points][T::values];
-  for (int column = 0; column < T::values; column++) {
+  UNROLLED_FOR(int column = 0; column < T::values; column++) {
     spread_line<T, V>([&](int row) { return read(row, column); }, [&](int row, V value) { half[row][column] = value; });
   }
-  for (int row = 0; row < T::points; row++, points += T::points * step) {
+  UNROLLED_FOR(int row = 0; row < T::points; row++, points += T::points * step) {
     spread_line<T, V>([&](int k) { return half[row][k]; }, [&](int k, V value) { store(points + k * step, value); });
   }
 }
@@ -109,11 +112,11 @@ template <class T, int Width, class Write>
 INLINE void gather(const float* points, Index step, Write write) {
   using V = Vector<Width>;
   V half[T::points][T::values];
-  for (int row = 0; row < T::points; row++, points += T::points * step) {
+  UNROLLED_FOR(int row = 0; row < T::points; row++, points += T::points * step) {
     gather_line<T, V>([&](int k) { return load<Width>(points + k * step); },
                       [&](int k, V value) { half[row][k] = value; });
   }
-  for (int column = 0; column < T::values; column++) {
+  UNROLLED_FOR(int column = 0; column < T::values; column++) {
     gather_line<T, V>([&](int row) { return half[row][column]; }, [&](int row, V value) { write(row, column, value); });
   }
 }

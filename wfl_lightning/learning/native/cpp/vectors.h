@@ -2,11 +2,13 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <cstring>
 #include <new>
 
 // A tile stays in registers only if every loop over it is unrolled and every call on it is inlined.
 #define INLINE inline __attribute__((always_inline))
+#define FLATTENED __attribute__((flatten, noinline))
 #define UNROLLED_FOR(...) _Pragma("GCC unroll 32") for (__VA_ARGS__)
 
 namespace wfl {
@@ -52,6 +54,17 @@ INLINE void add_widened(double* totals, V value) {
   float values[sizeof(V) / sizeof(float)];
   store(values, value);
   for (const float& part : values) totals[&part - values] += part;
+}
+
+// Hides where a pointer points. GCC would otherwise pass overlapping patches from one turn of a loop to the next in
+// registers, which costs more than reading them again.
+INLINE void hide(const float*& pointer) {
+  asm("" : "+r"(pointer));
+}
+
+// The processor's own prefetching stops at the end of a page.
+INLINE void prefetch_next_page(const float* at) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(at) + 4096));
 }
 
 // Keeps NaN, as PyTorch does.

@@ -41,7 +41,7 @@ class Winograd {
     spread_filters(filters_);
   }
 
-  void forward(const float* inputs, float* outputs, int samples) {
+  FLATTENED void forward(const float* inputs, float* outputs, int samples) {
     spread_inputs(inputs, samples);
     multiply<In, Out, in_step, out_step>(in_points_, filters_, out_points_);
     for (int sample = 0; sample < samples; sample++, outputs += Out::size) {
@@ -64,7 +64,7 @@ class Winograd {
     spread_filters(filters_);
   }
 
-  void add_weight_gradient(const float* inputs, const float* to_outputs, int samples) {
+  FLATTENED void add_weight_gradient(const float* inputs, const float* to_outputs, int samples) {
     spread_inputs(inputs, samples);
     for (int sample = 0; sample < samples; sample++, to_outputs += Out::size) {
       for_each_tile<Out>(sample, [&](int top, int left, int channel, Index at) {
@@ -85,7 +85,7 @@ class Winograd {
   }
 
   // Uses the points that add_weight_gradient has just spread from the same gradient.
-  void input_gradient(const float* /*to_outputs*/, float* to_inputs, int samples) {
+  FLATTENED void input_gradient(const float* /*to_outputs*/, float* to_inputs, int samples) {
     multiply<Out, In, out_step, in_step>(out_points_, filters_, in_points_);
     for (int sample = 0; sample < samples; sample++) {
       to_padded_.clear();
@@ -100,7 +100,7 @@ class Winograd {
     }
   }
 
-  void end_backward(const Step& step) {
+  FLATTENED void end_backward(const Step& step) {
     for (Index pair = 0; pair < pairs; pair += lanes) {
       gather<OfFilter, lanes>(to_filters_ + pair, filter_step, [&](int row, int column, auto value) {
         store(taps_ + (row * taps + column) * pairs + pair, value);
@@ -114,8 +114,6 @@ class Winograd {
  private:
   using Frame = Padded<In, Filter, tiles_down * tile_side, tiles_across * tile_side>;
 
-  // An odd number of cache lines between points keeps them from competing for the same sets of the cache.
-  static constexpr Index staggered(Index size) { return ((size + 15) / 16 | 1) * 16; }
   static constexpr Index pairs = staggered(Index{In::pitch} * Out::pitch), filter_step = pairs;
   static constexpr Index in_step = staggered(Index{group} * tiles * In::pitch);
   static constexpr Index out_step = staggered(Index{group} * tiles * Out::pitch);
@@ -142,14 +140,14 @@ class Winograd {
     }
   }
 
-  __attribute__((noinline)) void spread_filters(float* filters) {
+  FLATTENED void spread_filters(float* filters) {
     for (Index pair = 0; pair < pairs; pair += lanes) {
       const auto read = [&](int row, int column) { return load<lanes>(taps_ + (row * taps + column) * pairs + pair); };
       spread<OfFilter, lanes>(read, filters + pair, filter_step);
     }
   }
 
-  __attribute__((noinline)) void spread_inputs(const float* inputs, int samples) {
+  FLATTENED void spread_inputs(const float* inputs, int samples) {
     for (int sample = 0; sample < samples; sample++) {
       padded_.read(inputs + sample * In::size);
       for_each_tile<In>(sample, [&](int top, int left, int channel, Index at) {
