@@ -2,7 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+HEADERS := wfl_lightning/learning/native/cpp
+KERNEL_TESTS := tests/learning/native
+WARNINGS := -Wall -Wextra -Wpedantic -Wshadow -Werror
+SANITIZERS := -g -fsanitize=address,undefined -fno-sanitize-recover=all
+CHAINS ?= 20
+TEST_KERNEL := WFL_TEST_CHAINS=$(CHAINS) $(BIN)/pytest -q $(KERNEL_TESTS)/test_gradients.py
+
+.PHONY: run test lint test-kernel test-sanitizers test-arm
 
 # Flags for `wfl fit` go in ARGS, as in: make run ARGS="--config mnist"
 run: $(VENV)/.installed
@@ -16,6 +23,19 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/clang-format --dry-run --Werror $(HEADERS)/*.h $(KERNEL_TESTS)/*.cpp
+	$(CXX) -std=c++17 -O2 $(WARNINGS) -I$(HEADERS) -c $(KERNEL_TESTS)/lint.cpp -o /dev/null
+
+# The native engine on more random networks than `make test` has time for. For AVX2: CXX="g++ -mno-avx512f"
+test-kernel: $(VENV)/.installed-dev
+	CXX="$(CXX)" $(TEST_KERNEL)
+
+test-sanitizers: $(VENV)/.installed-dev
+	WFL_TEST_COMPILER="$(CXX) -march=native -O1 $(SANITIZERS)" $(TEST_KERNEL)
+
+# On Debian or Ubuntu: apt install g++-aarch64-linux-gnu qemu-user
+test-arm: $(VENV)/.installed-dev
+	WFL_TEST_COMPILER="aarch64-linux-gnu-g++ -static" WFL_TEST_EMULATOR=qemu-aarch64 $(TEST_KERNEL)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -77,5 +77,5 @@ def _check_stock(module: nn.Module, stock: type) -> None:
         for attribute, value in vars(owner).items():
             is_method = callable(getattr(stock, attribute, None)) and attribute not in _HARMLESS
             # A property could stand in for a weight or a setting.
-            if is_method or attribute == "__getattr__" or (isinstance(value, property) and stock is not nn.Sequential):
+            if is_method or (isinstance(value, property) and stock is not nn.Sequential):
                 raise Declined(f"{name} has its own `{attribute}`")
