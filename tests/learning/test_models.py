@@ -13,6 +13,18 @@ def test_the_papers_networks_have_the_expected_size(network, parameters):
     assert sum(value.numel() for value in network().parameters()) == parameters
 
 
+@pytest.mark.parametrize(
+    ("network", "shape", "parameters"), [(MnistCNN, (1, 28, 28), 8_890 - 112), (CifarCNN, (3, 32, 32), 117_162 - 256)]
+)
+def test_without_batch_norm_there_are_no_buffers_and_the_signal_keeps_its_size(network, shape, parameters):
+    torch.manual_seed(0)
+    plain = network(batch_norm=False)
+    assert not list(plain.buffers())
+    assert sum(value.numel() for value in plain.parameters()) == parameters
+    features = nn.Sequential(*list(plain)[:3])(torch.randn(4, *shape))
+    assert 1 < features.square().mean().sqrt() < 10
+
+
 @pytest.mark.parametrize("layout", [torch.channels_last, torch.contiguous_format])
 @pytest.mark.parametrize("signs", [[1.0] * 6, [1.0, -1.0] * 3])
 @pytest.mark.parametrize("training", [True, False])

@@ -9,19 +9,43 @@ from wfl_lightning.learning.conv_block import ConvBlock
 
 
 class MnistCNN(nn.Sequential):
-    """The paper's network for 1×28×28 images; 8,890 parameters with ten classes."""
+    """The paper's network for 1×28×28 images; 8,890 parameters with ten classes.
 
-    def __init__(self, classes: int = 10) -> None:
-        blocks = [ConvBlock(*channels, kernel=3, pool=2) for channels in pairwise((1, 8, 16, 32))]
+    Args:
+        classes: The number of outputs.
+        batch_norm: Normalise after each convolution, as in the paper. Without it the network has no buffers.
+    """
+
+    def __init__(self, classes: int = 10, batch_norm: bool = True) -> None:
+        blocks = _blocks((1, 8, 16, 32), kernel=3, pool=2, batch_norm=batch_norm)
         super().__init__(*blocks, nn.Flatten(), nn.Linear(32 * 3 * 3, classes))
 
 
 class CifarCNN(nn.Sequential):
-    """The paper's network for 3×32×32 images; 117,162 parameters with ten classes."""
+    """The paper's network for 3×32×32 images; 117,162 parameters with ten classes.
 
-    def __init__(self, classes: int = 10) -> None:
-        blocks = [ConvBlock(*channels, kernel=5, pool=3) for channels in pairwise((3, 32, 32, 64))]
+    Args:
+        classes: The number of outputs.
+        batch_norm: Normalise after each convolution, as in the paper. Without it the network has no buffers.
+    """
+
+    def __init__(self, classes: int = 10, batch_norm: bool = True) -> None:
+        blocks = _blocks((3, 32, 32, 64), kernel=5, pool=3, batch_norm=batch_norm)
         super().__init__(*blocks, nn.Flatten(), nn.Linear(64 * 3 * 3, 64), nn.ReLU(), nn.Linear(64, classes))
+
+
+def _blocks(widths: Sequence[int], kernel: int, pool: int, batch_norm: bool) -> list[nn.Module]:
+    block = ConvBlock if batch_norm else _block_without_norm
+    return [block(inputs, outputs, kernel, pool) for inputs, outputs in pairwise(widths)]
+
+
+def _block_without_norm(in_channels: int, out_channels: int, kernel: int, pool: int) -> nn.Module:
+    conv = nn.Conv2d(in_channels, out_channels, kernel, padding=kernel // 2)
+    # He's rule. With PyTorch's default and no norm, each block would shrink its input and training would stall.
+    nn.init.kaiming_normal_(conv.weight, nonlinearity="relu")
+    assert conv.bias is not None
+    nn.init.zeros_(conv.bias)
+    return nn.Sequential(conv, nn.ReLU(), nn.MaxPool2d(pool, 2))
 
 
 class MLP(nn.Sequential):
