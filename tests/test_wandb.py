@@ -6,6 +6,7 @@ import psutil
 import pytest
 import wandb
 from lightning.pytorch.loggers import WandbLogger
+from wandb.sdk.wandb_run import Run
 
 from tests.helpers import TINY, fit, read_metrics, start, wireless
 from tests.wandb_file import history
@@ -76,14 +77,14 @@ def offline_only(init, asked):
 
 
 def test_when_wandb_fails_mid_run_training_and_the_csv_go_on(wfl, monkeypatch):
-    log = wandb.Run.log
+    log = Run.log
 
     def failing(self, row, **options):
         if row["round"] >= 2:
             raise BrokenPipeError("the service is gone")
         log(self, row, **options)
 
-    monkeypatch.setattr(wandb.Run, "log", failing)
+    monkeypatch.setattr(Run, "log", failing)
     result = wfl("fit", *TINY, "--wandb.mode", "offline", "--run_dir", "a")
     assert result.status == 0
     assert result.err.count("W&B failed (the service is gone)") == 1
@@ -95,6 +96,33 @@ def test_two_fits_in_one_process_give_two_runs(make_logger):
     for rounds in (2, 3):
         fit(callbacks=wireless(), rounds=rounds, trainer={"logger": make_logger()})
     assert sorted([row["round"] for row in history(path)] for path in run_files()) == [[1, 2], [1, 2, 3]]
+
+
+@pytest.mark.filterwarnings("ignore:There is a wandb run already")
+def test_a_run_that_the_user_opened_stays_open():
+    with wandb.init() as run:
+        for logger in (WandbLogger(experiment=run), WandbLogger(), WandbLogger(), WandbRunLogger()):
+            fit(rounds=1, trainer={"logger": logger})
+        run.log({"round": 99})
+    assert sorted([row["round"] for row in history(path)] for path in run_files()) == [[1], [1, 1, 1, 99]]
+
+
+@pytest.mark.parametrize("opened_by_the_user", [False, True])
+def test_an_agents_run_gets_the_metrics(wfl, monkeypatch, opened_by_the_user):
+    Path("assigned.yaml").write_text("seed: {value: 7}")
+    for name, value in {"SWEEP_ID": "sweep", "RUN_ID": "assigned", "SWEEP_PARAM_PATH": "assigned.yaml"}.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    if opened_by_the_user:
+        with wandb.init() as run:
+            for _ in range(3):
+                run.log({"round": 0})
+            fit(rounds=2, seed=run.config["seed"], trainer={"logger": WandbRunLogger()})
+            run.log({"round": 0})
+    else:
+        assert wfl("fit", *TINY, "--wandb.mode=auto", "--run_dir=a", "--seed=7", "--rounds=2").status == 0
+    [path] = run_files("." if opened_by_the_user else "a")
+    assert path.name == "run-assigned.wandb"
+    assert [row["round"] for row in history(path)] == ([0, 0, 0, 1, 2, 0] if opened_by_the_user else [1, 2])
 
 
 class KillTheClient(RoundCallback):

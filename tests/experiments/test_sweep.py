@@ -79,6 +79,38 @@ def agents_command(sweep, point, monkeypatch):
     return launched[0]
 
 
+NESTED = {
+    "data": {"balanced": False, "root": "12"},
+    "model": {"cohort": None, "local": {"momentum": 1e-05}, "network": {"widths": [784, 3, 10]}},
+    "power": {"class_path": "FullPower", "init_args": {"budget": 2}},
+    "channel.uplink_noise_std": "${channel.downlink_noise_std}",
+}
+
+
+def as_parameters(settings):
+    return {
+        key: {"parameters": as_parameters(value)} if isinstance(value, dict) else {"value": value}
+        for key, value in settings.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "macro", ["${args}", "${args_no_equals}", "--config ${args_json}", "--config ${args_json_file}"]
+)
+def test_a_file_gives_the_same_settings_here_and_under_the_agent(wfl, monkeypatch, macro):
+    monkeypatch.setenv("SEED", "4")
+    command = ["${env}", "wfl", "fit", *TINY, "--model.cohort=2" * (macro == "${args}"), "--seed=${envvar:SEED}"]
+    file = {"method": "grid", "command": [*filter(None, command), *macro.split()], "parameters": as_parameters(NESTED)}
+    Path("sweep.yaml").write_text(yaml.dump(file))
+    sweep = read_sweep(Path("sweep.yaml"))
+    ours = wfl("fit", *sweep.words(sweep.points[0]), "--print_config")
+    theirs = agents_command(file, NESTED, monkeypatch)
+    assert wfl(*theirs[theirs.index("fit") :], "--print_config") == ours
+    settings = flat_settings(yaml.safe_load(ours.out))
+    keys = ["seed", "data.balanced", "model.cohort", "model.local.momentum", "model.network.widths", "power.budget"]
+    assert [settings[key] for key in keys] == [4, False, None, 1e-05, [784, 3, 10], 2]
+
+
 def write_colour_images():
     for split in ("train", "test"):
         for label in range(10):

@@ -14,13 +14,20 @@ def read(text, count=None, encoding="utf-8"):
     return read_sweep(Path("sweep.yaml"), count)
 
 
+@pytest.mark.parametrize("limits", [(0, 1, 0.25), (1, 10, 3), (0.1, 0.4, 0.1), (0.5, 3, 1)])
+def test_a_quantised_grid_is_numpys_arange_as_in_wandb(limits):
+    spec = "distribution: q_uniform, min: {}, max: {}, q: {}".format(*limits)
+    points = read(f"method: grid\nparameters: {{x: {{{spec}}}}}").points
+    assert [point["x"] for point in points] == pytest.approx(np.arange(*limits).tolist())
+
+
 def test_a_grid_lists_every_combination():
     text = (
         "method: Grid\nparameters:\n  seed: {min: 1, max: 2}\n  power: {parameters: {budget: {values: [1e-3, null]}}}\n"
     )
     sweep = read(text, encoding="utf-16")
     assert [sweep.words(point) for point in sweep.points] == [
-        [f"--seed={seed}", f"--power.budget={budget}"] for seed in (1, 2) for budget in ("0.001", "null")
+        [f"--seed={seed}", f"--power.budget={budget}"] for budget in ("0.001", "null") for seed in (1, 2)
     ]
 
 
@@ -31,6 +38,9 @@ def test_a_grid_lists_every_combination():
         ("distribution: log_uniform_values, min: 1e-3, max: 1", stats.loguniform(1e-3, 1)),
         ("distribution: log_uniform, min: 0, max: 2", stats.loguniform(1, np.exp(2))),
         ("distribution: inv_log_uniform, min: 0, max: 2", stats.loguniform(np.exp(-2), 1)),
+        ("distribution: inv_log_uniform_values, min: 0.1, max: 5", stats.loguniform(0.1, 5)),
+        ("distribution: beta, a: 2, b: 5", stats.beta(2, 5)),
+        ("distribution: q_beta, q: 1e-4", stats.uniform()),
         ("distribution: normal, mu: 3, sigma: 2", stats.norm(3, 2)),
         ("distribution: q_log_normal, q: 1e-4", stats.lognorm(1)),
     ],
@@ -55,6 +65,16 @@ def test_random_draws_follow_their_laws_and_repeat(spec, law):
         ("method: random\nparameters: {a: {value: 1}}", "--count"),
         ("method: random\nrun_cap: 1\nparameters: {a: {min: 2, max: 1}}", "'max'"),
         ("method: grid\ncommand: [python, train.py]\nparameters: {a: {value: 1}}", "wfl, fit"),
+        ("method: grid\nprogram: train.py\nparameters: {a: {value: 1}}", "wfl, fit"),
+        ("method: grid\ncommand: [python, own.py, fit, '${args}']\nparameters: {a: {value: 1}}", "wfl, fit"),
+        ("method: grid\ncommand: [env, A=1, wfl, fit, '${args}']\nparameters: {a: {value: 1}}", "sets A=1"),
+        ("method: grid\ncommand: [wfl, fit, '${args}', --a, '${b}']\nparameters: {b: {value: 1}}", "one word"),
+        ("method: grid\ncommand: [wfl, fit, '${args_no_boolean_flags}']\nparameters: {a: {value: no}}", "drop"),
+        ("method: grid\nparameters: {a: {values: [1, 010]}}", "010 as 8"),
+        ("method: grid\nparameters: {a: {min: 0, max: 9, q: 3}}", "not 'q'"),
+        ("method: grid\nparameters: {a: {distribution: int_uniform, min: 0.5, max: 9}}", "whole numbers"),
+        ("method: grid\nparameters: {a: {values: [1], probabilities: [1]}}", "without probabilities"),
+        ("method: random\nrun_cap: 1\nparameters: {a: {values: [1, 2], probabilities: [1, 3]}}", "add up to 1"),
     ],
 )
 def test_a_wrong_sweep_is_named(text, cause):

@@ -1,12 +1,18 @@
 """From the words after `wfl fit` to an ordered list of config layers and flags."""
 
+import ast
+import contextlib
+import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from wfl_lightning.runs.folder import check_version
 from wfl_lightning.support.errors import InputError, nearest
 from wfl_lightning.support.files import shipped_folder, user_path
-from wfl_lightning.support.settings import flat_settings, read_yaml
+from wfl_lightning.support.settings import flat_settings, parse_yaml, read_yaml
+
+TEXT_KEYS = ("name", "run_dir", "data.root", "channel.export", "wandb.project", "wandb.entity", "wandb.group")
+"""Settings that are taken as typed, even if they look like a number, a list or a mapping."""
 
 
 class Arguments(NamedTuple):
@@ -25,7 +31,9 @@ def preset_names() -> list[str]:
 
 
 def load_config(name: str) -> dict[str, Any]:
-    """Read a file, or else the preset of that name."""
+    """Read a file, or else the preset of that name. A sweep's ${args_json} passes the settings themselves."""
+    if name.startswith("{") and name.endswith("}"):
+        return dict(parse_yaml(name, "--config"))
     path = user_path(name)
     if not path.is_file():
         preset = name.lower().replace("\\", "/").removesuffix(".yaml")
@@ -65,9 +73,24 @@ def split_flags(words: list[str]) -> list[tuple[str, str]]:
 def read_arguments(words: list[str]) -> Arguments:
     flags = split_flags(words)
     configs = [load_config(value) for key, value in flags if key == "config"]
-    # W&B's agent passes null as None. It also orders flags as it likes, so a class must go before its arguments.
-    settings = [(key, "null" if value == "None" else value) for key, value in flags if key != "config"]
+    settings = [flag for key, text in flags if key != "config" for flag in _plain_flags(key, text)]
+    # W&B's agent orders flags as it likes, and a class must go before its arguments.
     return Arguments(configs, _classes_first(settings))
+
+
+def _plain_flags(key: str, text: str) -> list[tuple[str, str]]:
+    """Undo what W&B's agent does: it prints values as Python would, and nested parameters as one mapping."""
+    value = None
+    if key not in TEXT_KEYS and text.startswith(("{", "[")):
+        with contextlib.suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+            value = json.loads(text) if text.startswith('{"') else ast.literal_eval(text)
+            text = json.dumps(value) if "None" in text or "\\" in text else text
+    # Deeper down is an argument of a class, whose value may well be a mapping.
+    takes_a_mapping = key.endswith(("+", "metrics")) or (key.count(".") > 1 and not key.endswith("init_args"))
+    if not (isinstance(value, dict) and value) or "class_path" in value or takes_a_mapping:
+        return [(key, "null" if text == "None" else text)]
+    texts = {name: inner if isinstance(inner, str) else json.dumps(inner, default=str) for name, inner in value.items()}
+    return [flag for name, inner in texts.items() for flag in _plain_flags(f"{key}.{name}", inner)]
 
 
 def _classes_first(flags: list[tuple[str, str]]) -> list[tuple[str, str]]:

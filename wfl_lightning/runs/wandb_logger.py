@@ -19,11 +19,14 @@ logger = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 30
 _UPLOAD_SECONDS = 120
+_about_to_open: weakref.WeakSet[WandbLogger] = weakref.WeakSet()
 _stock_runs: "weakref.WeakKeyDictionary[Any, weakref.ref[Logger]]" = weakref.WeakKeyDictionary()
 
 
 class WandbRunLogger(RoundLogger):
     """Gives each fit a W&B run of its own. If W&B fails, training goes on without it.
+
+    Under a sweep's agent, it logs to the agent's run, and leaves that open if your code opened it.
 
     Args:
         project: The W&B project. Default: WANDB_PROJECT, or wfl-lightning.
@@ -53,6 +56,7 @@ class WandbRunLogger(RoundLogger):
         self._id_file: Path | None = None
         self._earlier_rows: list[Row] = []
         self._first_step = 0
+        self._borrowed = False
 
     def continue_from(self, settings: dict[str, Any], rows: list[Row]) -> None:
         """Tie the W&B run to the folder, and give it whichever of `rows` it lacks."""
@@ -69,8 +73,10 @@ class WandbRunLogger(RoundLogger):
                 self._run = self._start()
                 rows, self._earlier_rows = [*self._earlier_rows, row], []
             for entry in rows:
+                if self._borrowed or (self._first_step and self._id_file is None):
+                    self._run.log(entry)  # others have used up steps, and W&B drops a row at a past one
                 # An online run that resumes may hold rounds already; playing them again gave the same values.
-                if entry["round"] >= self._first_step:
+                elif entry["round"] >= self._first_step:
                     self._run.log(entry, step=int(entry["round"]), commit=True)
         except Exception as error:
             self._off = True
@@ -79,10 +85,14 @@ class WandbRunLogger(RoundLogger):
     def _start(self) -> Any:
         import wandb
 
+        self._borrowed = wandb.run is not None and self._mode == "auto" and _is_assigned(wandb.run)
+        if self._borrowed:
+            return wandb.run
         self._folder.mkdir(parents=True, exist_ok=True)
-        settings = wandb.Settings(
-            silent=True, console="off", init_timeout=_CONNECT_SECONDS, finish_timeout=_UPLOAD_SECONDS
-        )
+        limits: dict[str, Any] = {"init_timeout": _CONNECT_SECONDS}
+        if hasattr(wandb.Settings(), "finish_timeout"):  # older clients have no such limit
+            limits["finish_timeout"] = _UPLOAD_SECONDS
+        settings = wandb.Settings(silent=True, console="off", **limits)
         options: dict[str, Any] = self._options | {"dir": self._folder, "reinit": "create_new", "settings": settings}
         if self._id_file is not None and self._id_file.exists():
             options["id"] = self._id_file.read_text()
@@ -90,7 +100,7 @@ class WandbRunLogger(RoundLogger):
         run = None
         if mode not in ("offline", "dryrun", "disabled"):
             try:
-                if wandb.run is not None or wandb.login(prompt=False, verify=False):
+                if wandb.run is not None or _is_logged_in():
                     run = wandb.init(resume="allow", **options)
             except wandb.Error as error:
                 logger.warning("W&B cannot go online (%s).", first_line(error))
@@ -109,7 +119,7 @@ class WandbRunLogger(RoundLogger):
 
     def finalize(self, status: str) -> None:
         run, self._run = self._run, None
-        if run is not None:
+        if run is not None and not self._borrowed:
             import wandb
 
             try:
@@ -117,20 +127,45 @@ class WandbRunLogger(RoundLogger):
             except Exception as error:
                 logger.warning("W&B could not finish its run (%s).", first_line(error))
                 with suppress(Exception):
-                    wandb.teardown()  # or its exit hook would meet the same fault, with a traceback
+                    if wandb.run is None:  # it would finish the user's run too
+                        wandb.teardown()  # or its exit hook would meet the same fault, with a traceback
         self._off = self._mode == "disabled"
 
 
-def note_stock_run(loggers: list[Logger]) -> None:
-    """Remember the run of Lightning's own WandbLogger, which never finishes it."""
-    for stock in loggers:
-        if isinstance(stock, WandbLogger):
-            _stock_runs[stock.experiment] = weakref.ref(stock)
+def _is_logged_in() -> bool:
+    import wandb
+
+    try:
+        return bool(wandb.login(prompt=False, verify=False))
+    except TypeError:  # older clients cannot be told not to prompt
+        return bool(wandb.api.api_key)
+
+
+def _is_assigned(run: Any) -> bool:
+    """True if an agent or the environment fixed this run's id, which any new run here would get too."""
+    return bool(run.sweep_id) or run.id == os.environ.get("WANDB_RUN_ID")
 
 
 def finish_previous_stock_run(loggers: list[Logger]) -> None:
-    """Finish an earlier fit's run, or a new WandbLogger would write into it."""
-    for run, owner in list(_stock_runs.items()):
-        if owner() not in loggers:
-            del _stock_runs[run]
-            run.finish()
+    """Finish the run that an earlier fit opened, if a new WandbLogger is about to write into it.
+
+    Lightning's own logger never finishes its run. Call this before Lightning opens the loggers.
+    """
+    unopened = [stock for stock in loggers if isinstance(stock, WandbLogger) and stock._experiment is None]
+    if not unopened:
+        return
+    import wandb
+
+    run = wandb.run
+    if run is not None and run in _stock_runs and _stock_runs[run]() not in loggers and not _is_assigned(run):
+        run.finish()
+    if wandb.run is None:
+        _about_to_open.update(unopened)
+
+
+def note_stock_run(loggers: list[Logger]) -> None:
+    """Remember the runs that this fit opened. Any other is the user's to finish."""
+    for stock in loggers:
+        if isinstance(stock, WandbLogger) and stock in _about_to_open:
+            _about_to_open.remove(stock)
+            _stock_runs[stock.experiment] = weakref.ref(stock)
