@@ -1,6 +1,6 @@
 """The quality and the CPU time of each beam design, for K = 20 devices under Rayleigh fading.
 
-python -m benchmarks.beams [--draws 1000] [--slow-draws 50] [--seed 2026]
+python -m benchmarks.beams [--draws 2000] [--slow-draws 50] [--seed 2026]
 """
 
 import argparse
@@ -87,7 +87,7 @@ def gap(rng, antennas, draws, constraint):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="for max_min_beam")
+    parser.add_argument("--draws", type=int, default=2000, help="for max_min_beam")
     parser.add_argument("--slow-draws", type=int, default=50, help="for everything else")
     parser.add_argument("--seed", type=int, default=2026)
     arguments = parser.parse_args()

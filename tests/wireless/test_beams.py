@@ -79,7 +79,7 @@ def test_scale_and_rows_of_zeros_do_not_matter_and_calls_repeat(solve):
     beam = solve(b)
     assert np.array_equal(beam, solve(b))
     assert gains(b, beam).min() > 0.9 * sdr_bound(b)
-    for other in (b * 1e-12, b * 1e12, b * 1e-200, b * 1e200, np.insert(b, [0, 3], 0, axis=0)):
+    for other in (b * 1e-12, b * 1e12, b * 1e-310, b * 1e300, np.insert(b, [0, 3], 0, axis=0)):
         assert gains(b, solve(other)).min() == pytest.approx(gains(b, beam).min(), rel=1e-3)
 
 

@@ -28,7 +28,8 @@ class MaxMinProblem:
         rows = rows[rows.any(axis=1)]
         norms = np.hypot.reduce(np.abs(rows), axis=1)  # squares could overflow
         self.weakest = float(norms.min()) if len(rows) else 0.0
-        self.directions: Complexes = rows / norms[:, None]
+        # Part by part, since complex division overflows on a subnormal norm.
+        self.directions: Complexes = rows.real / norms[:, None] + 1j * (rows.imag / norms[:, None])
         self.floors: Floats = np.maximum(self.weakest / norms, _MIN_FLOOR)
 
     def obvious_beam(self) -> Complexes | None:
