@@ -12,8 +12,7 @@ from unittest import mock
 
 import numpy as np
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
@@ -60,9 +59,9 @@ def check_stage(stage: RoundCallback, *others: RoundCallback, devices: int = 6, 
         watched = copy.deepcopy(callbacks)
         for hook in _HOOKS:
             setattr(watched[0], hook, _guarded(watched[0], hook))
-        saver = ModelCheckpoint(scratch, "{step}", every_n_epochs=_CUT, save_top_k=-1, save_on_train_epoch_end=True)
-        whole = fit("whole", watched, _BudgetAudit(name), saver)
-        resumed = fit("resumed", copy.deepcopy(callbacks), checkpoint=Path(scratch, f"step={_CUT}.ckpt"))
+        checkpoint = Path(scratch, "cut.ckpt")
+        whole = fit("whole", watched, _BudgetAudit(name), _SaveMidway(checkpoint))
+        resumed = fit("resumed", copy.deepcopy(callbacks), checkpoint=checkpoint)
         _compare(whole[_CUT:], resumed, 0, f"{name} does not resume exactly. Is all its state in `state_dict`?")
         shared = fit("ranks", copy.deepcopy(callbacks), ranks=2)
         _compare(whole, shared, _TOLERANCE, f"{name} gives another result on two ranks. Does it mind `record.held`?")
@@ -82,7 +81,7 @@ def _fit(
     with seeded_globals(stream(0, "contract")):
         labels = torch.arange(20 * devices) % 3
         samples = TensorDataset(torch.randn(len(labels), 6) + 2 * torch.eye(3, 6)[labels], labels)
-        network = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3))
+        network = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3)).double()
     folder.mkdir()
     loopback = {"MASTER_ADDR": "127.0.0.1"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
     with mock.patch.dict(os.environ, loopback):
@@ -96,7 +95,7 @@ def _fit(
             precision="64-true",  # so that rounding cannot flip a sign or a choice between one rank and two
             default_root_dir=folder,
             logger=False,
-            enable_checkpointing=any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
+            enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         ).fit(
@@ -106,6 +105,15 @@ def _fit(
             weights_only=True,
         )
     return list(torch.load(folder / "rounds.pt"))
+
+
+class _SaveMidway(Callback):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **named: Any) -> None:
+        if trainer.global_step == _CUT:
+            trainer.save_checkpoint(self._path, weights_only=False)
 
 
 class _Notes(RoundCallback):

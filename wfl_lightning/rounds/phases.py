@@ -9,6 +9,7 @@ from torch import Tensor
 from wfl_lightning.rounds import parts
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import begin_round
+from wfl_lightning.rounds.needs import Need
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError
@@ -28,6 +29,7 @@ def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[R
         train: Returns the local models, one row for each row of `record.received`.
     """
     with _in_play(record, callbacks) as stages:
+        record.sends_updates |= record.asks_for(Need.UPDATES)
         begin_round(stages, record)
         _play("on_round_start", record, stages)
         _play("on_transmit_beam", record, stages)

@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.helpers import TINY, read_metrics
+from wfl_lightning.callbacks import AirCompAggregation, WirelessChannel
+
+
+class Louder(WirelessChannel):
+    def __init__(self, boost: float = 2.0, **kwargs):
+        super().__init__(**kwargs)
+        self.downlink_power *= boost
+
+
+class Counting(AirCompAggregation):
+    def __init__(self, mark: int = 0, **kwargs):
+        super().__init__(**kwargs)
+        self.mark = mark
+
+    def on_round_end(self, record):
+        record.metrics["mark"] = self.mark
+
+
+LOUDER, COUNTING = (f"tests.cli.test_stage_classes.{name}" for name in ("Louder", "Counting"))
+
+
+def printed(wfl, *words):
+    result = wfl("fit", *words, "--print_config")
+    assert result.status == 0, result.err
+    return yaml.safe_load(result.out)
+
+
+def test_a_channel_and_an_uplink_by_class_run_and_resume(wfl):
+    flags = ["--channel.boost=4", f"--channel={LOUDER}", "--aggregation.mark=7", f"--aggregation={COUNTING}"]
+    assert wfl("fit", *TINY, "--config=send_updates", *flags, "--rounds=2", "--run_dir=a").status == 0
+    assert wfl("fit", "--run_dir=a", "--resume", "--rounds=4").status == 0
+    assert wfl("fit", *TINY, "--config=send_updates", "--channel.downlink_power=40", "--run_dir=b").status == 0
+    assert read_metrics("a")["mark"].tolist() == [7] * 4
+    assert read_metrics("a").drop(columns="mark").equals(read_metrics("b"))
+    assert "channel was" in wfl("fit", "--run_dir=a", "--resume", "--channel=WirelessChannel").err
+
+
+def test_classes_in_config_files_keep_shared_arguments_and_drop_their_own(wfl):
+    arguments = {"boost": 3, "downlink_noise_std": 0.5, "uplink_noise_std": "${channel.init_args.downlink_noise_std}"}
+    Path("loud.yaml").write_text(yaml.dump({"channel": {"class_path": LOUDER, "init_args": arguments}}))
+    loud = printed(wfl, "--config=loud.yaml", "--config=channel/imperfect_csi")["channel"]
+    assert loud["class_path"] == LOUDER
+    assert [loud["init_args"][key] for key in ("boost", "uplink_noise_std", "uplink_csi_error")] == [3, 0.5, 0.01]
+    usual = printed(wfl, "--config=loud.yaml", "--channel=wirelesschannel")["channel"]
+    assert (usual["uplink_noise_std"], "boost" in usual) == (0.5, False)
+
+
+def test_the_help_of_a_class_lists_its_arguments(wfl):
+    assert "--beams.solver" in wfl("fit", "--beams.help", "MaxMinBeams").out
+    assert "--channel.antennas" in wfl("fit", "--help").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--channel=WirelesChannel", "Did you mean 'WirelessChannel'?"),
+        (f"--channel={COUNTING}", "owns the channel stage"),
+        ("--channel.boost=2", "Unknown setting 'channel.boost'"),
+        (f"--channel={LOUDER} --channel.bost=2", "Did you mean 'channel.boost'?"),
+        ("--beams.solver=sdr", "--beams CLASS"),
+        ("--channel.broadcast=trackd", "Did you mean 'tracked'?"),
+    ],
+)
+def test_a_wrong_class_or_argument_is_named(wfl, flags, cause):
+    result = wfl("fit", *TINY, *flags.split())
+    assert (result.status, cause in result.err) == (2, True), result.err
