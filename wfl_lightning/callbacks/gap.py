@@ -13,7 +13,7 @@ logger = logging.getLogger(__name__)
 
 
 class GapTracker(RoundCallback):
-    """Logs the terms of G(t), A(t) and the running bound.
+    """Logs the terms of G(t), A(t) and the running bound, for uplinks that they describe.
 
     Args:
         estimate_every: The rounds between two estimates of μ² and δ, each a pass over the devices' data.
@@ -45,6 +45,13 @@ class GapTracker(RoundCallback):
         self._gap = math.nan
 
     def on_round_end(self, record: Round) -> None:
+        if not record.reception.follows_bound:
+            if self._given or self.optimal_loss:
+                raise InputError(
+                    "GapTracker was given values for the bound, which does not describe this uplink. "
+                    "Leave them out, or use AirCompAggregation."
+                )
+            return
         bound, moments = record.bound, self._update_moments(record)
         downlink = uplink = 0.0
         if record.power.problem is not None:

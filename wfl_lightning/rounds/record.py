@@ -81,13 +81,14 @@ class Round:
     broadcast: parts.Broadcast = field(init=False, repr=False)
     training: parts.Training = field(init=False, repr=False)
     signals: parts.Signals = field(init=False, repr=False)
+    flat_equivalent: parts.FlatEquivalent = field(init=False, repr=False)
     receive_beam: parts.ReceiveBeam = field(init=False, repr=False)
     power: parts.Power = field(init=False, repr=False)
     reception: parts.Reception = field(init=False, repr=False)
 
-    # Once its beam is chosen, a link is the effective one.
+    # Once its beam or its subcarriers are chosen, a link is the effective one.
     downlink = ShortName[Link]((parts.TransmitBeam, "link"), (parts.Links, "downlink"))
-    uplink = ShortName[Link]((parts.ReceiveBeam, "link"), (parts.Links, "uplink"))
+    uplink = ShortName[Link]((parts.ReceiveBeam, "link"), (parts.FlatEquivalent, "link"), (parts.Links, "uplink"))
     received = ShortName[Tensor](
         (parts.Broadcast, "received"), default=lambda record: record.global_model.repeat(len(record.held), 1)
     )
@@ -151,7 +152,14 @@ class Round:
             return self.signals.encoded[row]
         return self.update(row) if self.sends_updates else self.local_models[row]
 
-    def measure_signals(self, encoded: Tensor | None = None) -> None:
+    @property
+    def symbols(self) -> int:
+        """The channel uses of one analog transmission: d, unless the uplink has packed its signals otherwise."""
+        return ("signals" in vars(self) and self.signals.symbols) or len(self.global_model)
+
+    def measure_signals(
+        self, encoded: Tensor | None = None, symbols: int | None = None, bits: int | None = None
+    ) -> None:
         """Write `signals`, with the rows of `encoded` if given, and silence the devices whose model is not finite."""
         rows = range(len(self.held))
         energies = self.gather([energy(self.signal(row)) for row in rows])
@@ -159,7 +167,7 @@ class Round:
         if encoded is not None:
             energies = np.where(finite, self.gather([energy(encoded[row]) for row in rows]), np.nan)
             finite = np.isfinite(energies)
-        self.signals = parts.Signals(energies, encoded)
+        self.signals = parts.Signals(energies, encoded, symbols, bits)
         # A callback may have silenced a device only on the rank that holds it.
         self.active = self.gather(self.active[self.held]).astype(bool) & finite
         self.metrics["devices/non_finite"] = int((~finite).sum())
@@ -168,7 +176,8 @@ class Round:
         """The variance per parameter that the two links add to the aggregate."""
         heard = (self.weights > 0) & (not self.sends_updates)
         downlink = self.weights[heard] ** 2 @ self.downlink_variance[heard]
-        return float(downlink + self.uplink.noise_variance / self.receive_scale**2)
+        stated = self.reception.noise if "reception" in vars(self) else None
+        return float(downlink + (self.uplink.noise_variance / self.receive_scale**2 if stated is None else stated))
 
     def weighted_sum(self, weights: Floats, vector_of: Callable[[int], Tensor], like: Tensor) -> Tensor:
         """Σ weights[k] × vector_of(k's row), over the devices of all ranks, in double precision."""

@@ -1,15 +1,15 @@
 """What every uplink shares."""
 
 from abc import ABC, abstractmethod
-from typing import Literal
+from typing import ClassVar, Literal
 
 from torch import Tensor
 
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.needs import Need
-from wfl_lightning.rounds.parts import Reception
+from wfl_lightning.rounds.parts import Airtime, Reception
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.support.errors import check_choice
+from wfl_lightning.support.errors import InputError, check_choice
 
 
 class Aggregation(RoundCallback, ABC):
@@ -20,9 +20,15 @@ class Aggregation(RoundCallback, ABC):
     """
 
     stage = "aggregation"
+    follows_bound: ClassVar[bool] = True
+    """Whether the aggregate is the one weighted sum that G(t) describes. If not, G(t) and the bound are left out."""
+    needs_updates: ClassVar[bool] = False
+    """Whether it makes no sense for models."""
 
     def __init__(self, send: Literal["model", "update"] = "model") -> None:
         self.send = check_choice("aggregation.send", send, ("model", "update"))
+        if self.needs_updates and self.send != "update":
+            raise InputError(f"{type(self).__name__} sends updates only. Set aggregation.send to update.")
         self.offers = (*self.offers, Need.UPDATES) if self.send == "update" else self.offers
 
     def encode(self, record: Round) -> Tensor | None:
@@ -33,6 +39,17 @@ class Aggregation(RoundCallback, ABC):
     def receive(self, record: Round) -> Tensor:
         """Return the aggregate, shape (d,): with updates, `record.global_model` plus the estimate of their mean."""
 
+    def airtime(self, record: Round) -> Airtime | None:
+        """Return what the round's uplink takes, or None if unknown. Default: all devices transmit at once."""
+        problem, amplitudes = record.power.problem, record.power.amplitudes
+        if problem is None or amplitudes is None:
+            return None
+        return Airtime(record.symbols if amplitudes.any() else 0, float(problem.spent(amplitudes).sum()))
+
+    def added_noise(self, record: Round) -> float | None:
+        """Return the variance per parameter that the receiver adds to the aggregate, or None for σ_u²/ζ²."""
+        return None
+
     def on_round_start(self, record: Round) -> None:
         record.sends_updates |= self.send == "update" or record.asks_for(Need.UPDATES)
 
@@ -41,4 +58,5 @@ class Aggregation(RoundCallback, ABC):
 
     def on_aggregate(self, record: Round) -> None:
         model = record.global_model
-        record.write(Reception(self.receive(record).to(model) if record.weights.any() else model.clone()))
+        aggregate = self.receive(record).to(model) if record.weights.any() else model.clone()
+        record.write(Reception(aggregate, self.airtime(record), self.added_noise(record), self.follows_bound))

@@ -1,0 +1,64 @@
+"""Running totals of what a run costs its devices."""
+
+from typing import Any
+
+import numpy as np
+
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.record import Round
+from wfl_lightning.support.errors import check_number
+
+_NAMES = ("cost/seconds", "cost/joules", "cost/channel_uses")
+
+
+class CostMeter(RoundCallback):
+    """Logs the time, energy and channel uses of the uplink so far, and of local training if its cycles are given.
+
+    Args:
+        bandwidth: W, in hertz: the channel uses in a second.
+        cycles_per_step: The processor cycles of one local step. With 0, only the radio is counted.
+        cpu_frequency: ν, in hertz.
+        capacitance: κ. A cycle takes κν² joules.
+    """
+
+    stage = "cost"
+
+    def __init__(
+        self,
+        bandwidth: float = 1e6,
+        cycles_per_step: float = 0.0,
+        cpu_frequency: float = 1e9,
+        capacitance: float = 1e-28,
+    ) -> None:
+        self.bandwidth = check_number("cost.bandwidth", bandwidth, above=True)
+        self.cycles_per_step = check_number("cost.cycles_per_step", cycles_per_step)
+        self.cpu_frequency = check_number("cost.cpu_frequency", cpu_frequency, high=1e100, above=True)
+        self.capacitance = check_number("cost.capacitance", capacitance)
+        self._rounds = 0
+        self._totals = np.zeros(len(_NAMES))
+        self._cycles = np.zeros(1)
+
+    def on_after_local_training(self, record: Round) -> None:
+        if self.cycles_per_step:
+            # Here, since a device that is silenced later has still trained.
+            steps = np.array([record.steps_of(device) for device in record.held_devices])
+            self._cycles = self.cycles_per_step * record.gather(steps * record.active[record.held])
+
+    def on_round_end(self, record: Round) -> None:
+        if record.number == 1:
+            self._rounds, self._totals = 0, np.zeros(len(_NAMES))
+        airtime = record.reception.airtime
+        # Ideal links have no cost to state, and a total that misses a round would be too low.
+        if airtime is None or record.asks_for(Need.PERFECT_LINKS) or self._rounds != record.number - 1:
+            return
+        seconds = airtime.channel_uses / self.bandwidth + self._cycles.max() / self.cpu_frequency
+        joules = airtime.energy / self.bandwidth + self.capacitance * self.cpu_frequency**2 * self._cycles.sum()
+        self._rounds, self._totals = record.number, self._totals + (seconds, joules, airtime.channel_uses)
+        record.metrics |= zip(_NAMES, self._totals.tolist(), strict=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rounds": self._rounds, "totals": self._totals.tolist()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._rounds, self._totals = state_dict["rounds"], np.array(state_dict["totals"])

@@ -1,0 +1,61 @@
+"""Signs, and a majority vote in the air."""
+
+import math
+from typing import Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from wfl_lightning.callbacks.uplinks.ofdm import SubcarrierAggregation, by_parameter, subcarriers_of
+from wfl_lightning.rounds.record import Round
+from wfl_lightning.support.errors import check_number
+from wfl_lightning.support.streams import gaussian_like
+from wfl_lightning.wireless.uplinks.subcarriers import heard_shares
+
+
+def _times_i(pairs: Tensor) -> Tensor:
+    """Multiply by the imaginary unit, where neighbouring entries are a symbol's real and imaginary parts."""
+    turned = torch.zeros_like(pairs)
+    turned[1::2], turned[:-1:2] = pairs[:-1:2], -pairs[1::2]
+    return turned
+
+
+class OneBitAggregation(SubcarrierAggregation):
+    """Devices send the signs of their updates over OFDM, two in each 4-QAM symbol, after Zhu et al. (2021).
+
+    Args:
+        send: Always updates.
+        step_factor: The server moves each parameter by this times η_t E, the way that the vote went.
+        cutoff: γ₀. A device leaves empty the subcarriers whose gain is below this multiple of its mean gain.
+    """
+
+    needs_updates = True
+
+    def __init__(
+        self, send: Literal["model", "update"] = "update", *, step_factor: float = 0.02, cutoff: float = 0.1
+    ) -> None:
+        super().__init__(send, cutoff=cutoff)
+        self.step_factor = check_number("aggregation.step_factor", step_factor, above=True)
+
+    def positions(self, record: Round) -> NDArray[np.int64]:
+        return np.arange(len(record.global_model)) // 2
+
+    def values(self, record: Round, row: int) -> Tensor:
+        return record.update(row).sign() * math.sqrt(0.5)
+
+    def added_noise(self, record: Round) -> float:
+        return 0.0  # noise can turn a step round, but not lengthen it
+
+    def receive(self, record: Round) -> Tensor:
+        alignment = subcarriers_of(record).link.alignment
+        votes = self.superposed(record, alignment.real)
+        if alignment.imag.any():  # an error of phase mixes the two signs of a symbol
+            votes += _times_i(self.superposed(record, alignment.imag))
+        # Both halves of the symbol are in use, so each meets half of the complex noise.
+        std = math.sqrt(record.uplink.noise_variance / record.links.noise_share / 2) / record.receive_scale
+        votes += std * gaussian_like(votes, record.stream("uplink noise"))
+        heard = by_parameter(heard_shares(record.weights, self.inverted(record)) > 0, self.carriers(record), votes)
+        step = self.step_factor * record.learning_rate * record.local_steps
+        return record.global_model + step * heard * votes.sign()

@@ -1,0 +1,49 @@
+"""A few coordinates a round, the same for all devices, with error feedback."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from wfl_lightning.callbacks.uplinks.ofdm import UNSENT, LinearAggregation
+from wfl_lightning.rounds.device_state import DeviceState
+from wfl_lightning.rounds.record import Round
+from wfl_lightning.support.errors import check_number
+
+
+class SparseAggregation(LinearAggregation):
+    """Devices send a common random set of coordinates over OFDM, and keep whatever they did not send for later.
+
+    Args:
+        send: Always updates.
+        fraction: The share of the parameters that is sent in a round.
+        cutoff: γ₀. A device leaves empty the subcarriers whose gain is below this multiple of its mean gain.
+    """
+
+    needs_updates = True
+
+    def __init__(
+        self, send: Literal["model", "update"] = "update", *, fraction: float = 0.25, cutoff: float = 0.1
+    ) -> None:
+        super().__init__(send, cutoff=cutoff)
+        self.fraction = check_number("aggregation.fraction", fraction, high=1, above=True)
+        self.unsent = DeviceState()
+
+    def positions(self, record: Round) -> NDArray[np.int64]:
+        parameters = len(record.global_model)
+        mask = record.stream("sparse mask").choice(parameters, math.ceil(self.fraction * parameters), replace=False)
+        positions = np.full(parameters, UNSENT)
+        positions[mask] = np.arange(len(mask))
+        return positions
+
+    def values(self, record: Round, row: int) -> Tensor:
+        return record.update(row) + self.unsent[record.held_devices[row]]
+
+    def on_aggregate(self, record: Round) -> None:
+        super().on_aggregate(record)
+        for row, position in enumerate(record.held):
+            if np.isfinite(record.signal_energy[position]):  # one bad update must not spoil the memory for good
+                owed = self.values(record, row)
+                self.unsent[record.devices[position]] = owed - record.signal(row) if record.weights[position] else owed

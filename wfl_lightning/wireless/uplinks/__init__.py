@@ -1,0 +1,1 @@
+"""The mathematics of uplinks other than the paper's."""
