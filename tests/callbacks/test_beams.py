@@ -6,10 +6,14 @@ from tests.helpers import assert_identical, fit, fixed, play, wireless
 from wfl_lightning import InputError, Round
 from wfl_lightning.callbacks import (
     COTAF,
+    Beams,
     ChannelInversion,
     ClosedFormPowerControl,
     FullPower,
+    GreedySelection,
     IdealFedAvg,
+    LeastGapBeams,
+    MaxMinBeams,
     MSEOptimal,
     MSEThreshold,
     RoundCallback,
@@ -17,7 +21,6 @@ from wfl_lightning.callbacks import (
     TruncatedInversion,
     WirelessChannel,
 )
-from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams
 from wfl_lightning.wireless import PathLoss, Rayleigh, Rician, SionnaTDL, Trace
 from wfl_lightning.wireless.beams import relaxation
 
@@ -72,7 +75,7 @@ def draw(devices, number=1, **options):
 )
 @constraints
 def test_a_scheme_acts_as_on_one_antenna_with_the_effective_channel(scheme, constraint):
-    many = play([*wireless(scheme(constraint=constraint), antennas=3), LeastGapBeams()])
+    many = play(wireless(scheme(constraint=constraint), antennas=3))
     one = play(
         wireless(scheme(constraint=constraint), fading=fixed(through(many, "downlink"), through(many, "uplink")))
     )
@@ -105,6 +108,11 @@ def test_the_default_has_the_least_gap_and_gains_from_antennas(constraint, send)
     least = gaps(LeastGapBeams(), 4)
     assert (least < 0.95 * gaps(MaxMinBeams(), 4)).all()
     assert (least < gaps(LeastGapBeams(), 1)).all()
+
+
+def test_the_default_needs_no_mention():
+    named = play([*wireless(antennas=3), LeastGapBeams()])
+    assert_identical(play(wireless(antennas=3)).aggregate, named.aggregate)
 
 
 def test_the_transmit_beam_heeds_the_uplink():
