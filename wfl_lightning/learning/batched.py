@@ -3,49 +3,86 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import default_collate
 
+from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.conv_block import ConvBlock
 from wfl_lightning.learning.flat import ModelState, pieces
 from wfl_lightning.learning.local import Descent
-from wfl_lightning.learning.replica import Replica, Trained, TrainingJob
-from wfl_lightning.support.streams import seeded_globals, stream
+from wfl_lightning.learning.replica import Replica, Trained, TrainingJob, mean_loss
+from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.support.streams import stream
 
 
-def _stacked(tensors: dict[str, Tensor], vectors: list[Tensor], hardware: torch.device) -> dict[str, Tensor]:
-    parts = pieces(tensors.values(), torch.stack(vectors).to(hardware))
-    return {name: part.clone() for name, (_, part) in zip(tensors, parts, strict=True)}
+def not_batchable(cause: str) -> InputError:
+    return InputError(f"torch.vmap cannot run this network, so set model.batched to 0: {cause}")
+
+
+class _Objective(nn.Module):
+    """The network and the loss in one call, so that the loss too sees each device's own tensors."""
+
+    def __init__(self, replica: Replica) -> None:
+        super().__init__()
+        self.network, self.loss, self._replica = replica.network, replica.loss, replica
+
+    def forward(self, inputs: Any, targets: Any) -> Tensor:
+        return self._replica.forward((inputs, targets))[1]
+
+
+def _stacked(tensors: dict[str, Tensor], vectors: list[Tensor], hardware: torch.device) -> list[Tensor]:
+    return [part.clone() for _, part in pieces(tensors.values(), torch.stack(vectors).to(hardware))]
+
+
+def _side_by_side(batches: tuple[Batch, ...]) -> Any:
+    try:
+        return default_collate(list(batches))
+    except RuntimeError as error:
+        raise not_batchable(f"the devices' batches differ in shape ({first_line(error)})") from error
 
 
 def train_together(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
     """Equals `train_in_turn` up to rounding, except that the group's dropout masks share one stream."""
-    first = jobs[0]
-    replica.load(first.start, training=True)
-    for layer in replica.network.modules():
-        if isinstance(layer, ConvBlock):
-            layer.fused = False  # its hand-written gradient has no batching rule
-    parameters = _stacked(replica.flat.parameters, [job.start.weights for job in jobs], replica.hardware)
-    statistics = _stacked(replica.flat.statistics, [job.start.statistics for job in jobs], replica.hardware)
-    stacks = [value.requires_grad_() for value in parameters.values()]
-    descent = Descent(stacks, replica.task.local, first.learning_rate, [job.hooks for job in jobs])
+    if replica.task.local.epochs is None:
+        return _train_alike(replica, jobs)
+    sizes = [len(replica.task.devices[job.device]) for job in jobs]
+    results = {
+        size: iter(_train_alike(replica, [job for job, own in zip(jobs, sizes, strict=True) if own == size]))
+        for size in set(sizes)
+    }
+    return [next(results[size]) for size in sizes]
 
-    def device_loss(tensors: dict[str, Tensor], inputs: Any, targets: Any) -> Tensor:
-        return replica.loss(torch.func.functional_call(replica.network, tensors, (inputs,)), targets)
+
+def _train_alike(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
+    first, flat, objective = jobs[0], replica.flat, _Objective(replica)
+    replica.load(first.start, training=True)
+    blocks = {name + "fused": layer for name, layer in flat.layers.items() if isinstance(layer, ConvBlock)}
+    for block in blocks.values():
+        block.fused = False  # its hand-written gradient has no batching rule
+    parameters = _stacked(flat.parameters, [job.start.weights for job in jobs], replica.hardware)
+    statistics = _stacked(flat.statistics, [job.start.statistics for job in jobs], replica.hardware)
+    stacks = [value.requires_grad_() for value in parameters]
+    descent = Descent(stacks, replica.task.local, first.learning_rate, [job.hooks for job in jobs])
+    paths = {id(value): name for name, value in (*objective.named_parameters(), *objective.named_buffers())}
+    names = [paths[id(value)] for value in (*flat.parameters.values(), *flat.statistics.values())]
+
+    def device_loss(tensors: list[Tensor], inputs: Any, targets: Any) -> Tensor:
+        return torch.func.functional_call(objective, dict(zip(names, tensors, strict=True)), (inputs, targets))
 
     losses = []
-    with seeded_globals(stream(replica.task.seed, "network", first.round_number, first.device), replica.hardware):
+    with replica.seeded(stream(replica.task.seed, "network", first.round_number, first.device)):
         for batches in zip(*map(replica.training_batches, jobs), strict=True):
-            with replica.autocast():
-                loss = torch.vmap(device_loss, randomness="different")(
-                    parameters | statistics, *default_collate(list(batches))
-                )
+            loss = torch.vmap(device_loss, randomness="different")(parameters + statistics, *_side_by_side(batches))
             descent.step(loss.sum())
             losses.append(loss.detach())
+    if any(value.grad is not None for value in flat.parameters.values()):
+        raise not_batchable("something holds a parameter itself, not the layer that it belongs to")
+    if changed := replica.changes().keys() - blocks.keys():
+        raise not_batchable(f"a step changes '{min(changed)}', of which each device would need its own")
 
-    def rows(tensors: dict[str, Tensor]) -> Tensor:
+    def rows(tensors: list[Tensor]) -> Tensor:
         nothing = first.start.weights.new_empty(len(jobs), 0, device=replica.hardware)
-        return torch.cat([nothing, *(value.detach().reshape(len(jobs), -1) for value in tensors.values())], dim=1)
+        return torch.cat([nothing, *(value.detach().reshape(len(jobs), -1) for value in tensors)], dim=1)
 
-    results = zip(rows(parameters), rows(statistics), torch.stack(losses).mean(0).tolist(), strict=True)
-    return [Trained(ModelState(weights, buffers), loss) for weights, buffers, loss in results]
+    results = zip(rows(parameters), rows(statistics), mean_loss(torch.stack(losses)).tolist(), strict=True)
+    return [Trained(ModelState(weights, buffers), loss, {}) for weights, buffers, loss in results]

@@ -1,7 +1,7 @@
 """Moving between a network and flat vectors."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,30 +19,56 @@ class ModelState(NamedTuple):
     """Floating-point buffers such as BatchNorm's, which are averaged free of noise."""
 
 
-class FlatView:
-    """A network's trainable parameters and statistics, each tied tensor once, in an order free of memory layout."""
+def named_layers(network: nn.Module, loss: Any = None) -> dict[str, nn.Module]:
+    """The network's layers and then the loss's, each once, by the prefix that their tensors' names have."""
+    layers = dict(network.named_modules())
+    if isinstance(loss, nn.Module):
+        name = "loss"
+        while name in layers:
+            name += "_"
+        layers |= loss.named_modules(memo=set(layers.values()), prefix=name)
+    return {f"{name}." if name else "": layer for name, layer in layers.items()}
 
-    def __init__(self, network: nn.Module) -> None:
-        self.parameters: dict[str, Tensor] = {
-            name: value for name, value in network.named_parameters() if value.requires_grad
-        }
+
+def loss_with_weights(network: nn.Module, loss: Any) -> nn.Module | None:
+    """The loss, if it has parameters that the network lacks."""
+    return loss if isinstance(loss, nn.Module) and set(loss.parameters()) - set(network.parameters()) else None
+
+
+class FlatView:
+    """Trainable parameters and statistics, each tied tensor once, in an order free of memory layout.
+
+    A loss's own parameters come after the network's.
+    """
+
+    def __init__(self, network: nn.Module, loss: Any = None) -> None:
+        self.layers = named_layers(network, loss)
+        names: dict[Tensor, str] = {}
+        for prefix, layer in self.layers.items():
+            for key, value in layer.named_parameters(recurse=False):
+                names.setdefault(value, prefix + key)
+        self.parameters = {name: value for value, name in names.items() if value.requires_grad}
         if not self.parameters:
             raise InputError(f"{type(network).__name__} has no trainable parameters.")
-        if any(value.is_complex() or nn.parameter.is_lazy(value) for value in self.parameters.values()):
-            raise InputError("Parameters must be real and have a shape. Run lazy layers on a batch before fitting.")
-        self._network = network
-        stored = network.state_dict()
-        # A buffer that holds infinities is a mask, not a statistic.
-        self.statistic_names = [
-            name
-            for name, buffer in network.named_buffers()
-            if name in stored and buffer.is_floating_point() and buffer.isfinite().all()
-        ]
+        if any(map(nn.parameter.is_lazy, (*names, *network.buffers()))):
+            raise InputError("Parameters must have a shape. Run lazy layers on a batch before fitting.")
+        if any(value.is_complex() for value in self.parameters.values()):
+            raise InputError("Trainable parameters must be real. Store pairs, and use torch.view_as_complex on them.")
+        self._holders = {}
+        for name, buffer in network.named_buffers():
+            key = name.rpartition(".")[2]
+            layer = self.layers[name.removesuffix(key)]
+            dense = buffer.layout == torch.strided and 0 not in buffer.stride()
+            stored = key not in layer._non_persistent_buffers_set
+            # A buffer that holds infinities is a mask, not a statistic.
+            if stored and dense and buffer.is_floating_point() and buffer.isfinite().all():
+                self._holders[name] = layer._buffers, key
+        self.statistic_names = list(self._holders)
 
     @property
     def statistics(self) -> dict[str, Tensor]:
         # Looked up each time, since a layer may replace its buffer instead of updating it.
-        return {name: self._network.get_buffer(name) for name in self.statistic_names}
+        return {name: holder[key] for name, (holder, key) in self._holders.items()}  # type: ignore[misc]
 
     @torch.no_grad()
     def read(self) -> ModelState:

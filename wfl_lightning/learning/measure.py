@@ -1,17 +1,17 @@
 """Measurements at the global model, which leave the training run as it is."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices
-from wfl_lightning.learning.flat import ModelState, energy, flatten
+from wfl_lightning.learning.flat import ModelState, energy
+from wfl_lightning.learning.pooled_loss import Prediction, prediction
 from wfl_lightning.learning.replica import Replica
-from wfl_lightning.support.streams import seeded_globals, stream
+from wfl_lightning.support.streams import stream
 
 _MIN_DEGREES_OF_FREEDOM = 4
 
@@ -36,29 +36,25 @@ def probe_gradient(replica: Replica, job: ProbeJob) -> DeviceGradient:
     samples = len(shard)
     chunks = min(samples, max(2, math.ceil(samples / batch_size)))
     passes = math.ceil(_MIN_DEGREES_OF_FREEDOM / max(chunks - 1, 1))
-    parameters = list(replica.flat.parameters.values())
     replica.load(job.state, training=True)
     state = ModelState(job.state.weights, job.state.statistics.clone())
     rng = stream(replica.task.seed, "probe", job.round_number, job.device)
     mean = torch.zeros_like(job.state.weights, device=replica.hardware)
-    seen, squares, mean_loss = 0, 0.0, 0.0
-    with seeded_globals(rng, replica.hardware):
+    seen, scored, squares, mean_loss = 0, 0, 0.0, 0.0
+    with replica.seeded(rng):
         for _ in range(passes):
             for chunk in np.array_split(rng.permutation(samples), chunks):
                 # BatchNorm refuses a single sample; two copies have the same mean gradient.
                 batch = replica.batch(shard, chunk.repeat(2 if len(chunk) == 1 else 1), rng)
-                if replica.kernel:
-                    loss, gradient = replica.kernel.gradient(state, batch)
-                else:
-                    value = replica.forward(batch)[1]
-                    gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-                    loss, gradient = value.item(), flatten(part.to_dense() for part in gradients)
+                loss, gradient = replica.kernel.gradient(state, batch) if replica.kernel else replica.gradient(batch)
                 step = gradient - mean
                 seen += len(chunk)
                 share = len(chunk) / seen
                 squares += len(chunk) * (1 - share) * energy(step)  # Welford's update, with weights
                 mean += share * step
-                mean_loss += share * (loss - mean_loss)
+                if not (math.isnan(loss) and not gradient.any()):  # or all its targets are ignored
+                    scored += len(chunk)
+                    mean_loss += len(chunk) / scored * (loss - mean_loss)
     sample_variance = squares / (passes * max(chunks - 1, 1)) * (samples - 1) / samples
     return DeviceGradient(mean, sample_variance / batch_size, mean_loss)
 
@@ -68,16 +64,6 @@ class EvaluationJob(NamedTuple):
     state: ModelState
 
 
-class Prediction(NamedTuple):
-    outputs: Any
-    targets: Any
-    summed_loss: float
-
-
-def for_metrics(output: Tensor) -> Tensor:
-    return output.float() if output.dtype == torch.bfloat16 else output
-
-
 @torch.no_grad()
 def predict(replica: Replica, job: EvaluationJob) -> list[Prediction]:
     assert replica.task.test is not None
@@ -85,12 +71,11 @@ def predict(replica: Replica, job: EvaluationJob) -> list[Prediction]:
     predictions = []
     for positions in job.batches:
         rng = stream(replica.task.seed, "evaluation", device=positions[0])
-        batch = replica.batch(replica.task.test, positions, rng)
+        inputs, targets = batch = replica.batch(replica.task.test, positions, rng)
         if replica.kernel:
-            outputs, loss = replica.kernel.evaluate(job.state, batch)
+            logits, loss = replica.kernel.evaluate(job.state, batch)
+            predictions.append(Prediction(logits, targets, len(positions), loss, float((targets >= 0).sum())))
         else:
-            with seeded_globals(rng, replica.hardware):
-                outputs, loss = replica.forward(batch)
-        outputs = apply_to_collection(outputs, Tensor, for_metrics)
-        predictions.append(Prediction(outputs, batch[1], float(loss) * len(positions)))
+            with replica.seeded(rng), replica.autocast():
+                predictions.append(prediction(replica.loss, replica.outputs(inputs), targets, len(positions)))
     return predictions

@@ -1,125 +1,159 @@
 """A trial step before training: does the network fit the data, and the job the machine?"""
 
 import dataclasses
+import itertools
+import traceback
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
-from lightning_utilities import apply_to_collection
-from torch import Tensor, nn
+from torch import Tensor
 
-from wfl_lightning.learning.batched import train_together
-from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.measure import for_metrics
-from wfl_lightning.learning.replica import Replica, Task, TrainingJob
+from wfl_lightning.data.rows import Batch
+from wfl_lightning.learning.calling import Calling, TargetTypes, input_forms
+from wfl_lightning.learning.guard import SAMPLES, check_batched, check_state, layout_is_safe
+from wfl_lightning.learning.losses import cross_entropy as cross_entropy
+from wfl_lightning.learning.losses import is_stock, takes_classes
+from wfl_lightning.learning.replica import Replica, Task
 from wfl_lightning.support.errors import InputError, first_line
-from wfl_lightning.support.streams import seeded_globals, stream
+from wfl_lightning.support.streams import stream
 
-_SAMPLES = 4
 _LABELS_SAMPLED = 512
 
 
 class Rehearsal(NamedTuple):
-    channels_last: bool
-    """Whether the network runs in the faster layout."""
-    classes: int | None
-    """The number of logits, if the task is plain classification."""
-    activation_bytes: int
-    """What one training batch keeps for its backward pass."""
-    outputs: Any
-    targets: Any
-    hardware: torch.device
-
-
-def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
-    """The default loss. Torch's own would read a regression target as a probability, and give zero."""
-    if targets.is_floating_point():
-        raise TypeError("the default loss needs whole-number classes; for regression, set model.loss")
-    return nn.functional.cross_entropy(outputs, targets)
+    sample_bytes: int
+    """What one sample keeps for the backward pass."""
+    targets: Tensor | None
+    """The distinct values among many of the targets, if those are real tensors."""
 
 
 def rehearse(task: Task, batched: bool) -> Rehearsal:
-    if batched:  # torch.vmap knows only the default layout
-        rehearsal = _trial_step(task)
-        _trial_batched_step(task)
-        return rehearsal
-    try:
-        return _trial_step(dataclasses.replace(task, channels_last=True))
-    except InputError:
-        return _trial_step(task)
-
-
-def _trial_step(task: Task) -> Rehearsal:
-    saved_bytes = 0
+    """Check the task, and complete it with the way to call the network and the memory layout."""
+    task.channels_last, task.native = False, None
+    replica = Replica(task)
+    rng = stream(task.seed, "rehearsal")
+    # BatchNorm refuses a batch of one, which must show now.
+    smallest = min(map(task.local.smallest_batch, {len(shard) for shard in task.devices}))
+    positions = np.arange(1 if smallest == 1 else SAMPLES)
+    shards = {False: task.test, True: task.devices[0]}
+    batches = {mode: shard.batch(positions % len(shard), rng) for mode, shard in shards.items() if shard}
+    start = replica.flat.read()
+    saved_bytes, last_outputs = 0, None
 
     def count(tensor: Tensor) -> Tensor:
         nonlocal saved_bytes
-        saved_bytes += tensor.nbytes * (_SAMPLES in tensor.shape[:1])
+        saved_bytes += tensor.nbytes * (SAMPLES in tensor.shape[:1]) if tensor.layout == torch.strided else 0
         return tensor
 
-    rng = stream(task.seed, "rehearsal")
-    # BatchNorm refuses a batch of one, which must show now.
-    samples = 1 if task.local.batch_size == 1 else _SAMPLES
-    inputs = outputs = targets = None
-    try:
-        replica = Replica(task)
-        with seeded_globals(rng, replica.hardware), warnings.catch_warnings(), torch.enable_grad():
-            # Torch only warns when it broadcasts outputs against targets, and the loss is then wrong.
-            warnings.filterwarnings("error", "Using a target size")
-            for shard in filter(None, (task.test, task.devices[0])):
-                inputs, targets = batch = replica.batch(shard, np.arange(samples) % len(shard), rng)
-                replica.network.train(shard is not task.test)
-                saved_bytes = 0
-                with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-                    outputs, loss = replica.forward(batch)
+    def step(calling: Calling) -> None:
+        nonlocal saved_bytes, last_outputs
+        trial = Replica(dataclasses.replace(task, calling=calling))
+        with trial.borrowed(), trial.seeded(rng):
+            for training, shard in shards.items():
+                if shard:
+                    trial.load(start, training)
+                    saved_bytes = 0
+                    batch = trial.batch(shard, positions % len(shard), rng)
+                    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+                        last_outputs, loss = trial.forward(batch)
             loss.backward()
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The network {type(task.network).__name__} and its loss do not fit the data "
-            f"(inputs {_describe(inputs)}, targets {_describe(targets)}): {first_line(error)}"
-        ) from error
-    classes = _count_classes(task, outputs, targets)
-    activation_bytes = saved_bytes * task.local.batch_size // samples
-    outputs = apply_to_collection(outputs, Tensor, lambda tensor: for_metrics(tensor.detach()))
-    return Rehearsal(task.channels_last, classes, activation_bytes, outputs, targets, replica.hardware)
+
+    task.calling = find_calling(task, batches[True], step, listed=not task.devices[0].in_memory)
+    targets = _sample_targets(task)
+    if takes_classes(task.loss) and targets is not None and not targets.is_floating_point():
+        _check_classes(task, targets, last_outputs)
+    check_state(task)
+    if batched:  # torch.vmap knows only the default layout
+        check_batched(task)
+    elif _has_images(task, batches[True][0]) and layout_is_safe(task):
+        task.channels_last = True
+        try:
+            step(task.calling)
+        except Exception:  # a call to `view` that only training mode makes
+            task.channels_last = False
+    return Rehearsal(saved_bytes // len(positions), targets)
 
 
-def _trial_batched_step(task: Task) -> None:
-    replica = Replica(dataclasses.replace(task, local=LocalSGD(steps=1, batch_size=_SAMPLES)))
-    try:
-        with torch.enable_grad():
-            train_together(replica, [TrainingJob(1, 1e-3, 0, replica.flat.read())] * 2)
-    except RuntimeError as error:
-        raise InputError(
-            f"torch.vmap cannot run this network, so set model.batched to 0: {first_line(error)}"
-        ) from error
+def _has_images(task: Task, inputs: Any) -> bool:
+    ranks = {value.ndim for value in task.network.parameters()}
+    return 5 not in ranks and (4 in ranks or (isinstance(inputs, Tensor) and inputs.ndim == 4))
 
 
-def _describe(batch: Any) -> str:
-    return f"of shape {tuple(batch.shape[1:])}" if isinstance(batch, Tensor) else f"of type {type(batch).__name__}"
+def find_calling(task: Task, batch: Batch, attempt: Callable[[Calling], object], listed: bool = False) -> Calling:
+    """Return the first way of calling the network and the loss with which `attempt` succeeds."""
+    inputs, targets = batch
+    doubles = next(task.network.parameters()).dtype == torch.float64  # as Lightning does, all is then widened
+    types: list[TargetTypes] = list(get_args(TargetTypes))[2 if is_stock(task.loss) else doubles :]
+    if takes_classes(task.loss) or targets is None:  # cross-entropy would read classes as probabilities
+        types.pop()
+    failures: dict[Calling, Exception] = {}
+    forms = input_forms(task.network, inputs, listed)
+    for form, casts in itertools.product(forms, (False, True)[doubles:]):
+        for takes_logits, target_types in itertools.product((False, True), types):
+            calling = form._replace(casts_inputs=casts, target_types=target_types, takes_logits=takes_logits)
+            try:
+                with warnings.catch_warnings():
+                    # Torch only warns when it broadcasts outputs against targets, and the loss is then wrong.
+                    warnings.filterwarnings("error", "Using a target size")
+                    attempt(calling)
+            except InputError:
+                raise
+            except Exception as error:
+                failures[calling] = error
+                if not _came_from_loss(error):
+                    break
+            else:
+                if calling.unused:
+                    unused = ", ".join(calling.unused)
+                    warnings.warn(f"The network has no argument for these fields of the data: {unused}.", stacklevel=1)
+                return calling
+
+    def telling(calling: Calling) -> tuple[bool, ...]:
+        usual = calling.target_types == Calling().target_types
+        named = calling.form == "keywords"
+        return _came_from_loss(failures[calling]), calling.casts_inputs, usual, calling.takes_logits, named
+
+    cause = failures[max(failures, key=telling)]
+    raise InputError(
+        f"The network {type(task.network).__name__} and its loss do not fit the data "
+        f"(inputs {_describe(inputs)}, targets {_describe(targets)}): {first_line(cause)}"
+    ) from cause
 
 
-def _count_classes(task: Task, outputs: Any, targets: Any) -> int | None:
-    if not (isinstance(outputs, Tensor) and outputs.ndim == 2 and outputs.shape[1] > 1):
-        return None
-    if not isinstance(targets, Tensor) or targets.ndim != 1 or targets.is_floating_point():
-        return None
+def _came_from_loss(error: Exception) -> bool:
+    """Or from the backward pass: in either case, the network has taken its inputs."""
+    frames = {frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return Calling.outputs.__code__ not in frames
+
+
+def _describe(part: Any) -> str:
+    if isinstance(part, Tensor):
+        return f"of shape {tuple(part.shape[1:])} and type {str(part.dtype).removeprefix('torch.')}"
+    return f"named {', '.join(map(str, part))}" if isinstance(part, Mapping) else f"of type {type(part).__name__}"
+
+
+def _sample_targets(task: Task) -> Tensor | None:
     shards = list(filter(None, (*task.devices, task.test)))
-    # Data that is slow to read is only sampled.
+    # Data that is slow to read, and targets that are large, are only sampled.
     samples = [
         shard
-        if shard.in_memory
+        if shard.in_memory and shard.dataset.tensors[-1].ndim == 1
         else shard.take(np.arange(0, len(shard), 1 + len(shard) * len(shards) // _LABELS_SAMPLED))
         for shard in shards
     ]
-    labels = np.unique(np.concatenate([shard.labels() for shard in samples]))
-    strays = labels[(labels < 0) | (labels >= outputs.shape[1])]
-    if not len(strays):
-        return outputs.shape[1]
-    takes_classes = task.loss is cross_entropy or isinstance(task.loss, nn.CrossEntropyLoss | nn.NLLLoss)
-    if takes_classes and (strays != getattr(task.loss, "ignore_index", -100)).any():
-        raise InputError(f"The network has {outputs.shape[1]} outputs, but the data has a class numbered {strays[-1]}.")
-    return None
+    values = []
+    for targets in itertools.chain.from_iterable(shard.targets() for shard in samples):
+        if not isinstance(targets, Tensor) or targets.is_complex():
+            return None
+        values.append(targets.detach().cpu().unique())
+    return torch.cat(values).unique()
+
+
+def _check_classes(task: Task, labels: Tensor, outputs: Any) -> None:
+    labels, classes = labels.long(), outputs.shape[min(1, outputs.ndim - 1)]
+    strays = labels[((labels < 0) | (labels >= classes)) & (labels != getattr(task.loss, "ignore_index", -100))]
+    if len(strays):
+        raise InputError(f"The network has {classes} outputs, but the data has a class numbered {strays[-1]}.")

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+from contextlib import closing
 
 import numpy as np
 import torch
@@ -11,25 +12,47 @@ from torch import Tensor
 from torchmetrics import MetricCollection
 
 from wfl_lightning.learning.batched import train_together
-from wfl_lightning.learning.flat import ModelState, energy
+from wfl_lightning.learning.flat import FlatView, ModelState, energy, fill
 from wfl_lightning.learning.measure import EvaluationJob, ProbeJob, predict, probe_gradient
+from wfl_lightning.learning.merging import merged, renew_derived_weights, renew_spectral_norms
+from wfl_lightning.learning.native.choice import choose_engine
 from wfl_lightning.learning.replica import Task, TrainingJob, train_in_turn
+from wfl_lightning.learning.state import Changes, put, value_of
 from wfl_lightning.learning.workers import Workers
 from wfl_lightning.rounds.record import GradientMoments, Round
-from wfl_lightning.support.errors import DivergedError, InputError
+from wfl_lightning.rounds.scorer import Scoring, Tally
+from wfl_lightning.support.errors import DivergedError
 from wfl_lightning.support.ranks import Ranks
+from wfl_lightning.support.streams import stream
 
 _BATCHES_PER_EVALUATION_JOB = 5
 
 
 class Fleet:
-    def __init__(self, task: Task, ranks: Ranks, workers: Workers, batched: int) -> None:
+    def __init__(self, task: Task, ranks: Ranks, workers: Workers, batched: int, scoring: Scoring, engine: str) -> None:
+        self._scoring, self._engine = scoring, engine
         self._task = task
         self._ranks = ranks
         self._workers = workers
         self._group_size = batched or 1
         self._train = train_together if batched else train_in_turn
         self._statistics = torch.empty(0)
+        self._changes: dict[int, Changes] = {}
+
+    @property
+    def flat(self) -> FlatView:
+        """It holds until the next `refresh`."""
+        return self._workers.replica.flat
+
+    def refresh(self) -> bool:
+        """Follow whatever has been done to the user's objects. Return whether other parameters are now trainable."""
+        if not self._workers.are_stale():
+            return False
+        before = list(self.flat.parameters.values())
+        if self._task.native:  # never the other way, so that a resumed fit is on the engine that it left
+            self._task.native = choose_engine(self._task, self._engine)
+        self._workers.start()
+        return list(map(id, before)) != list(map(id, self.flat.parameters.values()))
 
     def close(self) -> None:
         self._workers.close()
@@ -42,12 +65,15 @@ class Fleet:
         rows = [row for row, held in enumerate(record.held) if record.active[held] and _finite(models[row])]
         jobs = [self._job(record, record.held[row], ModelState(record.received[row], statistics)) for row in rows]
         groups = [jobs[start : start + self._group_size] for start in range(0, len(jobs), self._group_size)]
-        results = itertools.chain.from_iterable(self._workers.map(self._train, groups))
-        for row, (state, loss) in zip(rows, results, strict=True):
-            if math.isfinite(loss) and _finite(*state):
-                models[row], self._statistics[row], losses[row] = state.weights, state.statistics, loss
-            else:
-                models[row] = math.nan
+        self._changes = {}
+        with closing(self._workers.map(self._train, groups)) as results:
+            for row, (state, loss, changes) in zip(rows, itertools.chain.from_iterable(results), strict=True):
+                if math.isfinite(loss) and _finite(*state):
+                    models[row], self._statistics[row], losses[row] = state.weights, state.statistics, loss
+                    if changes:
+                        self._changes[int(record.held[row])] = apply_to_collection(changes, Tensor, Tensor.cpu)
+                else:
+                    models[row] = math.nan
         all_losses = record.gather(losses)
         sound = np.isfinite(all_losses)
         if not sound.any():
@@ -67,7 +93,7 @@ class Fleet:
     def _check_clean_start(self, record: Round, statistics: Tensor) -> None:
         """Tell deep fades, which pass, from training that fails even with no noise and so would never recover."""
         job = self._job(record, 0, ModelState(record.global_model, statistics))
-        [[(state, loss)]] = self._workers.map(self._train, [[job]])
+        [[(state, loss, _)]] = self._workers.map(self._train, [[job]])
         if not (math.isfinite(loss) and _finite(*state)):
             raise DivergedError(record.number, "local training is not finite even from the noise-free model")
 
@@ -75,6 +101,25 @@ class Fleet:
         """A convex combination, so variances stay positive whatever the scheme and the server optimiser do."""
         weights = record.weights / record.weights.sum()
         return record.weighted_sum(weights, self._statistics.__getitem__, like)
+
+    def adopt_state(self, record: Round, statistics: Tensor) -> None:
+        """After the server's step, give the global model the state that does not go over the air."""
+        layers = self.flat.layers
+        fill(self.flat.statistics.values(), self.mean_statistics(record, statistics))
+        changes = {position: own for share in self._ranks.exchange(self._changes) for position, own in share.items()}
+        heard = np.flatnonzero(record.weights)
+        reports = [changes.get(int(position), {}) for position in heard]
+        if names := sorted(set().union(*reports)):
+            weights = (record.weights[heard] / record.weights.sum()).tolist()
+            stepped = self.flat.read().weights
+            for name in names:
+                unchanged = value_of(layers, name)
+                put(layers, {name: merged([report.get(name, unchanged) for report in reports], weights)})
+            fill(self.flat.parameters.values(), stepped)  # an attribute may share a parameter's memory
+            self._task.carried.names.update(names)
+        if len(self._task.devices) > 1:
+            renew_spectral_norms(layers.values())
+        renew_derived_weights(layers.values())
 
     def probe(self, record: Round, state: ModelState) -> GradientMoments:
         """μ² and δ bound every device in the paper's assumptions, so each is the largest over the devices."""
@@ -91,23 +136,18 @@ class Fleet:
         assert self._task.test is not None
         samples, ranks = len(self._task.test), self._ranks
         # A rank with nothing to evaluate would leave torchmetrics nothing to synchronise.
-        batch_count = max(math.ceil(samples / self._task.local.batch_size), ranks.count)
+        batch_count = max(math.ceil(samples / (self._scoring.batch_size or self._task.local.batch_size)), ranks.count)
         batches = np.array_split(np.arange(samples), batch_count)[ranks.rank :: ranks.count]
         starts = range(0, len(batches), _BATCHES_PER_EVALUATION_JOB)
         jobs = (EvaluationJob(batches[start : start + _BATCHES_PER_EVALUATION_JOB], state) for start in starts)
-        summed_loss = 0.0
-        metrics.to(state.weights.device).reset()
-        for outputs, targets, loss in itertools.chain.from_iterable(self._workers.map(predict, jobs)):
-            summed_loss += loss
-            if len(metrics):
-                metrics.update(*apply_to_collection((outputs, targets), Tensor, Tensor.to, state.weights.device))
-        scores = {"test/loss": float(ranks.gather([summed_loss], ranks.count).sum() / samples)}
-        for name, value in (metrics.compute() if len(metrics) else {}).items():
-            if not isinstance(value, Tensor):
-                raise InputError(f"The metric '{name}' must give a tensor, not a {type(value).__name__}.")
-            entries = value.flatten().tolist()
-            scores |= {f"test/{name}" + f"/{index}" * (len(entries) > 1): x for index, x in enumerate(entries)}
-        return scores
+        replica = self._workers.replica
+        tally = Tally(self._task, self._scoring, metrics, replica.hardware)
+        with closing(self._workers.map(predict, jobs)) as results:
+            for batch in itertools.chain.from_iterable(results):
+                tally.add(batch)
+        with replica.borrowed(), replica.seeded(stream(self._task.seed, "evaluation")):
+            replica.load(state, training=False)
+            return {f"test/{name}": score for name, score in tally.compute(ranks).items()}
 
 
 def _finite(*vectors: Tensor) -> bool:

@@ -1,31 +1,38 @@
 """Everything that can be checked before the first round, so that a mistake costs no training."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from numpy.typing import NDArray
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
-from torchmetrics.classification import MulticlassAccuracy
 
 from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.learning.flat import loss_with_weights
+from wfl_lightning.learning.guard import SAMPLES
+from wfl_lightning.learning.losses import is_stock
 from wfl_lightning.learning.memory import check_memory
 from wfl_lightning.learning.native.choice import choose_engine
 from wfl_lightning.learning.rehearsal import Rehearsal, rehearse
-from wfl_lightning.learning.replica import Task
+from wfl_lightning.learning.replica import Replica, Task
 from wfl_lightning.learning.workers import Workers
 from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.fleet import Fleet
 from wfl_lightning.rounds.phases import in_stage_order
 from wfl_lightning.rounds.record import Plan
-from wfl_lightning.support.errors import InputError, check_choice, first_line
+from wfl_lightning.rounds.scorer import Scoring, find_scoring
+from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.support.machine import usable_cores, usable_memory
 from wfl_lightning.support.ranks import Ranks
+from wfl_lightning.support.streams import stream
+
+_TEST_BATCH_SIZE, _TEST_BATCH_BYTES = 100, 2**28
 
 
 @dataclass
@@ -36,11 +43,16 @@ class Preflight:
     task: Task
     sizes: NDArray[np.int64]
     fingerprint: list[int]
-    metrics: MetricCollection
+    scoring: Scoring
     ranks: Ranks
     processes: int
     cores: int
     batched: int
+    engine_asked_for: str
+
+    @property
+    def metrics(self) -> MetricCollection:
+        return self.scoring.metrics
 
     @property
     def engine(self) -> str:
@@ -52,7 +64,8 @@ class Preflight:
         return self.task.local.steps_for(int(self.sizes.max()))
 
     def start_fleet(self) -> Fleet:
-        return Fleet(self.task, self.ranks, Workers(self.task, self.processes, self.cores), self.batched)
+        workers = Workers(self.task, self.processes, self.cores)
+        return Fleet(self.task, self.ranks, workers, self.batched, self.scoring, self.engine_asked_for)
 
 
 def preflight(
@@ -80,11 +93,15 @@ def preflight(
 
     task.devices, task.test = federation
     task.bfloat16 = trainer.precision == "bf16-mixed"
+    hardware = trainer.strategy.root_device
+    # Lightning does this later, but the trials must run where the fit will.
+    trained = torch.nn.ModuleList([task.network, loss_with_weights(task.network, task.loss)])
+    (trained.double() if trainer.precision == "64-true" else trained).to(hardware)
+    _mention_training_step(task.network)
     rehearsal = rehearse(task, batched=bool(batched))
-    task.channels_last = rehearsal.channels_last
+    scoring = _rehearse_scoring(task, metrics, rehearsal)
     task.native = choose_engine(task, engine, batched=bool(batched))
 
-    hardware = trainer.strategy.root_device
     ranks_here = trainer.num_devices
     # srun has already given each rank cores of its own.
     by_srun = isinstance(getattr(trainer.strategy, "cluster_environment", None), SLURMEnvironment)
@@ -95,7 +112,12 @@ def preflight(
     # Not divided among the ranks: each holds all of it while a checkpoint is written.
     state_vectors = len(device_states(callbacks)) * min(plan.devices, plan.cohort * (plan.rounds or plan.devices))
     check_memory(
-        task.network, held, state_vectors, processes * min(batched or 1, held), rehearsal.activation_bytes, free
+        task.network,
+        held,
+        state_vectors,
+        processes * min(batched or 1, held),
+        rehearsal.sample_bytes * task.local.batch_size,
+        free,
     )
 
     def sum_over_ranks(tensor: Tensor) -> Tensor:
@@ -106,11 +128,12 @@ def preflight(
         task,
         np.array([len(shard) for shard in task.devices]),
         federation.fingerprint(),
-        _test_metrics(metrics, rehearsal),
+        scoring,
         Ranks(trainer.global_rank, trainer.world_size, sum_over_ranks) if trainer.world_size > 1 else Ranks(),
         processes,
         cores,
         batched,
+        engine,
     )
 
 
@@ -126,15 +149,23 @@ def _check_trainer(trainer: Trainer) -> FederatedData:
     return data
 
 
-def _test_metrics(metrics: dict[str, Metric] | None, rehearsal: Rehearsal) -> MetricCollection:
-    if metrics is None:
-        metrics = {"accuracy": MulticlassAccuracy(rehearsal.classes, average="micro")} if rehearsal.classes else {}
-    if "loss" in metrics:
-        raise InputError("model.metrics cannot hold the name 'loss', which test/loss already has.")
-    for name, metric in metrics.items():
-        try:
-            metric.clone().to(rehearsal.hardware).update(rehearsal.outputs, rehearsal.targets)
-        except Exception as error:
-            raise InputError(f"The metric '{name}' does not fit the network's outputs: {first_line(error)}") from error
-    # Compute groups would merge metrics whose states happen to agree on the first batch.
-    return MetricCollection({name: metric.clone() for name, metric in metrics.items()}, compute_groups=False)
+def _mention_training_step(network: torch.nn.Module) -> None:
+    if isinstance(network, LightningModule) and type(network).training_step is not LightningModule.training_step:
+        warnings.warn(
+            f"{type(network).__name__}'s training_step and configure_optimizers are not used. Devices call its "
+            "forward, then model.loss, and step as model.local says. Give its loss as FederatedModule(network, loss).",
+            stacklevel=1,
+        )
+
+
+def _rehearse_scoring(task: Task, metrics: dict[str, Metric] | None, rehearsal: Rehearsal) -> Scoring:
+    shard, replica, rng = task.test or task.devices[0], Replica(task), stream(task.seed, "rehearsal")
+    if task.test is None and metrics is None:
+        metrics = {}
+    with replica.borrowed(), replica.seeded(rng), replica.autocast(), torch.no_grad():
+        replica.set_mode(False)
+        batch = replica.batch(shard, np.arange(SAMPLES) % len(shard), rng)
+        scoring = find_scoring(task, task.calling, batch, metrics, rehearsal.targets)
+    if not is_stock(task.loss):  # its value may depend on the batch's size, which then must not be a setting
+        scoring.batch_size = int(np.clip(_TEST_BATCH_BYTES // max(rehearsal.sample_bytes, 1), 1, _TEST_BATCH_SIZE))
+    return scoring

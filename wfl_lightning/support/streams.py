@@ -2,8 +2,9 @@
 
 import random
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,34 @@ def gaussian_like(vector: torch.Tensor, rng: np.random.Generator) -> torch.Tenso
     return torch.from_numpy(rng.standard_normal(vector.shape, dtype=np.float32)).to(vector)
 
 
+def own_generators(objects: Iterable[Any]) -> list[Any]:
+    """Pick out the random generators, each once, other than the global ones."""
+    kinds = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+    shared = (torch.default_generator, np.random.rand.__self__, random.random.__self__)  # type: ignore[attr-defined]
+    return list({id(item): item for item in objects if type(item) in kinds and item not in shared}.values())
+
+
+_Controls = tuple[Any, Callable[[Any], object], Callable[[int], object]]
+
+
+def _controls(generator: Any) -> _Controls:
+    """Its state, and the functions that set its state and its seed."""
+    if isinstance(generator, np.random.Generator):
+        bits = generator.bit_generator
+        set_state = partial(setattr, bits, "state")
+        return bits.state, set_state, lambda seed: set_state(type(bits)(seed).state)
+    if isinstance(generator, random.Random):
+        return generator.getstate(), generator.setstate, generator.seed
+    return generator.get_state(), generator.set_state, getattr(generator, "manual_seed", None) or generator.seed
+
+
 @contextmanager
-def seeded_globals(rng: np.random.Generator, hardware: torch.device | None = None) -> Iterator[None]:
-    """Seed the global generators that users' code draws from, and restore them afterwards."""
+def seeded_globals(
+    rng: np.random.Generator, hardware: torch.device | None = None, own: Iterable[Any] = ()
+) -> Iterator[None]:
+    """Seed the global generators that users' code draws from, and those it `own`s. Restore them afterwards."""
     seed = int(rng.integers(2**32))
-    generators: list[tuple[Any, Callable[[Any], object], Callable[[int], object]]] = [
+    generators: list[_Controls] = [
         (random.getstate(), random.setstate, random.seed),
         (np.random.get_state(), np.random.set_state, np.random.seed),  # noqa: NPY002
         (torch.get_rng_state(), torch.set_rng_state, torch.default_generator.manual_seed),
@@ -32,9 +56,13 @@ def seeded_globals(rng: np.random.Generator, hardware: torch.device | None = Non
     if hardware is not None and hardware.type != "cpu":
         backend = torch.get_device_module(hardware)
         generators.append((backend.get_rng_state(), backend.set_rng_state, backend.manual_seed))
+    seeds = [seed] * len(generators)
+    for number, generator in enumerate(own, start=1):
+        generators.append(_controls(generator))
+        seeds.append((seed + number) % 2**32)
     try:
-        for _, _, set_seed in generators:
-            set_seed(seed)
+        for (_, _, set_seed), value in zip(generators, seeds, strict=True):
+            set_seed(value)
         yield
     finally:
         for state, set_state, _ in generators:

@@ -1,0 +1,149 @@
+"""Checks that devices will do what a plain PyTorch loop does, whatever kind of state the user's code holds."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wfl_lightning.learning.batched import not_batchable, train_together
+from wfl_lightning.learning.flat import flatten
+from wfl_lightning.learning.local import LocalSGD
+from wfl_lightning.learning.reach import Fingerprint
+from wfl_lightning.learning.replica import Replica, Task, TrainingJob, train_in_turn
+from wfl_lightning.learning.state import put
+from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.support.streams import stream
+
+SAMPLES = 4
+
+
+def _loss(replica: Replica, number: int) -> Tensor:
+    shard, rng = replica.task.devices[0], stream(replica.task.seed, "rehearsal", number)
+    with replica.seeded(rng):
+        return replica.forward(replica.batch(shard, rng.integers(len(shard), size=SAMPLES), rng))[1]
+
+
+def agree(first: Tensor, second: Tensor, task: Task) -> bool:
+    """Whether two results differ only by rounding."""
+    first, second = (result.detach().nan_to_num(0, 0, 0) for result in (first, second))
+    tolerance = 0.05 if task.bfloat16 else 1e-4
+    return first.shape == second.shape and bool((first - second).norm() <= tolerance * second.norm() + 1e-7)
+
+
+def _leaves(loss: Tensor) -> dict[int, Tensor]:
+    nodes: list[Any] = [loss.grad_fn]
+    seen = {None}
+    for node in nodes:
+        if node not in seen:
+            seen.add(node)
+            nodes.extend(source for source, _ in node.next_functions)
+    return {id(node.variable): node.variable for node in nodes if hasattr(node, "variable")}
+
+
+def _strays(replica: Replica) -> list[Tensor]:
+    """The tensors that ask for a gradient and outlive a step, but that no device would train."""
+    replica.set_mode(True)
+    first, second = (_leaves(_loss(replica, number)) for number in range(2))
+    trained = {id(value) for value in replica.flat.parameters.values()}
+    return [leaf for key, leaf in first.items() if key in second and key not in trained]
+
+
+def trial_gradient(replica: Replica, training: bool) -> Tensor:
+    """One small batch's gradient and loss, made longer by any stray tensor. The state stays as it was."""
+    state, shard, rng = replica.flat.read(), replica.task.devices[0], stream(replica.task.seed, "rehearsal")
+    replica.load(state, training)
+    with replica.seeded(rng):
+        loss, gradient = replica.gradient(replica.batch(shard, rng.integers(len(shard), size=SAMPLES), rng))
+    result = flatten([gradient, gradient.new_tensor([loss] * (1 + len(_strays(replica))))])
+    replica.load(state, training)
+    return result
+
+
+def check_state(task: Task) -> None:
+    """Two steps with a round's end between them must do what two steps in a row do."""
+    replica = Replica(task)
+    start = replica.flat.read()
+
+    def two_steps(interrupted: bool) -> Tensor:
+        replica.load(start, training=True)
+        _loss(replica, 0).backward()
+        if interrupted:
+            state, _, changes = replica.trained(start, 0.0)
+            replica.load(state, training=True)
+            put(replica.flat.layers, changes)
+        training_loss = _loss(replica, 1).detach()
+        replica.set_mode(False)
+        with torch.no_grad():
+            return torch.stack([training_loss, _loss(replica, 2)]).nan_to_num()
+
+    def lasting_state() -> Fingerprint:
+        replica.load(start, training=True)
+        return Fingerprint([task.network, task.loss], unread=())
+
+    with replica.borrowed():
+        if strays := _strays(replica):
+            raise InputError(
+                f"The loss depends on a trainable tensor of shape {tuple(strays[0].shape)} that is a parameter of "
+                "neither the network nor the loss, so it would not be trained. Register it in one of them (the loss "
+                "may be an nn.Module), or call requires_grad_(False) on it."
+            )
+        in_a_row, before = two_steps(interrupted=False), lasting_state()
+        across_rounds = two_steps(interrupted=True)
+        if torch.equal(in_a_row, across_rounds):
+            return
+        leaks = lasting_state() != before
+        if not leaks and agree(in_a_row, across_rounds, task):
+            return
+        if not leaks and not agree(in_a_row, two_steps(interrupted=False), task):
+            warnings.warn(
+                "The same step gives different results, so the seed cannot reproduce this fit. The network or the "
+                "loss draws from an unseeded generator, or keeps state that passes from one device to the next.",
+                stacklevel=1,
+            )
+            return
+    raise InputError(
+        "The network or the loss keeps state that changes its results and that cannot travel between the server and "
+        "the devices, for instance in a global, a closure or a helper object. Keep it in a buffer or a plain "
+        "attribute of an nn.Module; the loss may be one."
+    )
+
+
+def layout_is_safe(task: Task) -> bool:
+    """Whether channels-last gives what the default layout does. In eval mode, since dropout's masks follow it."""
+    replica = Replica(task)
+    # Apple's MPS has given wrong gradients for BatchNorm in this layout, and other back ends are untried.
+    if replica.hardware.type not in ("cpu", "cuda"):
+        return False
+    try:
+        with replica.borrowed():
+            usual = trial_gradient(replica, training=False)
+        replica = Replica(dataclasses.replace(task, channels_last=True))
+        with replica.borrowed():
+            return agree(trial_gradient(replica, training=False), usual, task)
+    except Exception:  # such as a call to `view`
+        return False
+
+
+def check_batched(task: Task) -> None:
+    """A vectorised step must do what a plain one does."""
+    replica = Replica(dataclasses.replace(task, local=LocalSGD(steps=1, batch_size=SAMPLES)))
+    if any(value._backward_hooks or value._post_accumulate_grad_hooks for value in replica.flat.parameters.values()):
+        raise not_batchable("it would skip the hooks on the parameters")
+    start = replica.flat.read()
+    job = TrainingJob(1, 1.0, 0, start)
+    with replica.borrowed():
+        try:
+            together = train_together(replica, [job] * 2)
+        except InputError:
+            raise
+        except Exception as error:
+            raise not_batchable(first_line(error)) from error
+        [alone] = train_in_turn(replica, [job])
+    if changed := min(alone.changes, default=None):
+        raise not_batchable(f"a step changes '{changed}', of which each device would need its own")
+    first, second, plain = (flatten(result.state) - flatten(start) for result in (*together, alone))
+    # Twins that differ have drawn at random, as dropout does, and no plain step can be compared with them.
+    if agree(first, second, task) and not agree(first, plain, dataclasses.replace(task, bfloat16=True)):
+        raise not_batchable("a trial step differs from the plain one")
