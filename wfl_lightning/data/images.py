@@ -28,7 +28,9 @@ class Images(Dataset[tuple[torch.Tensor, torch.Tensor]]):
 
     def __getitem__(self, index: int | torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         pixels, labels = self.tensors
-        return pixels[index].float().sub_(self._mean).div_(self._std).movedim(-1, -3), labels[index]
+        # index_select copies whole images, where indexing goes byte by byte.
+        chosen = pixels.index_select(0, index) if isinstance(index, torch.Tensor) and index.ndim == 1 else pixels[index]
+        return chosen.float().sub_(self._mean).div_(self._std).movedim(-1, -3), labels[index]
 
     def checksum(self) -> int:
         pixels, labels = (tensor.contiguous().numpy().data for tensor in self.tensors)

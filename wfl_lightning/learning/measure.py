@@ -36,7 +36,8 @@ def probe_gradient(replica: Replica, job: ProbeJob) -> DeviceGradient:
     samples = len(shard)
     chunks = min(samples, max(2, math.ceil(samples / batch_size)))
     passes = math.ceil(_MIN_DEGREES_OF_FREEDOM / max(chunks - 1, 1))
-    replica.load(job.state, training=True)
+    if not replica.kernel:
+        replica.load(job.state, training=True)
     state = ModelState(job.state.weights, job.state.statistics.clone())
     rng = stream(replica.task.seed, "probe", job.round_number, job.device)
     mean = torch.zeros_like(job.state.weights, device=replica.hardware)
@@ -67,7 +68,8 @@ class EvaluationJob(NamedTuple):
 @torch.no_grad()
 def predict(replica: Replica, job: EvaluationJob) -> list[Prediction]:
     assert replica.task.test is not None
-    replica.load(job.state, training=False)
+    if not replica.kernel:
+        replica.load(job.state, training=False)
     predictions = []
     for positions in job.batches:
         rng = stream(replica.task.seed, "evaluation", device=positions[0])
