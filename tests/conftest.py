@@ -1,6 +1,9 @@
+import atexit
 import os
+import shutil
 import signal
 import sys
+import tempfile
 import warnings
 from typing import NamedTuple
 
@@ -10,6 +13,9 @@ from hypothesis import settings
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "MASTER_ADDR": "127.0.0.1"}
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests themselves run side by side
 os.environ.pop("WANDB_API_KEY", None)
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share one cache of compiled networks, and not the user's
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="wfl-tests-")
+    atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
 if sys.platform == "linux":
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 # A shell's background job ignores Ctrl-C, and the processes that the tests interrupt would inherit that.
