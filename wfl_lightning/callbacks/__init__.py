@@ -2,6 +2,7 @@
 
 from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams
 from wfl_lightning.callbacks.channel import WirelessChannel
+from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.callbacks.power.baselines import (
@@ -16,21 +17,30 @@ from wfl_lightning.callbacks.power.baselines import (
 from wfl_lightning.callbacks.power.optimal import ClosedFormPowerControl, SDRPowerControl
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
+from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation, ShannonRates
+from wfl_lightning.callbacks.uplinks.ofdm import OFDMAggregation
+from wfl_lightning.callbacks.uplinks.ofdm_channel import OFDMChannel
+from wfl_lightning.callbacks.uplinks.one_bit import OneBitAggregation
+from wfl_lightning.callbacks.uplinks.sparse import SparseAggregation
 from wfl_lightning.learning.hooks import LocalHook, LocalStep
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.parts import Airtime
 from wfl_lightning.rounds.phases import communicate, finish_round
 
 __all__ = [
     "COTAF",
     "Aggregation",
     "AirCompAggregation",
+    "Airtime",
     "Beams",
     "Candidates",
     "ChannelInversion",
     "ClosedFormPowerControl",
+    "CostMeter",
     "DeviceState",
+    "DigitalAggregation",
     "FullPower",
     "GapTracker",
     "GreedySelection",
@@ -42,9 +52,14 @@ __all__ = [
     "MSEThreshold",
     "MaxMinBeams",
     "Need",
+    "OFDMAggregation",
+    "OFDMChannel",
+    "OneBitAggregation",
     "PowerControl",
     "RoundCallback",
     "SDRPowerControl",
+    "ShannonRates",
+    "SparseAggregation",
     "TruncatedInversion",
     "WirelessChannel",
     "communicate",

@@ -73,7 +73,7 @@ class WirelessChannel(RoundCallback):
         broadcast: Literal["model", "offset", "tracked"] = "model",
         antennas: int = 1,
     ) -> None:
-        kept = 1.0 if check_choice("channel.noise", noise, ("full", "real")) == "full" else 0.5
+        self._noise_share = kept = 1.0 if check_choice("channel.noise", noise, ("full", "real")) == "full" else 0.5
         self.noise_variances = (
             kept * noise_variance("channel.downlink_noise_std", downlink_noise_std),
             kept * noise_variance("channel.uplink_noise_std", uplink_noise_std),
@@ -126,7 +126,8 @@ class WirelessChannel(RoundCallback):
         if self.export is not None:
             self._history[record.number - 1 :] = [coefficients]
         sides = zip(coefficients, estimates, self.noise_variances, strict=True)
-        return Links(*(Link(true[record.devices], known[record.devices], noise) for true, known, noise in sides))
+        downlink, uplink = (Link(true[record.devices], known[record.devices], noise) for true, known, noise in sides)
+        return Links(downlink, uplink, self._noise_share)
 
     def _path_gains(self, devices: int, seed: int) -> Floats:
         return np.ones(devices) if self.path_loss is None else self.path_loss.gains(devices, stream(seed, "path loss"))

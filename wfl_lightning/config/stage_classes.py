@@ -4,7 +4,7 @@ import inspect
 import re
 from typing import Any, NamedTuple
 
-from wfl_lightning.callbacks import AirCompAggregation, GapTracker, RoundCallback, WirelessChannel
+from wfl_lightning.callbacks import AirCompAggregation, CostMeter, GapTracker, RoundCallback, WirelessChannel
 from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.config.classes import find_class, parameter_types, path_of
 from wfl_lightning.support.errors import InputError
@@ -23,6 +23,7 @@ SLOTS = {
     "beams": Slot(None, False, "How the server steers its antennas"),
     "aggregation": Slot(AirCompAggregation, True, "The uplink"),
     "gap": Slot(GapTracker, True, "What logs the bound"),
+    "cost": Slot(CostMeter, True, "What logs the costs"),
 }
 _INIT_ARGS = re.compile(rf"(^|\$\{{)({'|'.join(SLOTS)})\.init_args\.")
 

@@ -18,12 +18,14 @@ class RoundCallback(Callback):
         needs: The fit is refused unless the other stages offer these.
         offers: The needs that it meets, as the owner of a stage.
         asks: What the owners of other stages are to do for it, whatever their own settings.
+        refuses: The fit is refused if another callback asks for one of these.
     """
 
     stage: ClassVar[str | None] = None
     needs: Collection[Need] = ()
     offers: Collection[Need] = ()
     asks: Collection[Need] = ()
+    refuses: Collection[Need] = ()
 
     def default_stages(self) -> list["RoundCallback"]:
         """Owners, with no state, for stages that this callback depends on and that nobody in the list owns."""

@@ -30,6 +30,9 @@ class Stages:
         for callback in self:
             for need in callback.needs:
                 self._check(callback, need)
+            for asker, need in ((other, need) for other in self for need in callback.refuses if need in other.asks):
+                names = type(asker).__name__, type(callback).__name__
+                raise InputError(f"{names[0]} asks for {need.what}, which {names[1]} cannot use. Choose one of them.")
 
     def __iter__(self) -> Iterator[RoundCallback]:
         return iter(self._ordered)
