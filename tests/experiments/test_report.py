@@ -1,10 +1,16 @@
 import csv
+import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import yaml
+from scipy import stats
 
-from wfl_lightning.experiments.report import figures, tables
+from tests.helpers import PROJECT
+from wfl_lightning.experiments.report import costs, figures, files, tables
+from wfl_lightning.experiments.report.differences import find_differences
 from wfl_lightning.experiments.report.groups import find_runs, group_runs
 from wfl_lightning.runs.folder import RunFolder
 
@@ -70,3 +76,110 @@ def test_every_file_is_written_and_names_stay_text(wfl):
         in Path("out/table.tex").read_text()
     )
     assert r"\<script\>" in Path("out/table.md").read_text()
+
+
+@pytest.fixture
+def report(wfl, monkeypatch):
+    """Runs `wfl report` without rendering its figures, which takes most of the time."""
+    monkeypatch.setattr(files, "_render", lambda figure, file_format: b"")
+
+    def run(*words, table="table"):
+        result = wfl("report", "runs", *words)
+        return pd.read_csv(f"report/{table}.csv").to_dict("records") if result.status == 0 else result.err
+
+    return run
+
+
+def test_differences_pair_by_seed_and_agree_with_scipy(report):
+    ideal, ours = np.random.default_rng(0).uniform(0.8, 0.9, (2, 6))
+    for seed in range(6):
+        make_run(f"i{seed}", ideal[seed], seed=seed, power="IdealFedAvg")
+    for seed, status in {0: "finished", 2: "finished", 3: "diverged", 5: "finished", 7: "finished"}.items():
+        make_run(f"p{9 - seed}", ours[seed % 6], status, seed=seed)
+    make_run("one", 0.5, seed=4, power="FullPower")
+    base, paired, single = report()
+    expected = stats.ttest_rel(100 * ours[[0, 2, 5]], 100 * ideal[[0, 2, 5]]).confidence_interval(0.95)
+    assert (paired["Difference low"], paired["Difference high"]) == pytest.approx(expected)
+    assert paired["Difference"] == pytest.approx(np.mean(expected))
+    assert paired["Unpaired"] == "seed 1 missing; seed 3 diverged; seed 4 missing; seed 7 missing in the baseline"
+    assert single["Difference"] == pytest.approx(50 - 100 * ideal[4])
+    assert np.isnan([base["Difference"], single["Difference low"], single["Difference high"]]).all()
+    [axes] = figures.difference_figure(find_differences(groups())).axes
+    assert axes.lines[1].get_xdata() == pytest.approx(expected)
+
+    turned = report("--baseline", "runs/p9")[0]
+    assert (turned["Difference high"], turned["Pairs"]) == pytest.approx((-expected.low, 3))
+    assert "several schemes" in report("--baseline", "runs")
+
+
+def test_the_default_baseline_has_the_same_task_and_any_radio():
+    make_run("ideal", 0.9, power="IdealFedAvg", channel={"antennas": 1})
+    make_run("attacked ideal", 0.5, power="IdealFedAvg", attack={"share": 0.2})
+    make_run("other ideal", 0.7, power="IdealFedAvg", **{"data.partition": "dirichlet"})
+    make_run("radio", 0.89, channel={"antennas": 4}, beams="MaxMinBeams", aggregation="Digital")
+    make_run("ideal signs", 0.88, power="IdealFedAvg", aggregation="OneBit")
+    make_run("private", 0.87, privacy={"epsilon": 3})
+    make_run("attacked", 0.46, attack={"share": 0.2})
+    make_run("other", 0.65, **{"data.partition": "dirichlet"})
+    make_run("longer", 0.1, rounds=50)
+    found = {difference.group.runs[0].name: difference.mean for difference in find_differences(groups())}
+    assert found == pytest.approx({"radio": -1, "ideal signs": -2, "private": -3, "attacked": -4, "other": -5})
+
+
+def test_labels_name_uplinks_and_what_is_switched_on():
+    make_run("a", 0.9, aggregation={"send": "update"})
+    for bits in (2, 8):
+        make_run(
+            f"b{bits}", 0.9, aggregation={"class_path": "a.Digital", "init_args": {"send": "update", "bits": bits}}
+        )
+    make_run("c", 0.9, aggregation={"send": "update"}, privacy={"epsilon": 3})
+    make_run("d", 0.9, aggregation={"send": "update"}, attack={"class_path": "wfl_lightning.callbacks.SignFlip"})
+    labels = {group.label().removeprefix("Proposed (SDR)") for group in groups()}
+    assert labels == {"", ", Digital, bits=2", ", Digital, bits=8", ", privacy", ", attack=SignFlip"}
+
+
+def test_runs_of_format_1_pool_with_todays(wfl):
+    """If this fails after a new setting was added, give the setting an entry in LATER_DEFAULTS."""
+    old = PROJECT / "tests/fixtures/format_1"
+    Path("old.yaml").write_text((old / "config.yaml").read_text().replace("format_version: 1\n", ""))
+    for name, flags in {"old": None, "new": ["--seed=1"], "other": ["--channel.antennas=2"]}.items():
+        shutil.copytree(old, f"runs/{name}")
+        if flags:
+            Path(f"runs/{name}/config.yaml").write_text(wfl("fit", "--config=old.yaml", *flags, "--print_config").out)
+    assert [(group.case(), len(group.runs)) for group in groups()] == [("antennas=1", 2), ("antennas=2", 1)]
+    shutil.rmtree("runs/new")
+    assert [group.case() for group in groups()] == ["antennas=1", "antennas=2"]
+
+
+def make_costly_run(name, accuracies, joules_a_round, status="finished", **settings):
+    make_run(name, 0, status, **settings)
+    rows = "".join(f"{n},{accuracy},{n * joules_a_round},{-n}\n" for n, accuracy in enumerate(accuracies, start=1))
+    Path("runs", name, "metrics.csv").write_text("round,test/accuracy,cost/joules,falling\n" + rows)
+    RunFolder(Path("runs", name)).write_summary({"status": status, "diverged_round": 5})
+
+
+def test_the_cost_of_a_target_shows_the_seeds_that_missed_it(report):
+    make_costly_run("a", [0.1, "", 0.57, 0.4], 2, seed=0)
+    make_costly_run("b", [0.1, "", 0.2, 0.9], 4, seed=1)
+    make_costly_run("c", [0.1, "", 0.2, 0.3], 3, seed=2)
+    make_run("ideal", 0.9, power="IdealFedAvg")
+    free, row = report("--against", "cost/joules", "--target", "57", table="cost")
+    assert [row[name] for name in ("Cost", "Least", "Greatest", "Reached")] == [11, 6, 16, "2 of 3"]
+    assert (row["Notes"], free["Notes"]) == ("seed 2 had not reached it by 12", "seed 0 did not log it")
+    [axes] = figures.accuracy_figure(groups(), None, costs.Goal("cost/joules", 57)).axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[3, 10], [9, 97 / 3], [12, 160 / 3]])
+
+    assert report("--target", "0.57", table="cost")[1]["Cost"] == 3.5
+    assert report("--against", "cost/joules", table="cost")[0]["Target (%)"] == 85
+    assert "running total" in report("--against", "falling")
+    assert "Did you mean 'cost/joules'" in report("--against", "cost/joule")
+    assert "not an accuracy" in report("--target", "120")
+    report()
+    assert not Path("report/cost.csv").exists()
+
+
+def test_a_run_needs_no_terms_and_no_weights():
+    make_costly_run("a", [0.1, 0.2], 1)
+    assert (figures.gap_figure(groups()), figures.weights_figure(groups())) == (None, None)
+    [axes] = figures.run_figure(groups()[0]).axes
+    assert axes.lines[0].get_ydata() == pytest.approx([10, 20])

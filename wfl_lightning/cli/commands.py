@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from wfl_lightning.experiments.paper import paper_accuracy, paper_sweep
 from wfl_lightning.experiments.sweep import Program, SweepRun, plan_runs, run_all
@@ -39,14 +40,21 @@ def reproduce(options: argparse.Namespace, overrides: list[str], main: Callable[
 
 
 def report(options: argparse.Namespace) -> int:
-    _report(options.runs, options.out, options.paper)
+    _report(
+        options.runs,
+        options.out,
+        options.paper,
+        baseline=options.baseline,
+        against=options.against,
+        target=options.target,
+    )
     return 0
 
 
-def _report(paths: list[Path], out: Path, paper: bool) -> None:
+def _report(paths: list[Path], out: Path, paper: bool, **choices: Any) -> None:
     from wfl_lightning.experiments.report.files import write_report  # needs pandas and Matplotlib
 
-    print(write_report(paths, out, paper_accuracy if paper else None))
+    print(write_report(paths, out, paper_accuracy if paper else None, **choices))
     print(f"The report is {out / 'report.html'}, with its figures and tables beside it.")
 
 

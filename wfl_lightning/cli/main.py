@@ -1,6 +1,7 @@
 """The entry point: picks the command, and turns known errors into one line and an exit status."""
 
 import argparse
+import contextlib
 import io
 import logging
 import os
@@ -95,6 +96,14 @@ def _one_of(options: Iterable[str]) -> Callable[[str], str]:
     return choose
 
 
+def _percentage(word: str) -> float:
+    with contextlib.suppress(ValueError):
+        value = float(word.removesuffix("%"))
+        if 0 < value <= 100:
+            return 100 * value if value <= 1 and not word.endswith("%") else value  # metrics.csv has fractions
+    raise argparse.ArgumentTypeError(f"{word!r} is not an accuracy such as 90 or 0.9")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="wfl", description="Federated learning over wireless channels.")
     parser.add_argument("--version", action="version", version=f"wfl-lightning {version('wfl-lightning')}")
@@ -121,4 +130,21 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("runs", nargs="+", type=user_path, metavar="RUN_DIR", help="Run folders, or folders of them.")
     report.add_argument("--out", type=user_path, default="report", help="Where the report goes. Default: report.")
     report.add_argument("--paper", action="store_true", help="Show the paper's accuracy beside each of its cells.")
+    report.add_argument(
+        "--baseline",
+        type=user_path,
+        metavar="RUN_DIR",
+        help="A run of the scheme that differences are taken from. Default: each setting's ideal FedAvg.",
+    )
+    report.add_argument(
+        "--against",
+        metavar="METRIC",
+        help="Plot accuracy against a running total, such as cost/joules, and not rounds.",
+    )
+    report.add_argument(
+        "--target",
+        type=_percentage,
+        metavar="PERCENT",
+        help="Tabulate the cost of reaching this accuracy. Default with --against: 95%% of the best.",
+    )
     return parser

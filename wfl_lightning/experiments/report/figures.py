@@ -1,23 +1,21 @@
 """The figures. They use no pyplot, so they leave a notebook's backend and style alone."""
 
-import itertools
 import math
 import statistics
-import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from wfl_lightning.experiments.report.groups import Group, dataset_names
+from wfl_lightning.experiments.report.costs import Goal
+from wfl_lightning.experiments.report.differences import CONFIDENCE, Difference
+from wfl_lightning.experiments.report.groups import Group, Run
+from wfl_lightning.experiments.report.layout import COLOURS, Style, add_legend, arrange, line_styles, new_figure, plain
 from wfl_lightning.experiments.report.tables import Reference
 
-# Okabe and Ito's palette, which readers with colour blindness can tell apart.
-_COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999999")
 _TERMS = {
     "G/a_gradient_variance": "(a) gradient variance",
     "G/b_heterogeneity": "(b) heterogeneity",
@@ -25,51 +23,8 @@ _TERMS = {
     "G/d_uplink": "(d) uplink",
     "G/total": "G(t)",
 }
-_MAX_PANELS = 12
 _MAX_HEATMAPS = 24
-
-Style = dict[str, Any]
-Panels = dict[str, list[tuple[str, Group]]]
-
-
-def _plain(text: str, width: int = 48) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
-    return textwrap.fill(textwrap.shorten(text, 240), width).replace("$", r"\$")
-
-
-def _styles(labels: list[str]) -> dict[str, Style]:
-    looks = itertools.cycle(itertools.product(("-", "--", "-."), _COLOURS))
-    return {
-        label: {"linestyle": line, "color": colour}
-        for label, (line, colour) in zip(dict.fromkeys(labels), looks, strict=False)
-    }
-
-
-def _arrange(groups: list[Group]) -> tuple[Panels, dict[str, Style]]:
-    """One panel for each setting in which schemes are compared; otherwise one panel with every line."""
-    panels: Panels = {}
-    for group in groups:
-        panels.setdefault(group.case(), []).append((group.scheme(), group))
-    if len(panels) == len(groups) or len(panels) > _MAX_PANELS:
-        panels = {"": [(group.label(), group) for group in groups]}
-    return panels, _styles([label for lines in panels.values() for label, _ in lines])
-
-
-def _figure(
-    groups: list[Group], rows: int, columns: int, size: tuple[float, float], **sharing: Any
-) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(max(columns * size[0], 5.0), rows * size[1] + 0.7), layout="constrained")
-    figure.suptitle(_plain(dataset_names(groups), 80))
-    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
-
-
-def _legend(figure: Figure, styles: dict[str, Style]) -> None:
-    labels = [_plain(label, 70) for label in styles]
-    widest = max(len(line) for label in labels for line in label.splitlines())
-    columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.07 * widest + 0.6))))
-    figure.set_figheight(figure.get_figheight() + 0.2 * sum(label.count("\n") + 1 for label in labels) / columns)
-    handles = [Line2D([], [], **style) for style in styles.values()]
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+_TARGET_STYLE: Style = {"color": "grey", "linestyle": ":", "linewidth": 1}
 
 
 def _score(groups: list[Group]) -> tuple[str, str, float]:
@@ -80,21 +35,35 @@ def _score(groups: list[Group]) -> tuple[str, str, float]:
     return "train/loss", "Training loss", 1
 
 
-def _draw_curves(axes: Axes, group: Group, column: str, scale: float, style: Style) -> None:
+def _curve(runs: list[Run], column: str, against: str) -> tuple[pd.Series, pd.DataFrame]:
+    """In the rounds that all have: the runs' mean position on the x axis, and each run's values."""
+    series = [run.column(name) for name in (against, column) for run in runs]
+    joined = pd.concat(series, axis=1, join="inner")
+    return joined.iloc[:, : len(runs)].mean(axis=1), joined.iloc[:, len(runs) :]
+
+
+def _draw_curves(axes: Axes, group: Group, column: str, scale: float, style: Style, against: str = "round") -> None:
     """The finished seeds' mean, with a band from the least to the greatest. Other runs go alone, thinner."""
-    if group.finished:
-        seeds = pd.concat([run.column(column) for run in group.finished], axis=1, join="inner") * scale
-        axes.plot(seeds.mean(axis=1), marker="." if len(seeds) < 3 else None, **style)
-        axes.fill_between(
-            seeds.index, seeds.min(axis=1), seeds.max(axis=1), color=style["color"], alpha=0.2, linewidth=0
-        )
-    for run in group.runs:
-        values = run.column(column) * scale
-        if run.status != "finished" and len(values):
-            axes.plot(values, color=style["color"], linestyle=style.get("linestyle"), linewidth=0.7)
-            axes.plot(values.tail(1), "x" if run.status == "diverged" else ".", color=style["color"])
-            axes.annotate(run.status, (values.index[-1], values.iloc[-1]), ha="right", va="bottom", fontsize="small")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    runs = [run for run in group.runs if len(run.column(against)) and len(run.column(column))]
+    if finished := [run for run in runs if run.status == "finished"]:
+        x, seeds = _curve(finished, column, against)
+        seeds = seeds * scale
+        axes.plot(x, seeds.mean(axis=1), marker="." if len(seeds) < 3 else None, **style)
+        axes.fill_between(x, seeds.min(axis=1), seeds.max(axis=1), color=style["color"], alpha=0.2, linewidth=0)
+    for run in runs:
+        if run.status == "finished":
+            continue
+        x, alone = _curve([run], column, against)
+        if len(values := alone.iloc[:, 0] * scale):
+            end = (x.iloc[-1], values.iloc[-1])
+            axes.plot(x, values, color=style["color"], linestyle=style.get("linestyle"), linewidth=0.7)
+            axes.plot(*end, "x" if run.status == "diverged" else ".", color=style["color"])
+            axes.annotate(run.status, end, ha="right", va="bottom", fontsize="small")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=against == "round"))
+
+
+def _logs(group: Group, *columns: str) -> bool:
+    return any(len(run.column(column)) for run in group.runs for column in columns)
 
 
 def _use_log_scale(axes: Axes) -> None:
@@ -105,14 +74,19 @@ def _use_log_scale(axes: Axes) -> None:
             axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def accuracy_figure(groups: list[Group], reference: Reference | None) -> Figure:
-    panels, styles = _arrange(groups)
+def accuracy_figure(groups: list[Group], reference: Reference | None, goal: Goal | None = None) -> Figure:
+    against = goal.metric if goal else "round"
+    if goal:  # uplinks are compared by cost, whatever they send
+        groups = [group for group in groups if _logs(group, against)]
+    panels, styles = arrange(groups, together=("aggregation.send",) if against != "round" else ())
+    totals = [total for group in groups for run in group.finished for total in run.column(against).tail(1)]
+    logarithmic = against != "round" and 0 < 10 * min(totals, default=0) < max(totals, default=0)
     column, label, scale = _score(groups)
     columns = min(len(panels), 2 if len(panels) <= 4 else 3)
-    figure, grid = _figure(groups, math.ceil(len(panels) / columns), columns, (3.7, 2.8), sharey=True)
+    figure, grid = new_figure(groups, math.ceil(len(panels) / columns), columns, (3.7, 2.8), sharey=True)
     for axes, (title, lines) in zip(grid.flat, panels.items(), strict=False):
         for name, group in lines:
-            _draw_curves(axes, group, column, scale, styles[name])
+            _draw_curves(axes, group, column, scale, styles[name], against)
             if reference and isinstance(figure_in_paper := reference(group.settings), float):
                 axes.plot(
                     1.02,
@@ -123,33 +97,65 @@ def accuracy_figure(groups: list[Group], reference: Reference | None) -> Figure:
                     clip_on=False,
                     markersize=4,
                 )
-                axes.update_datalim([(1, figure_in_paper)])
-        axes.set(title=_plain(title), xlabel="Round")
+                axes.update_datalim([(1, figure_in_paper)], updatex=False)
+        if goal and goal.target is not None:
+            axes.axhline(goal.target, **_TARGET_STYLE)
+        if logarithmic:
+            axes.set_xscale("log", nonpositive="mask")
+        axes.set(title=plain(title), xlabel="Round" if against == "round" else plain(against))
     for axes in grid[:, 0]:
         axes.set_ylabel(label)
     for axes in grid.flat[len(panels) :]:
         axes.remove()
     paper_style = {"color": "grey", "marker": "<", "linestyle": "", "markersize": 4}
-    _legend(figure, styles | ({"Paper's final accuracy": paper_style} if reference else {}))
+    if goal and goal.target is not None:
+        styles[f"Target, {goal.target:g}%"] = _TARGET_STYLE
+    add_legend(figure, styles | ({"Paper's final accuracy": paper_style} if reference else {}))
     return figure
 
 
-def gap_figure(groups: list[Group]) -> Figure:
-    panels, styles = _arrange(groups)
-    figure, grid = _figure(groups, len(panels), len(_TERMS), (2.3, 2.0))
+def difference_figure(differences: list[Difference]) -> Figure | None:
+    """A row for each group, with its seeds' differences, their mean and its interval."""
+    if not any(difference.points for difference in differences):
+        return None
+    figure, [[axes]] = new_figure([found.group for found in differences], 1, 1, (7.4, 0.5 + 0.36 * len(differences)))
+    labels = []
+    for row, difference in enumerate(differences):
+        axes.plot(difference.points, [row] * len(difference.points), "|", color=COLOURS[-1], markersize=9)
+        if difference.interval:
+            axes.plot(difference.interval, [row, row], color=COLOURS[2], linewidth=2)
+        if difference.mean is not None:
+            axes.plot(difference.mean, row, "o", color=COLOURS[2], markersize=5)
+        pairs, seeds = len(difference.points), len(difference.points) + len(difference.unpaired)
+        count = f"{pairs} of {seeds} seeds" if difference.unpaired else f"{pairs} seed{'s' * (pairs > 1)}"
+        labels.append(plain(f"{difference.group.label()} ({count})", 56))
+    axes.axvline(0, color=COLOURS[0], linewidth=0.8)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    baselines = " or ".join(dict.fromkeys(difference.baseline.scheme() for difference in differences))
+    axes.set_xlabel(plain(f"Difference from {baselines} (points), with its {CONFIDENCE:.0%} interval"))
+    return figure
+
+
+def gap_figure(groups: list[Group]) -> Figure | None:
+    groups = [group for group in groups if _logs(group, *_TERMS)]
+    if not groups:
+        return None
+    panels, styles = arrange(groups)
+    figure, grid = new_figure(groups, len(panels), len(_TERMS), (2.3, 2.0))
     for row, (title, lines) in zip(grid, panels.items(), strict=True):
-        row[0].set_ylabel(_plain(title, 24))
+        row[0].set_ylabel(plain(title, 24))
         for axes, (column, term) in zip(row, _TERMS.items(), strict=True):
             for name, group in reversed(lines):
                 _draw_curves(axes, group, column, 1, styles[name] | {"linewidth": 0.7})
             _use_log_scale(axes)
             axes.set(title=term, xlabel="Round")
-    _legend(figure, styles)
+    add_legend(figure, styles)
     return figure
 
 
 def _weights(group: Group) -> pd.DataFrame:
-    return group.runs[0].metrics.filter(regex=r"^rho/\d+$")
+    return group.runs[0].metrics.filter(regex=r"^rho/\d+$").fillna(0)
 
 
 def _draw_weights(axes: Axes, group: Group, largest: float) -> Any:
@@ -171,11 +177,11 @@ def weights_figure(groups: list[Group]) -> Figure | None:
     if not shown:
         return None
     columns = min(len(shown), 4)
-    figure, grid = _figure(shown, math.ceil(len(shown) / columns), columns, (2.9, 2.1))
+    figure, grid = new_figure(shown, math.ceil(len(shown) / columns), columns, (2.9, 2.1))
     largest = max(_weights(group).to_numpy().max() for group in shown)
     for axes, group in zip(grid.flat, shown, strict=False):
         image = _draw_weights(axes, group, largest)
-        axes.set_title("\n".join(_plain(part, 34) for part in (group.scheme(), group.case()) if part))
+        axes.set_title("\n".join(plain(part, 34) for part in (group.scheme(), group.case()) if part))
     figure.colorbar(image, ax=grid, label="Weight ρ", aspect=40)
     for axes in grid.flat[len(shown) :]:
         axes.set_visible(False)
@@ -192,8 +198,8 @@ def sensitivity_figure(groups: list[Group]) -> Figure | None:
     )
     if not keys or any(len({group.differences[key] for key in keys}) > 1 for group in groups):
         return None
-    styles = _styles([group.label(without=keys) for group in scored])
-    figure, [[axes]] = _figure(groups, 1, 1, (5.0, 3.0))
+    styles = line_styles([group.label(without=keys) for group in scored])
+    figure, [[axes]] = new_figure(groups, 1, 1, (5.0, 3.0))
     for name, style in styles.items():
         line = sorted(
             (g for g in scored if g.label(without=keys) == name), key=lambda group: group.differences[keys[0]]
@@ -203,32 +209,33 @@ def sensitivity_figure(groups: list[Group]) -> Figure | None:
         axes.plot(positions, list(map(statistics.fmean, scores)), marker="o", **style)
         axes.vlines(positions, list(map(min, scores)), list(map(max, scores)), color=style["color"])
     ticks = sorted({group.differences[keys[0]] for group in groups})
-    axes.set(xlabel=_plain(" = ".join(keys), 70), ylabel="Final test accuracy (%)")
+    axes.set(xlabel=plain(" = ".join(keys), 70), ylabel="Final test accuracy (%)")
     if 0 < 10 * ticks[0] <= ticks[-1]:
         axes.set_xscale("log")
     if len(ticks) <= 8:
         axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.minorticks_off()
-    _legend(figure, styles)
+    add_legend(figure, styles)
     return figure
 
 
 def run_figure(group: Group) -> Figure:
-    """One run at a glance: its score, the terms of G(t), and its weights."""
-    figure, [[score, gap, weights]] = _figure([group], 1, 3, (3.8, 2.8))
+    """One run at a glance: its score and, where it has them, the terms of G(t) and its weights."""
+    has_gap, has_weights = _logs(group, *_TERMS), bool(_weights(group).size)
+    figure, [[score, *others]] = new_figure([group], 1, 1 + has_gap + has_weights, (3.8, 2.8))
     column, label, scale = _score([group])
-    _draw_curves(score, group, column, scale, {"color": _COLOURS[0]})
-    score.set(title=_plain(group.label()), xlabel="Round", ylabel=label)
-    styles = _styles(["G(t)", *_TERMS.values()])
-    styles["G(t)"] |= {"linewidth": 4, "alpha": 0.25}  # its largest term lies right on top of it
-    for column, term in reversed(_TERMS.items()):
-        gap.plot(group.runs[0].column(column), **styles[term])
-    _use_log_scale(gap)
-    gap.set(title="Terms of G(t)", xlabel="Round")
-    if _weights(group).size:
-        figure.colorbar(_draw_weights(weights, group, _weights(group).to_numpy().max()))
-        weights.set_title("Weights ρ")
-    else:
-        weights.remove()
-    _legend(figure, styles)
+    _draw_curves(score, group, column, scale, {"color": COLOURS[0]})
+    score.set(title=plain(group.label()), xlabel="Round", ylabel=label)
+    if has_gap:
+        gap = others[0]
+        styles = line_styles(["G(t)", *_TERMS.values()])
+        styles["G(t)"] |= {"linewidth": 4, "alpha": 0.25}  # its largest term lies right on top of it
+        for column, term in reversed(_TERMS.items()):
+            gap.plot(group.runs[0].column(column), **styles[term])
+        _use_log_scale(gap)
+        gap.set(title="Terms of G(t)", xlabel="Round")
+        add_legend(figure, styles)
+    if has_weights:
+        figure.colorbar(_draw_weights(others[-1], group, _weights(group).to_numpy().max()))
+        others[-1].set_title("Weights ρ")
     return figure

@@ -9,7 +9,8 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from wfl_lightning.experiments.report import figures, tables
+from wfl_lightning.experiments.report import costs, figures, tables
+from wfl_lightning.experiments.report.differences import find_differences
 from wfl_lightning.experiments.report.groups import Run, dataset_names, find_runs, group_runs
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.files import write_atomically
@@ -29,6 +30,10 @@ _CAPTIONS = {
     "accuracy": (
         "Learning curves",
         "Lines are means across seeds; bands run from the least to the greatest.",
+    ),
+    "difference": (
+        "Differences from the baseline",
+        "In final accuracy, paired by seed. Ticks are seeds, dots their mean, and bars its 95% t interval.",
     ),
     "sensitivity": (
         "Final accuracy",
@@ -55,16 +60,38 @@ def draw_run(folder: RunFolder) -> None:
         write_atomically(folder.figure, _render(figures.run_figure(group_runs([Run(folder)])[0]), "png"))
 
 
-def write_report(paths: list[Path], out: Path, reference: tables.Reference | None = None) -> str:
-    """Write the figures, tables and page into `out`, and return the table as Markdown."""
-    groups = group_runs(find_runs(paths))
-    table = tables.build_table(groups, reference)
+def _write_table(out: Path, name: str, table: tables.Table) -> None:
     for suffix, write in (("md", tables.as_markdown), ("csv", tables.as_csv), ("tex", tables.as_latex)):
-        write_atomically(out / f"table.{suffix}", write(table))
+        if table:
+            write_atomically(out / f"{name}.{suffix}", write(table))
+        else:
+            (out / f"{name}.{suffix}").unlink(missing_ok=True)
+
+
+def write_report(
+    paths: list[Path],
+    out: Path,
+    reference: tables.Reference | None = None,
+    *,
+    baseline: Path | None = None,
+    against: str | None = None,
+    target: float | None = None,
+) -> str:
+    """Write the figures, tables and page into `out`, and return the tables as Markdown."""
+    groups = group_runs(find_runs([*paths, baseline] if baseline else paths))
+    differences = find_differences(groups, find_runs([baseline]) if baseline else None)
+    goal = costs.choose_goal(groups, against or "round", target) if against or target is not None else None
+    table = tables.build_table(groups, reference, differences)
+    cost_table = []
+    if goal and goal.target is not None:
+        cost_table = tables.without_empty_columns(costs.cost_rows(groups, goal), kept=["Cost"])
+    _write_table(out, "table", table)
+    _write_table(out, "cost", cost_table)
     embedded = []
     with matplotlib.rc_context(_STYLE):
         drawn = {
-            "accuracy": figures.accuracy_figure(groups, reference),
+            "accuracy": figures.accuracy_figure(groups, reference, goal),
+            "difference": figures.difference_figure(differences),
             "sensitivity": figures.sensitivity_figure(groups),
             "gap": figures.gap_figure(groups),
             "weights": figures.weights_figure(groups),
@@ -82,9 +109,11 @@ def write_report(paths: list[Path], out: Path, reference: tables.Reference | Non
     page = template.render(
         datasets=dataset_names(groups),
         cells=tables.as_cells(table),
+        compared=bool(differences),
+        cost_cells=cost_table and tables.as_cells(cost_table),
         figures=embedded,
         runs=[(group.label(), run) for group in groups for run in group.runs],
         shared={k: v for k, v in groups[0].settings.items() if all(g.settings.get(k, ...) == v for g in groups)},
     )
     write_atomically(out / "report.html", page)
-    return tables.as_markdown(table)
+    return "\n".join(tables.as_markdown(shown) for shown in (table, cost_table) if shown)

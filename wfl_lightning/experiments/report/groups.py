@@ -7,9 +7,18 @@ from typing import Any
 import pandas as pd
 
 from wfl_lightning.config.arguments import read_config
+from wfl_lightning.experiments.report.settings import (
+    LATER_DEFAULTS,
+    class_name,
+    identity,
+    is_optional,
+    material,
+    root,
+    uplink_name,
+)
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.settings import escaped, essential_settings, flat_settings
+from wfl_lightning.support.settings import escaped, flat_settings
 
 _SCHEME_NAMES = {
     "IdealFedAvg": "Ideal FedAvg",
@@ -27,6 +36,9 @@ _WORDS = {
     ("data.dataset", "mnist"): "MNIST",
     ("data.dataset", "fashion_mnist"): "Fashion-MNIST",
     ("data.dataset", "cifar10"): "CIFAR-10",
+    ("data.dataset", "cifar100"): "CIFAR-100",
+    ("data.dataset", "emnist"): "EMNIST",
+    ("data.dataset", "svhn"): "SVHN",
     ("data.partition", "iid"): "i.i.d.",
     ("data.partition", "class_pairs"): "non-i.i.d.",
     ("data.balanced", "True"): "balanced",
@@ -51,11 +63,12 @@ class Run:
         return self.metrics[name].dropna() if name in self.metrics else pd.Series(dtype=float)
 
 
-@dataclass
+@dataclass(eq=False)
 class Group:
     """Runs with the same settings, one for each seed."""
 
     settings: dict[str, Any]
+    identity: dict[str, Any]
     runs: list[Run] = field(default_factory=list)
     differences: dict[str, Any] = field(default_factory=dict)
     note: str = ""
@@ -68,17 +81,20 @@ class Group:
         return [run.summary[key] for run in self.finished if run.summary.get(key) is not None]
 
     def scheme(self, without: tuple[str, ...] = ()) -> str:
-        own = {key: value for key, value in self.differences.items() if key.startswith("power.")}
-        name = str(self.settings["power"]).rpartition(".")[2]
-        return ", ".join(filter(None, [_SCHEME_NAMES.get(name, name), _describe(own, without), self.note]))
+        own = {key: value for key, value in self.differences.items() if _is_of_the_scheme(key)}
+        name = class_name(self.settings, "power")
+        details = _describe(own, (*without, "power", "aggregation"))
+        return ", ".join(filter(None, [_SCHEME_NAMES.get(name, name), uplink_name(self.settings), details, self.note]))
 
     def case(self, without: tuple[str, ...] = ()) -> str:
-        return _describe(
-            {key: value for key, value in self.differences.items() if key.split(".")[0] != "power"}, without
-        )
+        return _describe({key: value for key, value in self.differences.items() if not _is_of_the_scheme(key)}, without)
 
     def label(self, without: tuple[str, ...] = ()) -> str:
         return ", ".join(filter(None, [self.scheme(without), self.case(without)]))
+
+
+def _is_of_the_scheme(key: str) -> bool:
+    return root(key) in ("power", "aggregation", "beams") and key != "aggregation.send"
 
 
 def _describe(settings: dict[str, Any], without: tuple[str, ...] = ()) -> str:
@@ -87,7 +103,9 @@ def _describe(settings: dict[str, Any], without: tuple[str, ...] = ()) -> str:
     for (key, value), word in zip(settings.items(), last_words, strict=True):
         text = f"{value:.6g}" if isinstance(value, float) else str(value)
         text = text.rpartition(".")[2] if text.startswith(("wfl_lightning.", "torch.")) else text
-        if key not in without:
+        if key not in without and value is True and "." not in key:
+            parts.append(key)
+        elif key not in without:
             parts.append(_WORDS.get((key, text), f"{word if last_words.count(word) == 1 else key}={text}"))
     return ", ".join(parts)
 
@@ -111,20 +129,16 @@ def find_runs(paths: list[Path]) -> list[Run]:
 def group_runs(runs: list[Run]) -> list[Group]:
     groups: list[Group] = []
     for run in runs:
-        settings = {key: value for key, value in essential_settings(run.settings).items() if key != "seed"}
+        wanted = identity(run.settings)
         # A repeat of a seed is no new sample, so it starts a group of its own.
-        same = [group for group in groups if group.settings == settings]
+        same = [group for group in groups if group.identity == wanted]
         home = next((g for g in same if all(other.settings["seed"] != run.settings["seed"] for other in g.runs)), None)
         if home is None:
-            groups.append(home := Group(settings))
+            groups.append(home := Group({}, wanted))
+        home.settings |= material(run.settings)
         home.runs.append(run)
 
-    for key in dict.fromkeys(key for group in groups for key in group.settings):
-        # A class's own argument tells apart only the runs that have it. The Trainer's are saved only if set.
-        holders = [group for group in groups if key in group.settings or key.startswith("trainer.")]
-        if len({repr(group.settings.get(key)) for group in holders}) > 1:
-            for group in holders:
-                group.differences[key] = group.settings.get(key, "default")
+    _note_differences(groups)
     labels = [group.label() for group in groups]
     for group, label in zip(groups, labels, strict=True):
         names = {run.settings.get("name") for run in group.runs}
@@ -133,15 +147,51 @@ def group_runs(runs: list[Run]) -> list[Group]:
     return sorted(groups, key=_reading_order)
 
 
+def _note_differences(groups: list[Group]) -> None:
+    keys = list(dict.fromkeys(key for group in groups for key in group.settings))
+    for name in dict.fromkeys(map(root, keys)):
+        # A stage is named only if its class is not the default, and an optional one is saved only if it is on.
+        on = [group for group in groups if any(root(key) == name for key in group.settings)]
+        for group in on:
+            if name in group.settings and any(name not in other.settings for other in groups):
+                group.differences[name] = group.settings[name]
+            elif is_optional(name) and len(on) < len(groups):
+                group.differences[name] = True
+    for key in keys:
+        values = _values_of(key, groups)
+        if len(set(map(repr, values.values()))) > 1:
+            for group, value in values.items():
+                group.differences[key] = value
+
+
+def _values_of(key: str, groups: list[Group]) -> dict[Group, Any]:
+    """A class's own argument tells apart only the runs of such a class. The Trainer's are saved only if set."""
+    values = {group: group.settings[key] for group in groups if key in group.settings}
+    owner = key.rpartition(".")[0]
+    if root(key) == "trainer":
+        return {group: values.get(group, "default") for group in groups}
+    if not owner or is_optional(key):
+        return values
+    classes = [group.settings.get(owner) for group in values]
+    peers = [group for group in groups if group.settings.get(owner) in classes]
+    return {group: values.get(group, LATER_DEFAULTS.get(key)) for group in peers}
+
+
 def _reading_order(group: Group) -> tuple[Any, ...]:
     def sortable(value: Any) -> tuple[float, str]:
         return (value, "") if isinstance(value, int | float) else (0, str(value))
 
-    settings, schemes = group.settings, [*_SCHEME_NAMES, str(group.settings["power"]).rpartition(".")[2]]
+    settings, schemes = group.settings, [*_SCHEME_NAMES, class_name(group.settings, "power")]
     papers_order = (
         str(settings["data.dataset"]),
         not settings.get("data.balanced"),
         settings.get("data.partition") != "iid",
     )
-    case = [sortable(value) for key, value in group.differences.items() if key.split(".")[0] != "power"]
-    return (*papers_order, case, schemes.index(schemes[-1]), list(map(sortable, group.differences.values())))
+    case = [sortable(value) for key, value in group.differences.items() if not _is_of_the_scheme(key)]
+    return (
+        *papers_order,
+        case,
+        uplink_name(settings),
+        schemes.index(schemes[-1]),
+        list(map(sortable, group.differences.values())),
+    )

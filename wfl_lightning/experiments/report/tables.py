@@ -4,9 +4,10 @@ import csv
 import io
 import re
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from wfl_lightning.experiments.report.differences import Difference
 from wfl_lightning.experiments.report.groups import Group
 from wfl_lightning.support.files import spreadsheet_text
 
@@ -24,11 +25,18 @@ _LATEX = {
     "[": "{[}",
     "*": "{*}",
 } | {character: f"\\{character}" for character in "&%$#_{}"}
-_DECIMALS = {"Accuracy (%)": 2, "Std": 2, "Paper (%)": 2, "Test loss": 4}
+_DIFFERENCE_COLUMNS = ("Difference", "Difference low", "Difference high")
+_FORMATS = {
+    **dict.fromkeys(("Accuracy (%)", "Std", "Paper (%)"), ".2f"),
+    **dict.fromkeys(_DIFFERENCE_COLUMNS, "+.2f"),
+    "Test loss": ".4f",
+}
+_TEXT_COLUMNS = ("Setting", "Scheme", "Status", "Baseline", "Unpaired", "Metric", "Notes")
 
 
-def build_table(groups: list[Group], reference: Reference | None) -> Table:
-    """One row a group. Scores are means over its finished runs, and empty columns are left out."""
+def build_table(groups: list[Group], reference: Reference | None, differences: Sequence[Difference] = ()) -> Table:
+    """One row a group. Scores are means over its finished runs."""
+    by_group = {difference.group: difference for difference in differences}
     rows = []
     for group in groups:
         accuracies = [100 * score for score in group.scores("accuracy_last20")]
@@ -45,10 +53,25 @@ def build_table(groups: list[Group], reference: Reference | None) -> Table:
                 "Seeds": len(group.finished),
                 "Rounds": rounds[0] if len(rounds) == 1 else f"{rounds[0]} to {rounds[-1]}",
                 "Status": _status(group),
+                **_difference_cells(by_group.get(group)),
             }
         )
-    columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    return without_empty_columns(rows, kept=_DIFFERENCE_COLUMNS if differences else ())
+
+
+def without_empty_columns(rows: Table, kept: Sequence[str] = ()) -> Table:
+    columns = [name for name in rows[0] if name in kept or any(row[name] is not None for row in rows)]
     return [{name: row[name] for name in columns} for row in rows]
+
+
+def _difference_cells(difference: Difference | None) -> dict[str, Any]:
+    names = (*_DIFFERENCE_COLUMNS, "Pairs", "Baseline", "Unpaired")
+    if difference is None:
+        return dict.fromkeys(names)
+    figures = (difference.mean, *(difference.interval or (None, None)), len(difference.points))
+    return dict(
+        zip(names, (*figures, difference.baseline.label(), "; ".join(difference.unpaired) or None), strict=True)
+    )
 
 
 def _status(group: Group) -> str:
@@ -67,7 +90,7 @@ def as_cells(table: Table) -> list[list[str]]:
 
     def text(column: str, value: Any) -> str:
         if isinstance(value, float):
-            return f"{value:.{_DECIMALS[column]}f}"
+            return f"{value:{_FORMATS.get(column, '.4g')}}"
         return "" if value is None else " ".join(str(value).split())
 
     return [list(table[0]), *([text(*cell) for cell in row.items()] for row in table)]
@@ -92,6 +115,6 @@ def as_latex(table: Table) -> str:
     header, *rows = (
         " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in as_cells(table)
     )
-    alignment = "".join("l" if name in ("Setting", "Scheme", "Status") else "r" for name in table[0])
+    alignment = "".join("l" if name in _TEXT_COLUMNS else "r" for name in table[0])
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
     return "\n".join([*lines, r"\end{tabular}", ""])

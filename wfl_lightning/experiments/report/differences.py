@@ -1,0 +1,100 @@
+"""Each group's accuracy less a baseline's. Runs that share a seed share their data and fading, so they pair up."""
+
+import math
+import statistics
+from dataclasses import dataclass
+from pathlib import Path
+
+from wfl_lightning.experiments.report.groups import Group, Run
+from wfl_lightning.experiments.report.settings import class_name, extra_part, identity, learning_part, uplink_name
+from wfl_lightning.support.errors import InputError
+
+CONFIDENCE = 0.95
+
+
+@dataclass
+class Difference:
+    group: Group
+    baseline: Group
+    points: list[float]
+    """One for each seed that has a score on both sides."""
+    unpaired: list[str]
+
+    @property
+    def mean(self) -> float | None:
+        return statistics.fmean(self.points) if self.points else None
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """Student's t interval for the mean."""
+        count = len(self.points)
+        if count < 2:
+            return None
+        from scipy.special import stdtrit
+
+        reach = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * statistics.stdev(self.points) / math.sqrt(count)
+        return statistics.fmean(self.points) - reach, statistics.fmean(self.points) + reach
+
+
+def find_differences(groups: list[Group], named: list[Run] | None = None) -> list[Difference]:
+    """Compare with the groups that hold the `named` runs, or else with ideal FedAvg."""
+    if named is None:
+        baselines = [group for group in groups if _is_ideal(group)]
+    else:
+        baselines = _named_groups(groups, {run.path.resolve() for run in named})
+    differences = []
+    for group in groups:
+        if not any(run.summary.get("accuracy_last20") is not None for run in group.runs) and group.finished:
+            continue  # a task without an accuracy
+        fitting = baselines if named and len(baselines) == 1 else [base for base in baselines if _fits(base, group)]
+        if fitting and not any(base is group for base in baselines):
+            baseline = min(fitting, key=lambda base: (_distance(base, group), -len(base.finished)))
+            differences.append(_compare(group, baseline))
+    return differences
+
+
+def _is_ideal(group: Group) -> bool:
+    return class_name(group.settings, "power") == "IdealFedAvg" and not uplink_name(group.settings)
+
+
+def _named_groups(groups: list[Group], paths: set[Path]) -> list[Group]:
+    found = [group for group in groups if any(run.path.resolve() in paths for run in group.runs)]
+    if len(schemes := sorted({group.scheme() for group in found})) > 1:
+        raise InputError(f"--baseline holds several schemes ({'; '.join(schemes)}). Name a run of one of them.")
+    return found
+
+
+def _fits(baseline: Group, group: Group) -> bool:
+    """The task must be the same, but not the radio. An attack, say, must be the same or absent."""
+    same_task = learning_part(baseline.settings) == learning_part(group.settings)
+    return same_task and extra_part(baseline.settings) in ({}, extra_part(group.settings))
+
+
+def _distance(baseline: Group, group: Group) -> tuple[bool, int]:
+    first, second = identity(baseline.settings), identity(group.settings)
+    return extra_part(first) != extra_part(second), sum(first.get(key) != second.get(key) for key in first | second)
+
+
+def _compare(group: Group, baseline: Group) -> Difference:
+    ours, theirs = ({run.settings["seed"]: run for run in side.runs} for side in (group, baseline))
+    difference = Difference(group, baseline, [], [])
+    for seed in sorted(ours.keys() | theirs.keys()):
+        faults = [
+            f"{fault}{where}"
+            for runs, where in ((ours, ""), (theirs, " in the baseline"))
+            if (fault := _why_unscored(runs.get(seed)))
+        ]
+        if faults:
+            difference.unpaired.append(f"seed {seed} {' and '.join(faults)}")
+        else:
+            gain = ours[seed].summary["accuracy_last20"] - theirs[seed].summary["accuracy_last20"]
+            difference.points.append(100 * gain)
+    return difference
+
+
+def _why_unscored(run: Run | None) -> str | None:
+    if run is None:
+        return "missing"
+    if run.status != "finished":
+        return run.status
+    return "without accuracy" if run.summary.get("accuracy_last20") is None else None

@@ -1,0 +1,54 @@
+"""Which of a run's settings make it the experiment that it is, in any format of config."""
+
+from typing import Any
+
+from wfl_lightning.support.settings import essential_settings
+
+Settings = dict[str, Any]
+
+LATER_DEFAULTS: Settings = {"channel.broadcast": "model", "channel.antennas": 1, "model.network.batch_norm": True}
+"""Settings that format 1 lacks, with the values that its runs had in effect. One that was null needs no entry."""
+
+_LEARNING = ("rounds", "model", "data", "trainer")
+_RADIO = ("channel", "power", "beams", "aggregation", "gap", "costs")
+# Sharing the remainder adds less than one sample to each device.
+_IMMATERIAL = ("seed", "channel.export", "data.share_remainder")
+
+
+def root(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def is_optional(key: str) -> bool:
+    """True in a group such as privacy, which a config has only when it is on."""
+    return root(key) not in (*_LEARNING, "channel", "power", "aggregation", "gap")
+
+
+def material(settings: Settings) -> Settings:
+    return {key: value for key, value in essential_settings(settings).items() if key not in _IMMATERIAL}
+
+
+def identity(settings: Settings) -> Settings:
+    """Equal for runs that differ only in their seed, even if a later release saved more keys."""
+    return {
+        key: value for key, value in material(settings).items() if is_optional(key) or value != LATER_DEFAULTS.get(key)
+    }
+
+
+def learning_part(settings: Settings) -> Settings:
+    return {key: value for key, value in identity(settings).items() if root(key) in _LEARNING}
+
+
+def extra_part(settings: Settings) -> Settings:
+    """What is neither learning nor radio, such as an attack."""
+    return {key: value for key, value in identity(settings).items() if root(key) not in (*_LEARNING, *_RADIO)}
+
+
+def class_name(settings: Settings, key: str) -> str:
+    return str(settings.get(key) or "").rpartition(".")[2]
+
+
+def uplink_name(settings: Settings) -> str:
+    """Empty for the paper's."""
+    name = class_name(settings, "aggregation")
+    return "" if name == "AirCompAggregation" else name
