@@ -54,7 +54,8 @@ class CostMeter(RoundCallback):
             return
         seconds = airtime.channel_uses / self.bandwidth + self._cycles.max() / self.cpu_frequency
         joules = airtime.energy / self.bandwidth + self.capacitance * self.cpu_frequency**2 * self._cycles.sum()
-        self._rounds, self._totals = record.number, self._totals + (seconds, joules, airtime.channel_uses)
+        self._rounds = record.number
+        self._totals += (seconds, joules, airtime.channel_uses)
         record.metrics |= zip(_NAMES, self._totals.tolist(), strict=True)
 
     def state_dict(self) -> dict[str, Any]:

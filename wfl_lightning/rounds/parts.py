@@ -39,6 +39,15 @@ class Links(Part):
 
 
 @dataclass(frozen=True, eq=False)
+class Limits(Part):
+    """What power control must plan with so that it reveals nothing: a bound on every ‖v_k‖², and caps on P_k."""
+
+    name, owner = "limits", "privacy"
+    signal_energy: float
+    budgets: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Beam(Part):
     """A unit vector over the server's antennas, and the link with one coefficient per device that it leaves."""
 
@@ -138,6 +147,7 @@ class Reception(Part):
 
 PARTS: tuple[type[Part], ...] = (
     Links,
+    Limits,
     TransmitBeam,
     Broadcast,
     Training,

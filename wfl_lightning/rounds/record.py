@@ -48,7 +48,7 @@ class Round:
     """One communication round, for K devices and d parameters.
 
     Arrays have one entry per device of the round. The matrices `received` and `local_models` have one row per
-    entry of `held`: every device, unless the run is distributed. docs/stages.md lists who fills in what.
+    entry of `held`: every device, unless the run is distributed. docs/extending.md lists who fills in what.
 
     Args:
         number: t, from 1.
@@ -77,6 +77,7 @@ class Round:
     device_steps: NDArray[np.int64] | None = None
 
     links: parts.Links = field(init=False, repr=False)
+    limits: parts.Limits | None = field(default=None, init=False, repr=False)
     transmit_beam: parts.TransmitBeam = field(init=False, repr=False)
     broadcast: parts.Broadcast = field(init=False, repr=False)
     training: parts.Training = field(init=False, repr=False)

@@ -41,17 +41,19 @@ class Aggregation(RoundCallback, ABC):
 
     def airtime(self, record: Round) -> Airtime | None:
         """Return what the round's uplink takes, or None if unknown. Default: all devices transmit at once."""
-        problem, amplitudes = record.power.problem, record.power.amplitudes
-        if problem is None or amplitudes is None:
+        if (amplitudes := record.power.amplitudes) is None:
             return None
-        return Airtime(record.symbols if amplitudes.any() else 0, float(problem.spent(amplitudes).sum()))
+        # From the signals themselves, since power control may have planned with a bound on their energy.
+        on = amplitudes > 0
+        energy = amplitudes[on] ** 2 @ (record.signal_energy[on] / record.uplink.gains[on])
+        return Airtime(record.symbols if on.any() else 0, float(energy))
 
     def added_noise(self, record: Round) -> float | None:
         """Return the variance per parameter that the receiver adds to the aggregate, or None for σ_u²/ζ²."""
         return None
 
     def on_round_start(self, record: Round) -> None:
-        record.sends_updates |= self.send == "update" or record.asks_for(Need.UPDATES)
+        record.sends_updates |= self.send == "update"
 
     def on_signals(self, record: Round) -> None:
         record.measure_signals(self.encode(record))
