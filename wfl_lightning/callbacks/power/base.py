@@ -87,7 +87,7 @@ class PowerControl(RoundCallback, ABC):
 
     def budgets_in(self, record: Round) -> Floats:
         """P_k for the round's devices."""
-        return len(record.global_model) * self._budgets(len(record.sizes))[record.devices]
+        return record.symbols * self._budgets(len(record.sizes))[record.devices]
 
     def problem_for(self, record: Round, uplink_gains: Floats) -> PowerProblem:
         """The round's problem if the uplink had these gains, which is what a receive beam is chosen by."""
