@@ -1,43 +1,52 @@
 """The LightningModule: holds the global model, and runs one communication round per step."""
 
-import math
-import time
-import warnings
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Literal, get_args
 
-import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from wfl_lightning.learning.flat import FlatView, ModelState, energy, fill, pieces
+from wfl_lightning.learning.flat import FlatView, loss_with_weights
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.rehearsal import cross_entropy
 from wfl_lightning.learning.replica import Task
+from wfl_lightning.learning.state import Carried
 from wfl_lightning.rounds.device_state import DeviceStateKeeper
-from wfl_lightning.rounds.fleet import Fleet
-from wfl_lightning.rounds.phases import communicate, finish_round
-from wfl_lightning.rounds.preflight import Preflight, preflight
-from wfl_lightning.rounds.record import Round
-from wfl_lightning.runs.checkpoint import check_stamp, stamp
-from wfl_lightning.runs.folder import SCORED_ROUNDS
+from wfl_lightning.rounds.fit import Fit
+from wfl_lightning.rounds.held_out import HeldOut, attach_test_set
+from wfl_lightning.rounds.server import build_optimizer
+from wfl_lightning.rounds.stored_model import masked_state, prepare_to_load, store_the_average
+from wfl_lightning.rounds.trainer_callbacks import adapt_callbacks
+from wfl_lightning.rounds.trainer_flags import check_flags, check_precision
+from wfl_lightning.rounds.training import Training
+from wfl_lightning.runs.checkpoint import Stamp, read_stamp, resume_between_rounds, write_stamp
+from wfl_lightning.runs.initial_weights import load_initial_weights
+from wfl_lightning.runs.requeue import LightningsRequeue
 from wfl_lightning.runs.wandb_logger import finish_previous_stock_run, note_stock_run
-from wfl_lightning.support.errors import DivergedError, InputError, check_count, first_line
-from wfl_lightning.support.streams import stream
+from wfl_lightning.support.errors import InputError, check_choice, check_count
+from wfl_lightning.support.files import user_path
 from wfl_lightning.wireless.bound import Theory
 
-Result = TypeVar("Result")
+Engine = Literal["auto", "torch", "native"]
 
 
-class _TeardownOnError(Callback):
-    """Lightning skips `teardown` after an error or Ctrl-C, which would leave the workers running."""
+class _Companion(Callback):
+    """Hooks that a module lacks, or that must come between the user's callbacks and those that save checkpoints."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module._check_initial_weights()
+        pl_module._fit.take_optimizer()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module._training.end()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        pl_module.teardown("fit")
+        pl_module.teardown("fit")  # Lightning skips it after an error or Ctrl-C, which would leave the workers running
 
 
 class FederatedModule(LightningModule):
@@ -55,6 +64,8 @@ class FederatedModule(LightningModule):
         batched: Train this many devices in one vectorised call; meant for GPUs. 0 trains them one by one.
         workers: The CPU cores to use. Default: all that this process may use.
         seed: Keys every random draw of the fit, from the partition to the noise.
+        engine: What trains the devices. auto takes native where it can; a resumed run keeps the one it had.
+        initial_weights: A state dict, a checkpoint or a run folder to start from. A resumed run does not need it.
     """
 
     def __init__(
@@ -71,12 +82,16 @@ class FederatedModule(LightningModule):
         batched: int = 0,
         workers: int | None = None,
         seed: int = 0,
+        engine: Engine = "auto",
+        initial_weights: str | os.PathLike | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.network = network
         # In a tuple, so that torch does not make them part of the model's state.
         self._scoring = (cross_entropy if loss is None else loss, metrics)
+        if (weighted_loss := loss_with_weights(network, self._scoring[0])) is not None:
+            self.loss = weighted_loss
         self.local = replace(local)
         self.theory = replace(theory)
         self.server_optimizer = server_optimizer
@@ -85,153 +100,136 @@ class FederatedModule(LightningModule):
         self.batched = check_count("model.batched", batched, low=0)
         self.workers = None if workers is None else check_count("workers", workers)
         self.seed = check_count("seed", seed, low=0)
-        self._checked: Preflight | None = None
-        self._fleet: Fleet | None = None
-        self._row: dict[str, float] = {}
-        self._own_names: set[str] = set()
-        self._noise_ratio = 0.0
+        self.engine = check_choice("model.engine", engine, get_args(Engine))
+        self._carried = Carried()
+        self._fit: Fit | None = None
+        self._held_out: HeldOut | None = None
+        self._requeue: LightningsRequeue | None = None
+        self._missing_weights: str | None = None
+        if initial_weights is not None:
+            # Now, because callbacks copy the weights before any hook of ours. A checkpoint makes a failure moot.
+            try:
+                load_initial_weights(network, user_path(initial_weights))
+            except InputError as error:
+                self._missing_weights = str(error)
+
+    @property
+    def backbone(self) -> nn.Module:
+        """The network's, where Lightning's BackboneFinetuning looks for it."""
+        return self._modules.get("backbone") or self.network.backbone  # type: ignore[return-value]
+
+    @property
+    def engine_in_use(self) -> str | None:
+        """torch or native, once a fit has chosen."""
+        return self._fit.checked.engine if self._fit else None
+
+    @property
+    def _training(self) -> Training:
+        assert self._fit is not None and self._fit.training is not None
+        return self._fit.training
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | dict.fromkeys(("_fit", "_held_out", "_requeue"))
+
+    def _task(self) -> Task:
+        bfloat16 = self.trainer.precision == "bf16-mixed"
+        return Task(self.network, self._scoring[0], self.local, self.seed, bfloat16=bfloat16, carried=self._carried)
+
+    def _check_initial_weights(self) -> None:
+        if self._missing_weights is not None:
+            raise InputError(self._missing_weights)
 
     def forward(self, inputs: Any) -> Any:
+        self._check_initial_weights()
         return self.network(inputs)
 
-    def configure_optimizers(self) -> Optimizer:
-        parameters = list(FlatView(self.network).parameters.values())
-        if self.server_optimizer is None:
-            return torch.optim.SGD(parameters, lr=1.0)
-        try:
-            return self.server_optimizer(parameters)
-        except (ValueError, TypeError) as error:
-            raise InputError(f"model.server_optimizer: {first_line(error)}") from error
-
     def configure_callbacks(self) -> list[Callback]:
-        # The one hook that runs before Lightning opens the loggers.
+        # The one hook that runs before Lightning opens the loggers, checks the loops and sets callbacks up.
         finish_previous_stock_run(self.trainer.loggers)
-        return [_TeardownOnError(), DeviceStateKeeper()]
+        self._meet_the_trainer()
+        return [_Companion(), DeviceStateKeeper()]
+
+    def _meet_the_trainer(self) -> None:
+        trainer, fitting = self.trainer, self.trainer.state.fn == "fit"
+        check_precision(trainer)
+        if trainer.precision == "64-true":
+            self.double()  # Lightning does it only after it has loaded a checkpoint, which would round that
+        vars(self).pop("validation_step", None)
+        if fitting:
+            check_flags(trainer)
+            adapt_callbacks(trainer)
+            has_loader = trainer.fit_loop.epoch_loop.val_loop._data_source.is_defined()
+            if not has_loader and type(self).validation_step is FederatedModule.validation_step:
+                vars(self)["validation_step"] = None  # or Lightning would warn that it has no loader
 
     def setup(self, stage: str) -> None:
-        self.trainer.log_every_n_steps = 1  # type: ignore[attr-defined]
-        loss, metrics = self._scoring
-        task = Task(self.network, loss, self.local, self.seed)
-        self._checked = preflight(self.trainer, task, metrics, self.cohort, self.batched, self.workers)
+        self._meet_the_trainer()  # again, for the callbacks that a subclass adds, or leaves out
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        for own in (_Companion(), DeviceStateKeeper()):
+            if not any(type(callback) is type(own) for callback in callbacks):
+                callbacks.append(own)
+                own.setup(self.trainer, self, stage)
+        self._held_out = HeldOut(self, self._task(), self._scoring[1])
+        if stage == "fit":
+            self._fit = Fit(self, self._task(), self._scoring[1], self._fit)
+        else:
+            attach_test_set(self.trainer, getattr(stage, "value", stage), self._task())
+
+    def configure_optimizers(self) -> Optimizer:
+        return build_optimizer(self.server_optimizer, FlatView(self.network, self._scoring[0]).parameters.values())
 
     def on_train_start(self) -> None:
-        # Not in `setup`: only now has the network its final device, precision and restored weights.
-        assert self._checked is not None
-        self._flat = FlatView(self.network)
-        self._fleet = self._checked.start_fleet()
+        assert self._fit is not None
+        self._requeue = LightningsRequeue(self.trainer)
+        self._fit.start()
         note_stock_run(self.trainer.loggers)
 
-    def training_step(self, batch: Any, batch_index: int) -> None:
-        started = time.perf_counter()
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
         # Mixed precision is for the devices' forward passes, not for the server's arithmetic.
         with torch.autocast(self.device.type, enabled=False):
-            number = self.global_step + 1
-            try:
-                self._row = self._play_round(number)
-            except DivergedError as error:
-                raise DivergedError(number, self._explain(error.cause)) from None
-        self._row["time/round"] = time.perf_counter() - started
-
-    def _play_round(self, number: int) -> dict[str, float]:
-        assert self._fleet is not None and self._checked is not None
-        fleet, plan, state = self._fleet, self._checked.plan, self._flat.read()
-        seconds = {"time/local_training": 0.0, "time/probe": 0.0, "time/evaluation": 0.0}
-
-        def timed(name: str, work: Callable[..., Result], *arguments: Any) -> Result:
-            started = time.perf_counter()
-            result = work(*arguments)
-            seconds[name] += time.perf_counter() - started
-            return result
-
-        record: Round = Round(
-            number,
-            state.weights,
-            self._checked.sizes,
-            self.local.rate_in(number, self.theory.smoothness),
-            self.local.steps,
-            self.seed,
-            self.theory,
-            cohort=np.sort(stream(self.seed, "cohort", number).choice(plan.devices, plan.cohort, replace=False)),
-            ranks=self._checked.ranks,
-            probe=lambda: timed("time/probe", fleet.probe, record, state),
-        )
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        communicate(record, callbacks, lambda _: timed("time/local_training", fleet.train, record, state.statistics))
-        if record.metrics["devices/non_finite"]:
-            warnings.warn(
-                "A device's model was not finite, so it stayed silent. The metric devices/non_finite counts these.",
-                stacklevel=1,
-            )
-        self._step_server(record, state)
-        if self._evaluates_in(number):
-            record.metrics |= timed("time/evaluation", fleet.evaluate, self._flat.read(), self._checked.metrics)
-            if not math.isfinite(record.metrics["test/loss"]):
-                raise DivergedError(number, "the test loss is not finite")
-        finish_round(record, callbacks)
-        record.probe = None  # it refers to the record, whose models would then wait for the garbage collector
-        row = {"round": number, "train/learning_rate": record.learning_rate, **record.metrics, **seconds}
-        return {name: int(value) if isinstance(value, int) else float(value) for name, value in row.items()}
-
-    def _step_server(self, record: Round, before: ModelState) -> None:
-        assert self._fleet is not None
-        heard = record.weights.any()
-        parameters = self._flat.parameters.values()
-
-        def pull_towards_aggregate() -> Tensor:
-            difference = self._flat.read().weights - record.aggregate
-            for parameter, piece in pieces(parameters, difference):
-                # With no gradient, momentum and weight decay leave the model alone too.
-                parameter.grad = piece.clone() if heard else None
-            return difference.square().sum() / 2
-
-        self.optimizers().step(pull_towards_aggregate)  # type: ignore[union-attr]
-        if heard:
-            fill(self._flat.statistics.values(), self._fleet.mean_statistics(record, before.statistics))
-            self._noise_ratio = record.predicted_noise() * len(before.weights) / (energy(before.weights) or math.inf)
-        if not all(math.isfinite(energy(vector)) for vector in self._flat.read()):
-            raise DivergedError(record.number, "the global model is not finite")
-
-    def _explain(self, symptom: str) -> str:
-        if self._noise_ratio > 0.01:
-            return (
-                f"channel noise ({symptom}, after noise with {self._noise_ratio:.2g} times the model's power). "
-                "Lower the noise, raise the power, or send updates."
-            )
-        rates = "learning rate or the server optimiser's" if self.server_optimizer else "learning rate"
-        return f"too large a step, or data that is not finite ({symptom}). Lower the {rates}."
-
-    def _evaluates_in(self, number: int) -> bool:
-        assert self._checked is not None
-        if self._checked.task.test is None:
-            return False
-        # A callback that monitors a test score must never judge one round by another's.
-        monitors = (getattr(callback, "monitor", None) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
-        if any(isinstance(name, str) and name.startswith("test/") for name in monitors):
-            return True
-        last = self._checked.plan.rounds or math.inf
-        return number == 1 or number % self.evaluate_every == 0 or number > last - SCORED_ROUNDS
+            return torch.tensor(self._training.play_round(self.global_step + 1, self.optimizers().step))  # type: ignore[union-attr]
 
     def on_train_epoch_end(self) -> None:
-        if not self._row:  # Lightning replays the end of an epoch when it resumes from a step checkpoint
-            return
-        # Not through `self.log`, which rounds to float32 and numbers steps from zero.
-        row, self._row = self._row, {}
-        monitored = self.trainer.callback_metrics
-        self._own_names |= row.keys()
-        others = {name: float(value) for name, value in monitored.items() if name not in self._own_names}
-        monitored.update(zip(row, torch.tensor(list(row.values()), dtype=torch.float64).float(), strict=True))
-        if self.trainer.is_global_zero:
-            for logger in self.loggers:
-                logger.log_metrics(row | others, step=int(row["round"]))
-                logger.save()
+        assert self._requeue is not None
+        self._training.end_round()
+        self._requeue.act_if_due()
+
+    def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._scores().update(batch, batch_index, dataloader_idx)
+
+    def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._scores().update(batch, batch_index, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> Any:
+        return self._scores().predict(batch)
+
+    def on_test_epoch_end(self) -> None:
+        self._scores().finish()
+
+    def on_validation_epoch_end(self) -> None:
+        self._scores().finish()
+
+    def _scores(self) -> HeldOut:
+        assert self._held_out is not None
+        self._check_initial_weights()
+        return self._held_out
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamp(checkpoint, self._checked.fingerprint if self._checked else None)
+        store_the_average(self.trainer, checkpoint)
+        stamp = self._fit.stamp() if self._fit else Stamp()
+        carried = self._carried.state_dict(self.network, self._scoring[0])
+        write_stamp(checkpoint, stamp._replace(masked_state=masked_state(self, checkpoint), carried=carried))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_stamp(checkpoint, self._checked.fingerprint if self._checked else None)
+        stamp = read_stamp(checkpoint)
+        resuming = self._trainer is not None and self._trainer.state.fn == "fit"
+        if resuming and self._fit is not None:
+            self._fit.restore(stamp)
+            resume_between_rounds(checkpoint)
+        prepare_to_load(self, checkpoint, stamp.masked_state if resuming else None)
+        self._carried.load_state_dict(self.network, self._scoring[0], stamp.carried or {})
+        self._missing_weights = None
 
     def teardown(self, stage: str) -> None:
-        if self._fleet is not None:
-            self._fleet.close()
-            self._fleet = None
+        if self._fit is not None:
+            self._fit.close()

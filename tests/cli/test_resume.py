@@ -88,7 +88,7 @@ def test_a_bad_checkpoint_is_named(wfl, run):
     for content in (whole[:-200], whole.replace(weight, weight[::-1])):
         path.write_bytes(content)
         assert "is corrupt" in wfl("fit", "--run_dir=a", "--resume").err
-    for stamp, cause in (({"format_version": 2}, "Upgrade"), ({"format_version": 1, "data": [1]}, "data differ")):
+    for stamp, cause in (({"format_version": 99}, "Upgrade"), ({"format_version": 1, "data": [1]}, "data differ")):
         torch.save(checkpoint | {"wfl_lightning": stamp}, path)
         assert cause in wfl("fit", "--run_dir=a", "--resume", "--rounds=5").err
 

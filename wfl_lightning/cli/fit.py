@@ -1,5 +1,6 @@
 """`wfl fit`: one run, from its settings to its closing summary."""
 
+import glob
 import logging
 import os
 import secrets
@@ -13,22 +14,26 @@ from typing import Any, NoReturn
 from filelock import FileLock
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.utilities import LightningEnum
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
+from yaml.representer import SafeRepresenter
 
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.config.arguments import Arguments, load_config, read_arguments, read_config
+from wfl_lightning.config.arguments import Arguments, load_config, read_arguments
 from wfl_lightning.experiments.report.build import draw_run
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
-from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder
+from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, upgrade_config
+from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
 from wfl_lightning.runs.progress import RoundProgressBar
 from wfl_lightning.runs.recorder import RunRecorder, acquire, check_free
+from wfl_lightning.runs.requeue import Notice, command_tag, requeue, slurm_job, was_requeued
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.machine import keep_freed_memory
-from wfl_lightning.support.settings import dump_yaml, flat_settings, is_incidental
+from wfl_lightning.support.settings import dump_yaml, flat_settings, is_incidental, read_yaml
 
 _STOPPED_BY_A_LIMIT = 75
 
@@ -56,25 +61,34 @@ def fit(words: list[str]) -> int:
         FitCLI(words)
     arguments = read_arguments([word for word in words if word != "--print_config"])
     if "--print_config" in words:
-        print(dump_yaml(FitCLI(_with_base(arguments, None)).saved_config()), end="")
+        print(dump_yaml(_parse(arguments, None).saved_config()), end="")
         return 0
     resume = str(arguments.settings().get("resume")).lower() in ("true", "yes")
     run_dir = arguments.settings().get("run_dir")
     if run_dir in (None, "null"):
         if resume:
             raise InputError("--resume needs the --run_dir of the run to continue.")
-        run_dir = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+        run_dir = _default_run_dir(words)
     folder = RunFolder(user_path(str(run_dir)))
     lock = FileLock(folder.lock)
+    notice = Notice(signal.SIGUSR1) if slurm_job() and hasattr(signal, "SIGUSR1") else None
     try:
-        return _run(arguments, folder, lock, resume)
+        return _run(arguments, folder, lock, resume or was_requeued(), notice)
     finally:
         lock.release()
+        if notice is not None:
+            notice.close()
 
 
-def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool) -> int:
-    saved = read_config(folder.config) if resume and folder.config.exists() else None
-    cli = FitCLI(_with_base(arguments, saved))
+def _default_run_dir(words: list[str]) -> str:
+    tag = command_tag(words) if slurm_job() else secrets.token_hex(3)
+    earlier = sorted(glob.glob(f"runs/*-{tag}")) if was_requeued() else []
+    return earlier[-1] if earlier else f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{tag}"
+
+
+def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool, notice: Notice | None) -> int:
+    saved = upgrade_config(folder.config, read_yaml(folder.config)) if resume and folder.config.exists() else None
+    cli = _parse(arguments, saved)
     config = cli.saved_config()
 
     rounds_done = 0
@@ -96,7 +110,8 @@ def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool) 
         WandbRunLogger(**cli.config.wandb, name=cli.config.name, save_dir=folder.path),
     )
     stopper = _StopAtOnce()
-    callbacks = [stopper, RunRecorder(folder, config, csv, wandb, rounds_done, lock)]
+    recorder = RunRecorder(folder, config, csv, wandb, rounds_done, lock, notice)
+    callbacks = [stopper, recorder]
     callbacks += [RoundProgressBar()] if cli.config.trainer.enable_progress_bar is not False else []
     try:
         trainer = cli.build(callbacks, [csv, wandb], _plugins(), str(folder.path))
@@ -104,6 +119,8 @@ def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool) 
         raise _root_input_error(error) from error
     if trainer.num_nodes == 1 and sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    if trainer.strategy.root_device.type == "cuda" and cli.config.trainer.deterministic is None:
+        prefer_deterministic_algorithms()
     try:
         trainer.fit(cli.model, cli.datamodule, ckpt_path=folder.checkpoint if rounds_done else None, weights_only=True)
     except MisconfigurationException as error:
@@ -113,6 +130,10 @@ def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool) 
             draw_run(folder)
         raise
     except SystemExit:  # how Lightning ends an interrupted fit
+        if recorder.stopped_by_notice:
+            if _is_rank_zero():
+                _say(f"Stopped by SIGUSR1 after {trainer.global_step} rounds. {requeue()} {_how_to_resume(folder)}")
+            return _STOPPED_BY_A_LIMIT
         _say(f"Interrupted. {_how_to_resume(folder)}")
         return 128 + stopper.signal_number
     return _close(folder)
@@ -121,7 +142,7 @@ def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool) 
 def check_arguments(words: list[str]) -> None:
     """Raise what `fit` would raise about the spelling and types of these arguments."""
     _prepare_process()
-    FitCLI(_with_base(read_arguments(words), None))
+    _parse(read_arguments(words), None)
 
 
 def _prepare_process() -> None:
@@ -130,6 +151,8 @@ def _prepare_process() -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"lightning|jsonargparse|torchmetrics")
+    # The parser writes a class's defaults out as YAML, and that of Lightning's Timer is an enum.
+    SafeRepresenter.add_multi_representer(LightningEnum, lambda dumper, member: dumper.represent_str(member.value))
     shown: set[str] = set()
 
     def show_once(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -138,6 +161,18 @@ def _prepare_process() -> None:
             _say(f"Warning: {message}")
 
     warnings.showwarning = show_once
+
+
+def _parse(arguments: Arguments, saved: dict[str, Any] | None) -> FitCLI:
+    cli = FitCLI(_with_base(arguments, saved))
+    model = cli.config.model
+    if model.initial_weights is not None:
+        model.initial_weights = str(user_path(model.initial_weights).absolute())
+    if saved is not None and saved.get("model", {}).get("engine") == "torch":
+        if model.engine == "native":
+            raise InputError("Cannot resume with other settings: model.engine was torch, now native.")
+        model.engine = "torch"
+    return cli
 
 
 def _with_base(arguments: Arguments, saved: dict[str, Any] | None) -> Arguments:

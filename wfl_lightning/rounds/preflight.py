@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from numpy.typing import NDArray
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
@@ -27,7 +26,7 @@ from wfl_lightning.rounds.fleet import Fleet
 from wfl_lightning.rounds.phases import in_stage_order
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.scorer import Scoring, find_scoring
-from wfl_lightning.support.errors import InputError, check_choice
+from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.machine import usable_cores, usable_memory
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
@@ -79,7 +78,7 @@ def preflight(
     share_remainder: bool | None = None,
 ) -> Preflight:
     """Check the fit, and complete `task` with the data, the precision and the memory layout."""
-    data = _check_trainer(trainer)
+    data: FederatedData = trainer.datamodule  # type: ignore[attr-defined]
     callbacks = in_stage_order(trainer.callbacks)  # type: ignore[attr-defined]
     limits = [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit is not None and limit > 0]
     plan = Plan(min(limits, default=None), data.devices, cohort or data.devices)
@@ -135,18 +134,6 @@ def preflight(
         batched,
         engine,
     )
-
-
-def _check_trainer(trainer: Trainer) -> FederatedData:
-    check_choice("trainer.precision", trainer.precision, ("32-true", "bf16-mixed", "64-true"))
-    if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
-        raise InputError(f"{type(trainer.strategy).__name__} is not supported: use one device or 'ddp'.")
-    if any(getattr(callback, "save_on_exception", False) for callback in trainer.checkpoint_callbacks):
-        raise InputError("ModelCheckpoint(save_on_exception=True) could save half a round. Leave it off.")
-    data = trainer.datamodule  # type: ignore[attr-defined]
-    if not isinstance(data, FederatedData):
-        raise InputError("Give the data as trainer.fit(module, FederatedData(...)).")
-    return data
 
 
 def _mention_training_step(network: torch.nn.Module) -> None:

@@ -1,9 +1,10 @@
 """Checkpoints that are atomic, versioned, and hold only tensors and plain values."""
 
 import io
+import re
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
@@ -13,32 +14,80 @@ from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import write_atomically
 
 _KEY = "wfl_lightning"
+_BY_STEP = re.compile(r"(?<='every_n_train_steps': )([1-9]\d*), 'every_n_epochs': 0")
 
 
-def stamp(checkpoint: dict[str, Any], data_fingerprint: list[int] | None) -> None:
-    checkpoint[_KEY] = {"format_version": FORMAT_VERSION, "data": data_fingerprint}
+class Stamp(NamedTuple):
+    """What a fit needs to continue, beside what Lightning stores. The defaults say that nothing is known."""
+
+    data: list[int] | None = None
+    """The data's fingerprint."""
+    engine: str | None = None
+    share_remainder: bool | None = None
+    switches: dict[str, bool] | None = None
+    """Layers that were frozen, unfrozen or put in another mode in mid-fit."""
+    optimizer_groups: list[list[str]] | None = None
+    """The names of the parameters behind the server optimiser's state."""
+    masked_state: dict[str, Any] | None = None
+    """The state with its pruning masks, if ModelPruning took them out of `state_dict`."""
+    carried: dict[str, Any] | None = None
+    """What devices change in the network, and `state_dict` lacks."""
 
 
-def check_stamp(checkpoint: dict[str, Any], data_fingerprint: list[int] | None) -> None:
-    if _KEY not in checkpoint:
-        raise InputError("This checkpoint was not written by wfl-lightning.")
-    check_version("The checkpoint", checkpoint[_KEY].get("format_version"))
-    saved = checkpoint[_KEY]["data"]
-    if saved and data_fingerprint and saved != data_fingerprint:
-        raise InputError("The data differ from those that the checkpoint was trained on. Check data.root.")
+def write_stamp(checkpoint: dict[str, Any], stamp: Stamp) -> None:
+    checkpoint[_KEY] = {"format_version": FORMAT_VERSION, **stamp._asdict()}
+
+
+def is_stamped(checkpoint: dict[str, Any]) -> bool:
+    return _KEY in checkpoint
+
+
+def read_stamp(checkpoint: dict[str, Any]) -> Stamp:
+    """Read the stamp of any format, and bring the rest of the checkpoint up to this one."""
+    if not is_stamped(checkpoint):
+        raise InputError(
+            "This checkpoint was not written by wfl-lightning. To start from its weights, use model.initial_weights."
+        )
+    stored = checkpoint[_KEY]
+    check_version("The checkpoint", stored.get("format_version"))
+    if stored["format_version"] > 1:
+        return Stamp(*map(stored.get, Stamp._fields))
+    if "callbacks" in checkpoint:  # a ModelCheckpoint's key holds its interval, which a fit counts in epochs
+        states = checkpoint["callbacks"].items()
+        checkpoint["callbacks"] = {_BY_STEP.sub(r"0, 'every_n_epochs': \1", key): state for key, state in states}
+    return Stamp(stored["data"], engine="torch", share_remainder=False)
+
+
+def resume_between_rounds(checkpoint: dict[str, Any]) -> None:
+    """Set Lightning's counters to the gap between two rounds.
+
+    From within an epoch, or with `max_steps`, it would skip the next round's `on_train_epoch_start`.
+    """
+    loop = checkpoint.get("loops", {}).get("fit_loop")
+    if loop is None:
+        return
+    done = dict.fromkeys(("ready", "started", "processed", "completed"), checkpoint["global_step"])
+    loop["epoch_progress"] = {"total": dict(done), "current": dict(done)}
+    loop["epoch_loop.batch_progress"] = {"total": done, "current": dict.fromkeys(done, 0), "is_last_batch": False}
+    loop["epoch_loop.state_dict"] = {"_batches_that_stepped": checkpoint["global_step"]}
+
+
+def verify_archive(path: Path) -> None:
+    """torch.load does not verify the checksums."""
+    with zipfile.ZipFile(path) as archive:
+        if damaged := archive.testzip():
+            raise ValueError(f"wrong checksum in {damaged}")
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
-            if damaged := archive.testzip():
-                raise ValueError(f"wrong checksum in {damaged}")
+        verify_archive(path)
         checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:  # a damaged archive can raise almost anything
         raise InputError(
             f"The checkpoint {path} is corrupt ({first_line(error)}). Restore it, or delete it to start from round 1."
         ) from error
-    check_stamp(checkpoint, None)
+    read_stamp(checkpoint)
     return checkpoint
 
 

@@ -13,6 +13,8 @@ from lightning.pytorch.callbacks import Checkpoint, Timer
 
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.hardware import describe_hardware
+from wfl_lightning.runs.requeue import Notice
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import write_atomically
@@ -49,6 +51,7 @@ class RunRecorder(Checkpoint):
         wandb: The logger of its W&B run.
         rounds_done: The rounds in the checkpoint that the fit starts from.
         lock: The folder's lock. A run that resumes holds it already; a new run takes it here.
+        notice: SLURM's signal, at which the run saves a checkpoint and stops.
     """
 
     def __init__(
@@ -59,14 +62,16 @@ class RunRecorder(Checkpoint):
         wandb: WandbRunLogger,
         rounds_done: int,
         lock: FileLock,
+        notice: Notice | None = None,
     ) -> None:
         self._folder, self._config, self._csv, self._wandb = folder, config, csv, wandb
         self._saved_round = rounds_done
-        self._lock = lock
+        self._lock, self._notice = lock, notice
+        self.stopped_by_notice = False
         self._facts: dict[str, Any] = {}
         self._next_save = 0.0
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.strategy.barrier()  # every rank has now passed its checks
         if not trainer.is_global_zero:
             return
@@ -81,14 +86,21 @@ class RunRecorder(Checkpoint):
             "dataset": settings["data.dataset"],
             "parameters": sum(value.numel() for value in pl_module.parameters() if value.requires_grad),
             "ranks": trainer.world_size,
+            "engine": pl_module.engine_in_use,
+            "hardware": describe_hardware(trainer.strategy.root_device),
             "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
         }
         self._record("running")
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._facts:  # freezing a layer can end the native engine's part
+            self._facts["engine"] = pl_module.engine_in_use
         last = trainer.global_step == trainer.max_epochs or trainer.should_stop
-        if trainer.strategy.broadcast(last or time.monotonic() >= self._next_save):
+        self.stopped_by_notice = self._notice is not None and self._notice.has_come(trainer) and not last
+        if trainer.strategy.broadcast(last or self.stopped_by_notice or time.monotonic() >= self._next_save):
             self._save(trainer)
+        if self.stopped_by_notice:
+            raise KeyboardInterrupt
 
     def _save(self, trainer: Trainer) -> None:
         started = time.monotonic()

@@ -1,0 +1,91 @@
+import pytest
+import torch
+from lightning.pytorch.callbacks import BasePredictionWriter, ModelCheckpoint
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.helpers import blobs, quiet_trainer, small_network
+from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD
+
+TEST = blobs(30, seed=1)
+WEIGHTS = torch.tensor([1.0, 5.0, 0.2])
+
+
+def module():
+    network = small_network(nn.Dropout(0.5), nn.BatchNorm1d(8))
+    return FederatedModule(network, nn.CrossEntropyLoss(WEIGHTS), local=LocalSGD(2, 8, 0.1), workers=1)
+
+
+def direct(model, prefix, samples=30, suffix=""):
+    inputs, targets = TEST[:samples]
+    logits = model.eval()(inputs).detach()
+    model.train()
+    loss, accuracy = nn.functional.cross_entropy(logits, targets, WEIGHTS), (logits.argmax(1) == targets).float().mean()
+    return pytest.approx({f"{prefix}/loss{suffix}": loss.item(), f"{prefix}/accuracy{suffix}": accuracy.item()}, 1e-5)
+
+
+@pytest.mark.parametrize(("call", "prefix"), [("test", "test"), ("validate", "val")])
+@pytest.mark.parametrize("inference_mode", [True, False])
+def test_scores_with_no_fit_before(call, prefix, inference_mode):
+    model, data = module(), FederatedData(blobs(), TEST, devices=4)
+    trainer = quiet_trainer(1, inference_mode=inference_mode)
+    for given in (data, DataLoader(TEST, 7)):
+        assert getattr(trainer, call)(model, given, verbose=False) == [direct(model, prefix)]
+    trainer.fit(model, data)
+    assert trainer.global_step == 1
+
+
+def test_scores_after_a_fit_are_the_logged_ones():
+    model, saver = module(), ModelCheckpoint("saved", monitor="test/loss", mode="max")
+    trainer = quiet_trainer(3, [saver], enable_checkpointing=True)
+    trainer.fit(model, data := FederatedData(blobs(), TEST, devices=4))
+    logged = trainer.callback_metrics["test/loss"].item()
+    assert trainer.test(model, verbose=False)[0]["test/loss"] == pytest.approx(logged)
+    assert trainer.validate(model, data, verbose=False) == [direct(model, "val")]
+    [worst] = trainer.test(ckpt_path="best", datamodule=FederatedData(blobs(9), TEST, devices=3), verbose=False)
+    assert worst["test/loss"] == pytest.approx(saver.best_model_score.item())
+    assert worst["test/loss"] > logged
+
+
+def test_several_loaders_with_and_without_a_length_and_a_limit():
+    model = module()
+    loaders = [DataLoader(TEST, 4), (batch for batch in DataLoader(TEST, 20))]
+    first, second = quiet_trainer(1, limit_test_batches=3).test(model, loaders, verbose=False)
+    assert {name: first[name] for name in first if name[-1] == "0"} == direct(model, "test", 12, "/dataloader_idx_0")
+    assert second == direct(model, "test", 30, "/dataloader_idx_1")
+
+
+def test_predictions_come_in_order_with_or_without_targets():
+    class Writer(BasePredictionWriter):
+        def write_on_epoch_end(self, trainer, pl_module, predictions, batch_indices):
+            self.indices = [index for batch in batch_indices[0] for index in batch]
+
+    model, inputs, writer = module(), TEST.tensors[0], Writer("epoch")
+    expected = model.eval()(inputs).detach()
+    loaders = [DataLoader(rows, 7) for rows in (TEST, inputs, inputs.double(), TensorDataset(inputs))]
+    for given in (*loaders, FederatedData(blobs(), TEST, devices=4)):
+        torch.testing.assert_close(torch.cat(quiet_trainer(1, [writer]).predict(model.train(), given)), expected)
+        assert writer.indices == list(range(30))
+    assert len(quiet_trainer(1, limit_predict_batches=2).predict(model, loaders[0])) == 2
+
+
+def test_nothing_to_score_is_named():
+    for given in (None, FederatedData(blobs(), devices=4)):
+        with pytest.raises(InputError, match=r"trainer\.test needs a DataLoader"):
+            quiet_trainer(1).test(module(), given)
+
+
+def test_a_subclass_keeps_its_own_validation_loader_and_callbacks():
+    class WithValidation(FederatedData):
+        def val_dataloader(self):
+            return DataLoader(TensorDataset(*TEST[:12]), 5)
+
+    class WithCallbacks(FederatedModule):
+        def configure_callbacks(self):
+            return []
+
+    model, trainer = WithCallbacks(small_network(), nn.CrossEntropyLoss(WEIGHTS), workers=1), quiet_trainer(2)
+    trainer.fit(model, WithValidation(blobs(), TEST, devices=4))
+    for prefix, samples in (("val", 12), ("test", 30)):
+        logged = {name: value.item() for name, value in trainer.callback_metrics.items() if name.startswith(prefix)}
+        assert logged == direct(model, prefix, samples)

@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+
+from tests.helpers import PROJECT, TINY, assert_identical, fit, read_weights, small_network
+from wfl_lightning import FederatedModule, InputError
+from wfl_lightning.learning import MLP
+
+
+def network():
+    return small_network(nn.BatchNorm1d(8))
+
+
+def weights(prefix=""):
+    return {prefix + name: value + 1 for name, value in network().state_dict().items()}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        weights(),
+        weights("module."),
+        weights("_orig_mod."),
+        {"epoch": 3, "model_state_dict": weights()},
+        {"state_dict": weights("model.") | {"criterion.weight": torch.ones(3)}},
+    ],
+)
+def test_weights_load_as_people_save_them(content):
+    torch.save(content, "start.pt")
+    assert_identical(FederatedModule(network(), initial_weights="start.pt").network.state_dict(), weights())
+
+
+def test_a_run_folder_of_format_1_gives_its_weights():
+    folder = PROJECT / "tests/fixtures/format_1"
+    module = FederatedModule(MLP([784, 4, 10], dropout=0.2), initial_weights=folder)
+    assert_identical(module.state_dict(), read_weights(folder))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "does not exist"),
+        (b"", "cannot be read"),
+        (b"weights", "cannot be read|no PyTorch file"),
+        (network(), "more than tensors.*state_dict"),
+        (torch.ones(3), "holds a Tensor"),
+        (small_network().state_dict(), r"lacks 1\.bias, .* the network has no 2\.bias"),
+        (weights() | {"3.bias": torch.ones(5)}, r"3\.bias has shape \(5,\) in the file, and \(3,\)"),
+        (weights() | {"3.bias": torch.full((3,), torch.nan)}, "not finite"),
+        (weights("teacher.") | weights("student."), "several such networks"),
+        ({"state_dict": weights(), "wfl_lightning": {"format_version": 99}}, "Upgrade"),
+    ],
+    ids=range(10),
+)
+def test_a_file_that_does_not_fit_is_named_and_changes_nothing(content, cause):
+    if content is not None:
+        Path("start.pt").write_bytes(content) if isinstance(content, bytes) else torch.save(content, "start.pt")
+    with pytest.raises(InputError, match=cause):
+        fit(given := network(), initial_weights="start.pt")
+    assert_identical(given.state_dict(), network().state_dict())
+
+
+def test_a_stock_fit_starts_from_the_file_and_resumes_without_it():
+    torch.save(weights(), "start.pt")
+    (by_hand := network()).load_state_dict(weights())
+    options = {"initial_weights": "start.pt", "trainer": {"enable_checkpointing": True}}
+    fit(network(), [saver := ModelCheckpoint("saved")], 1, **options)
+    Path("start.pt").unlink()
+    resumed, _ = fit(network(), ckpt_path=saver.best_model_path, **options)
+    assert_identical(resumed.state_dict(), fit(by_hand)[0].state_dict())
+
+
+def test_a_run_starts_from_another_and_resumes_without_it(wfl):
+    start = "--model.initial_weights=first/checkpoints/last.ckpt"
+    assert wfl("fit", *TINY, start, "--run_dir=whole").status == 2
+    assert not Path("whole").exists()
+    for words in (["--run_dir=first"], [start, "--run_dir=whole"], [start, "--run_dir=cut", "--rounds=2"]):
+        assert wfl("fit", *TINY, *words).status == 0
+    assert not torch.equal(read_weights("first")["network.1.weight"], read_weights("whole")["network.1.weight"])
+    Path("first/checkpoints/last.ckpt").unlink()
+    assert wfl("fit", *TINY, start, "--run_dir=cut", "--resume").status == 0
+    assert_identical(read_weights("cut"), read_weights("whole"))

@@ -1,0 +1,104 @@
+"""The Trainer's arguments, read for a fit whose step is a whole round. Each takes effect or is refused."""
+
+from typing import Any
+
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+
+from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.support.errors import InputError, check_choice
+
+_LIGHTNINGS_LOG_INTERVAL = 50
+_LIGHTNINGS_SANITY_STEPS = 2
+_NO_CLIPPING = "it cannot reach the devices' steps. Clip in a hook of the local step (docs/extending.md)"
+
+
+def check_precision(trainer: Any) -> None:
+    check_choice("trainer.precision", trainer.precision, ("32-true", "bf16-mixed", "64-true"))
+
+
+def check_flags(trainer: Any) -> None:
+    """Refuse what a fit cannot honour. Lightning keeps some arguments only in private attributes."""
+    if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
+        raise InputError(f"{type(trainer.strategy).__name__} is not supported: use one device or 'ddp'.")
+    if not isinstance(trainer.fit_loop._data_source.instance, FederatedData):
+        raise InputError("Give the data as trainer.fit(module, FederatedData(...)).")
+    refusals = {
+        "overfit_batches": (
+            trainer.overfit_batches,
+            "each device draws its own batches. For a small trial, lower data.samples_per_device",
+        ),
+        "limit_train_batches": (
+            not (_is_all(trainer.limit_train_batches) or trainer.fast_dev_run),
+            "each device draws its own batches. Set their number with model.local.steps",
+        ),
+        "accumulate_grad_batches": (
+            trainer.accumulate_grad_batches != 1,
+            "it cannot reach the devices' steps. Raise model.local.batch_size",
+        ),
+        "gradient_clip_val": (trainer.gradient_clip_val, _NO_CLIPPING),
+        "gradient_clip_algorithm": (trainer.gradient_clip_algorithm, _NO_CLIPPING),
+        "val_check_interval": (
+            trainer._val_check_time_interval is not None or not _counts_rounds(trainer),
+            "evaluation comes between rounds. Count rounds with model.evaluate_every",
+        ),
+        "num_sanity_val_steps": (
+            trainer.num_sanity_val_steps not in (0, _LIGHTNINGS_SANITY_STEPS),
+            "the checks before the first round try one test batch. Leave it unset",
+        ),
+        "reload_dataloaders_every_n_epochs": (
+            trainer.reload_dataloaders_every_n_epochs,
+            "the devices keep their data for the whole fit. Leave it unset",
+        ),
+        "sync_batchnorm": (
+            trainer._accelerator_connector._layer_sync is not None,
+            "it would mix different devices' batches. The server averages their statistics, so leave it off",
+        ),
+    }
+    for name, (is_set, reason) in refusals.items():
+        if is_set:
+            raise InputError(f"trainer.{name} is not supported: {reason}.")
+
+
+def _is_all(limit: float) -> bool:
+    return isinstance(limit, float) and limit == 1
+
+
+def _counts_rounds(trainer: Any) -> bool:
+    interval = trainer.val_check_interval
+    return bool(interval == 1 or (interval > 1 and trainer.check_val_every_n_epoch is None))
+
+
+def check_unused(trainer: Any, rounds: int | None, continues: bool) -> None:
+    """A Trainer keeps its count of rounds, so a second fit would skip them.
+
+    Args:
+        trainer: About to fit.
+        rounds: The rounds that it is set to run.
+        continues: Whether the module is the one that it trained last.
+    """
+    played = trainer.global_step
+    if played and trainer.ckpt_path is None and (not continues or (rounds is not None and played >= rounds)):
+        raise InputError(
+            f"This Trainer has already run {played} rounds, and would skip them in this fit. Make a new Trainer."
+        )
+
+
+def evaluation_interval(trainer: Any) -> int | None:
+    """The rounds between two evaluations, if the Trainer sets them."""
+    if trainer.check_val_every_n_epoch is None:
+        return int(trainer.val_check_interval)
+    return None if trainer.check_val_every_n_epoch == 1 else int(trainer.check_val_every_n_epoch)
+
+
+def evaluated_samples(trainer: Any, samples: int, batch_size: int) -> int:
+    """How many of the test samples `limit_val_batches` leaves to a fit."""
+    limit = trainer.limit_val_batches
+    kept = min(samples, limit * batch_size) if isinstance(limit, int) else int(samples * limit)
+    if limit and kept < trainer.world_size:
+        raise InputError(f"trainer.limit_val_batches is {limit}, which leaves {kept} of {samples} test samples.")
+    return kept
+
+
+def logging_interval(trainer: Any) -> int:
+    """Lightning's default is meant for batches, and cannot be told from a choice, so it stands for every round."""
+    return 1 if trainer.log_every_n_steps == _LIGHTNINGS_LOG_INTERVAL else int(trainer.log_every_n_steps)

@@ -1,0 +1,88 @@
+"""Starting a network from the weights in a file."""
+
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wfl_lightning.runs.checkpoint import is_stamped, read_stamp, verify_archive
+from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.support.errors import InputError, first_line
+
+_WRAPPER_KEYS = ("state_dict", "model_state_dict", "model")
+_COMPILED = "_orig_mod."
+_SAVE_A_STATE_DICT = "Save the weights with torch.save(network.state_dict(), FILE)."
+
+
+def load_initial_weights(network: nn.Module, path: Path) -> None:
+    """Load a state dict, a checkpoint that holds one, or a run folder's checkpoint. On an error nothing changes."""
+    path = RunFolder(path).checkpoint if path.is_dir() else path
+    source = f"model.initial_weights: {path}"
+    stored = {name.replace(_COMPILED, ""): value for name, value in _read_state(path, source).items()}
+    own = network.state_dict()
+    plain_names = {name: name.replace(_COMPILED, "") for name in own}
+    prefix = _find_prefix(set(plain_names.values()), set(stored), source)
+    state = {name: stored[prefix + plain] for name, plain in plain_names.items()}
+    for name, value in state.items():
+        if not isinstance(value, Tensor) or nn.parameter.is_lazy(own[name]):
+            continue
+        if value.shape != own[name].shape:
+            raise InputError(
+                f"{source} does not fit the network: {name} has shape {tuple(value.shape)} in the file, "
+                f"and {tuple(own[name].shape)} in the network."
+            )
+        if not value.isfinite().all() and own[name].isfinite().all():
+            raise InputError(f"{source} holds values that are not finite, in {name}.")
+    own.update(state)  # keeps the layers' version numbers, without which BatchNorm would expect an old layout
+    network.load_state_dict(own)
+
+
+def _read_state(path: Path, source: str) -> Mapping[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{source} does not exist.")
+    try:
+        if zipfile.is_zipfile(path):
+            verify_archive(path)
+        # torch.load reads .safetensors too, if that package is installed.
+        content = torch.load(str(path), map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{source} holds more than tensors and plain values, or is no PyTorch file. {_SAVE_A_STATE_DICT}"
+        ) from error
+    except Exception as error:  # a damaged file can raise almost anything
+        raise InputError(f"{source} cannot be read ({first_line(error)}). {_SAVE_A_STATE_DICT}") from error
+    if isinstance(content, dict):
+        if is_stamped(content):
+            read_stamp(content)
+        content = next((content[key] for key in _WRAPPER_KEYS if isinstance(content.get(key), Mapping)), content)
+    if not isinstance(content, Mapping) or not all(isinstance(name, str) for name in content):
+        raise InputError(f"{source} holds a {type(content).__name__}, not weights by name. {_SAVE_A_STATE_DICT}")
+    return content
+
+
+def _find_prefix(wanted: set[str], stored: set[str], source: str) -> str:
+    """A LightningModule or DataParallel puts its attribute's name before the network's keys."""
+    prefixes = {""} | {name[: end + 1] for name in stored for end, letter in enumerate(name) if letter == "."}
+    below = {start: {name.removeprefix(start) for name in stored if name.startswith(start)} for start in prefixes}
+    exact = sorted(prefix for prefix, names in below.items() if names == wanted)
+    if "network." in exact:
+        return "network."
+    if len(exact) > 1:
+        raise InputError(f"{source} holds several such networks: {_some(set(exact))}. {_SAVE_A_STATE_DICT}")
+    if exact:
+        return exact[0]
+    names = below[max(sorted(prefixes), key=lambda prefix: len(below[prefix] & wanted))]
+    faults = [f"it lacks {_some(wanted - names)}"] * bool(wanted - names)
+    faults += [f"the network has no {_some(names - wanted)}"] * bool(names - wanted)
+    raise InputError(
+        f"{source} does not fit the network: {'; '.join(faults)}. "
+        "To load a part, call load_state_dict(..., strict=False) where you build the network."
+    )
+
+
+def _some(names: set[str]) -> str:
+    return ", ".join(sorted(names)[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
