@@ -32,7 +32,7 @@ def least_gap_beams(at_unit_gain: PowerProblem, downlink: Complexes, uplink: Com
 
 def least_gap_receive_beam(at_unit_gain: PowerProblem, uplink: Complexes, start: Complexes | None = None) -> Complexes:
     """Return the receive beam with the least V found, once the broadcast has fixed θ. `start` spares the search."""
-    starts = _receive_starts(uplink, 1.0 * at_unit_gain.usable) if start is None else [start]
+    starts = _receive_starts(uplink, at_unit_gain.usable.astype(float)) if start is None else [start]
     fixed = np.ones_like(uplink[:, :1])  # one antenna, whose beam changes no gain
     return _descend(at_unit_gain, fixed, uplink, fixed[0], starts)[1]
 

@@ -27,7 +27,7 @@ def select_greedily(
     those kept. Under a `pooled` budget, Σ|fᴴb_k|⁻² replaces 1/J. If no set reaches `max_error`, the best one
     seen is returned.
     """
-    kept = b.any(axis=1)
+    kept = np.asarray(b.any(axis=1))
     if not kept.any():
         return kept, solve(b)
     seen = []
