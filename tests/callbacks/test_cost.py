@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import play, wireless
+from wfl_lightning import InputError
 from wfl_lightning.callbacks import CostMeter, IdealFedAvg, RoundCallback
 from wfl_lightning.testing import check_stage
 
@@ -35,6 +36,11 @@ def test_computing_waits_for_the_slowest_and_is_paid_by_all_who_trained():
     )
     assert both["seconds"] - radio["seconds"] == pytest.approx(4e7 / 2e9)
     assert both["joules"] - radio["joules"] == pytest.approx(1e-27 * 7e7 * 4e18)
+
+
+def test_a_processor_with_no_cycles_is_refused():
+    with pytest.raises(InputError, match="cycles_per_step"):
+        CostMeter(cpu_frequency=2e9)
 
 
 @pytest.mark.parametrize("stages", [[], wireless(IdealFedAvg())], ids=["no radio", "ideal"])

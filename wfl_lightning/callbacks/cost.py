@@ -7,9 +7,10 @@ import numpy as np
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.needs import Need
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.support.errors import check_number
+from wfl_lightning.support.errors import InputError, check_number
 
 _NAMES = ("cost/seconds", "cost/joules", "cost/channel_uses")
+_CPU_FREQUENCY, _CAPACITANCE = 1e9, 1e-28
 
 
 class CostMeter(RoundCallback):
@@ -28,13 +29,17 @@ class CostMeter(RoundCallback):
         self,
         bandwidth: float = 1e6,
         cycles_per_step: float = 0.0,
-        cpu_frequency: float = 1e9,
-        capacitance: float = 1e-28,
+        cpu_frequency: float = _CPU_FREQUENCY,
+        capacitance: float = _CAPACITANCE,
     ) -> None:
         self.bandwidth = check_number("cost.bandwidth", bandwidth, above=True)
         self.cycles_per_step = check_number("cost.cycles_per_step", cycles_per_step)
         self.cpu_frequency = check_number("cost.cpu_frequency", cpu_frequency, high=1e100, above=True)
         self.capacitance = check_number("cost.capacitance", capacitance)
+        if not self.cycles_per_step and (self.cpu_frequency, self.capacitance) != (_CPU_FREQUENCY, _CAPACITANCE):
+            raise InputError(
+                "cost.cpu_frequency and cost.capacitance count only with cost.cycles_per_step. Set that too."
+            )
         self._rounds = 0
         self._totals = np.zeros(len(_NAMES))
         self._cycles = np.zeros(1)
