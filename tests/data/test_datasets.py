@@ -1,11 +1,14 @@
 import gzip
 import pickle
 import shutil
+import struct
+from functools import partial
 from pathlib import Path
 from urllib.error import URLError
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 import torchvision
 from PIL import Image
@@ -56,7 +59,7 @@ def test_missing_data_is_downloaded_through_torchvision(monkeypatch):
     assert len(load_dataset("mnist", Path("new"))[0]) == 6000
 
 
-@pytest.mark.parametrize("name", ["mnist", "fashion_mnist", "cifar10"])
+@pytest.mark.parametrize("name", ["mnist", "fashion_mnist", "cifar10", "cifar100", "svhn", "emnist"])
 def test_missing_data_with_no_network(name):
     with pytest.raises(InputError, match="downloading it failed"):
         load_dataset(name, Path("empty"))
@@ -114,3 +117,48 @@ def test_image_folders_with_stray_files_and_mixed_modes():
     Path("train/dog/wide.png").write_text("broken")
     with pytest.raises(InputError, match=r"wide\.png is truncated"):
         load_dataset("image_folder", Path())
+
+
+def write_cifar100(pixels, labels):
+    Path("cifar-100-python").mkdir()
+    content = {"data": pixels.transpose(0, 3, 1, 2).reshape(3, -1), "fine_labels": labels, "coarse_labels": [0] * 3}
+    for name, stored in {"train": content, "test": content, "meta": {"fine_label_names": []}}.items():
+        Path("cifar-100-python", name).write_bytes(pickle.dumps(stored, protocol=2))
+
+
+def write_svhn(pixels, labels):
+    for split in ("train", "test"):
+        scipy.io.savemat(f"{split}_32x32.mat", {"X": pixels.transpose(1, 2, 3, 0), "y": np.array(labels)[:, None]})
+
+
+def write_emnist(split, pixels, labels):
+    Path("EMNIST/raw").mkdir(parents=True)
+    for part in ("train", "test"):
+        stem = f"EMNIST/raw/emnist-{split}-{part}"
+        Path(f"{stem}-images-idx3-ubyte").write_bytes(struct.pack(">4I", 0x803, 3, 28, 28) + pixels.tobytes())
+        Path(f"{stem}-labels-idx1-ubyte").write_bytes(struct.pack(">2I", 0x801, 3) + bytes(labels))
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "options", "write"),
+    [
+        ("cifar100", "CIFAR100", {}, write_cifar100),
+        ("svhn", "SVHN", {}, write_svhn),
+        ("emnist", "EMNIST", {"split": "balanced"}, partial(write_emnist, "balanced")),
+        ("emnist_letters", "EMNIST", {"split": "letters"}, partial(write_emnist, "letters")),
+    ],
+)
+def test_what_torchvision_downloads_is_read_as_it_reads_it(monkeypatch, name, source, options, write):
+    shape = (3, 28, 28) if source == "EMNIST" else (3, 32, 32, 3)
+    pixels, stock = (
+        np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8),
+        getattr(torchvision.datasets, source),
+    )
+    monkeypatch.setattr(stock, "download", lambda self: write(pixels, [10, 1, 7]))
+    monkeypatch.setattr(stock, "_check_integrity", lambda self: True, raising=False)
+    monkeypatch.setattr(torchvision.datasets.cifar, "check_integrity", lambda *arguments: True)
+    ours = load_dataset(name, Path())[0].tensors
+    images, labels = zip(*stock(".", **options), strict=True)
+    upright = np.stack(images).swapaxes(1, 2)[..., None] if source == "EMNIST" else np.stack(images)
+    np.testing.assert_array_equal(ours[0], upright)
+    assert ours[1].tolist() == [label - (name == "emnist_letters") for label in labels]

@@ -102,3 +102,9 @@ def test_random_transforms_are_fresh_at_each_draw_and_seeded():
 
     assert len(draws().unique()) == 12
     assert torch.equal(draws(), draws())
+
+
+def test_the_remainder_is_shared_out_unless_a_stored_run_left_it():
+    data = TensorDataset(LABELS[:23], LABELS[:23])
+    assert list(map(len, divide(data=data, devices=5))) == [5, 5, 5, 4, 4]
+    assert list(map(len, divide(data=data, devices=5, share_remainder=False))) == [4] * 5
