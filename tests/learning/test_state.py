@@ -52,6 +52,17 @@ def count(layer, inputs):
     layer.calls += 1
 
 
+class WithExtraState(Stateful):
+    def __init__(self):
+        super().__init__(lambda s, x: count(s.helper, x), lambda s: s.helper.calls / 9, helper=SimpleNamespace(calls=0))
+
+    def get_extra_state(self):
+        return {"calls": self.helper.calls}
+
+    def set_extra_state(self, state):
+        self.helper.calls = state["calls"]
+
+
 class Centres(nn.Module):
     def __init__(self):
         super().__init__()
@@ -161,6 +172,7 @@ KINDS = {
         lambda s: s.mean,
         mean=lambda: nn.Parameter(torch.zeros(8), requires_grad=False),
     ),
+    "extra state": inserted(WithExtraState),
     "number": stateful(count, lambda s: s.calls / 9, calls=0),
     "array": stateful(count, lambda s: s.calls.item() / 9, calls=lambda: np.zeros(1)),
     "list": stateful(lambda s, x: s.past.append(x.mean().item()), lambda s: sum(s.past), past=list),
@@ -210,6 +222,7 @@ def test_one_device_does_what_a_plain_loop_does(kind):
     assert (logged, final_loss(*ours)) == pytest.approx((expected, expected), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("error:Each step changes")
 @pytest.mark.parametrize("kind", ["global", "stashed features", "loss with state", "number"])
 def test_workers_change_nothing(kind):
     alone, shared = (run(*build(kind), devices=2, workers=count).metric("test/loss") for count in (1, 2))
@@ -262,11 +275,13 @@ def test_a_network_left_in_eval_mode_trains_except_for_its_frozen_parts():
     assert (network[1].running_mean.any(), network[2].running_mean.all()) == (False, True)
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "error:Each step changes")
 @pytest.mark.parametrize("convert", [torch.jit.script, functools.partial(torch.compile, backend="eager")])
 def test_compiled_networks_train_like_plain_ones(convert):
     plain, compiled = small_network(nn.BatchNorm1d(8)), convert(small_network(nn.BatchNorm1d(8)))
-    assert run(compiled).metric("test/loss") == pytest.approx(run(plain).metric("test/loss"), rel=1e-5)
+    assert run(compiled, devices=2, workers=2).metric("test/loss") == pytest.approx(
+        run(plain, devices=2).metric("test/loss"), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -340,6 +355,12 @@ def test_state_that_cannot_be_seen_gets_a_warning():
     calls = itertools.count(1)
     with pytest.warns(UserWarning, match="same step gives different results"):
         run(small_network(), lambda outputs, targets: cross_entropy(outputs, targets) / next(calls))
+
+
+def test_outside_state_with_no_effect_yet_gets_a_warning_if_workers_would_split_it():
+    calls = []
+    with pytest.warns(UserWarning, match="own copy"):
+        run(small_network(), lambda *pair: calls.append(1) or cross_entropy(*pair), devices=2, rounds=1, workers=2)
 
 
 def test_a_parameter_that_nothing_would_train_is_refused():

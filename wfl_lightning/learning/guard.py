@@ -61,8 +61,11 @@ def trial_gradient(replica: Replica, training: bool) -> Tensor:
     return result
 
 
-def check_state(task: Task) -> None:
-    """Two steps with a round's end between them must do what two steps in a row do."""
+def check_state(task: Task) -> bool:
+    """Two steps with a round's end between them must do what two steps in a row do.
+
+    Return whether steps leave something behind, outside the modules, that has had no effect so far.
+    """
     replica = Replica(task)
     start = replica.flat.read()
 
@@ -78,9 +81,9 @@ def check_state(task: Task) -> None:
         with torch.no_grad():
             return torch.stack([training_loss, _loss(replica, 2)]).nan_to_num()
 
-    def lasting_state() -> Fingerprint:
+    def lasting_state() -> list[Any]:
         replica.load(start, training=True)
-        return Fingerprint([task.network, task.loss], unread=())
+        return Fingerprint([task.network, task.loss], unread=()).contents
 
     with replica.borrowed():
         if strays := _strays(replica):
@@ -91,18 +94,16 @@ def check_state(task: Task) -> None:
             )
         in_a_row, before = two_steps(interrupted=False), lasting_state()
         across_rounds = two_steps(interrupted=True)
-        if torch.equal(in_a_row, across_rounds):
-            return
         leaks = lasting_state() != before
-        if not leaks and agree(in_a_row, across_rounds, task):
-            return
+        if torch.equal(in_a_row, across_rounds) or (not leaks and agree(in_a_row, across_rounds, task)):
+            return leaks
         if not leaks and not agree(in_a_row, two_steps(interrupted=False), task):
             warnings.warn(
                 "The same step gives different results, so the seed cannot reproduce this fit. The network or the "
                 "loss draws from an unseeded generator, or keeps state that passes from one device to the next.",
                 stacklevel=1,
             )
-            return
+            return False
     raise InputError(
         "The network or the loss keeps state that changes its results and that cannot travel between the server and "
         "the devices, for instance in a global, a closure or a helper object. Keep it in a buffer or a plain "

@@ -102,25 +102,30 @@ class Fingerprint:
 
     def __init__(self, roots: Iterable[Any], unread: Collection[Tensor] | None) -> None:
         self._items = reachable(roots)  # held, so that no other object can take one's id
-        self._marks = [_mark(item) for item in self._items]
+        self._identities = [id(item) for item in self._items if not isinstance(item, (*SCALARS, *_CONTAINERS))]
+        self.contents = [_mark(item) for item in self._items]
+        """These stay the same when an object is replaced by its like."""
         if unread is not None:
             layers = [item for item in self._items if isinstance(item, nn.Module)]
             held = {id(v) for layer in layers for own in (layer._parameters, layer._buffers) for _, v in own.items()}
             arrays = {id(item): item for item in self._items if isinstance(item, Tensor | np.ndarray)}
             for tensor in unread:
                 arrays.pop(id(tensor), None)
-            self._marks += [_checksum(array, whole=key in held) for key, array in arrays.items()]
+            self.contents += [_checksum(array, whole=key in held) for key, array in arrays.items()]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and self._marks == other._marks
+        return isinstance(other, Fingerprint) and (self._identities, self.contents) == (
+            other._identities,
+            other.contents,
+        )
 
 
 def _mark(item: Any) -> Any:
     if isinstance(item, SCALARS):
         return item if item == item else "nan"
     if isinstance(item, Tensor) and not nn.parameter.is_lazy(item):
-        return id(item), item.shape, item.dtype, item.device, item.requires_grad
-    return len(item) if isinstance(item, _CONTAINERS) else id(item)
+        return item.shape, item.dtype, item.device, item.requires_grad
+    return len(item) if isinstance(item, _CONTAINERS) else None
 
 
 def _checksum(array: Tensor | np.ndarray, whole: bool) -> int:

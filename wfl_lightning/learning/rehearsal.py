@@ -28,6 +28,8 @@ class Rehearsal(NamedTuple):
     """What one sample keeps for the backward pass."""
     targets: Tensor | None
     """The distinct values among many of the targets, if those are real tensors."""
+    leaks: bool
+    """Whether steps change something outside the modules, which is not put back."""
 
 
 def rehearse(task: Task, batched: bool) -> Rehearsal:
@@ -65,7 +67,7 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
     targets = _sample_targets(task)
     if takes_classes(task.loss) and targets is not None and not targets.is_floating_point():
         _check_classes(task, targets, last_outputs)
-    check_state(task)
+    leaks = check_state(task)
     if batched:  # torch.vmap knows only the default layout
         check_batched(task)
     elif _has_images(task, batches[True][0]) and layout_is_safe(task):
@@ -74,7 +76,7 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
             step(task.calling)
         except Exception:  # a call to `view` that only training mode makes
             task.channels_last = False
-    return Rehearsal(saved_bytes // len(positions), targets)
+    return Rehearsal(saved_bytes // len(positions), targets, leaks)
 
 
 def _has_images(task: Task, inputs: Any) -> bool:

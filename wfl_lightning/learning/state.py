@@ -26,6 +26,25 @@ def derived_names(layer: nn.Module) -> set[str]:
     return {getattr(hook, "_tensor_name", getattr(hook, "name", "")) for hook in hooks}
 
 
+class _ExtraState:
+    """A layer's `get_extra_state` and `set_extra_state`, as a mapping with one key."""
+
+    KEY = "_extra_state"
+
+    def __init__(self, layer: nn.Module) -> None:
+        self._layer = layer
+
+    def __contains__(self, key: str) -> bool:
+        return key == self.KEY and type(self._layer).set_extra_state is not nn.Module.set_extra_state
+
+    def __getitem__(self, key: str) -> Any:
+        return self._layer.get_extra_state()
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if not same(self[key], value):
+            self._layer.set_extra_state(_copied(value))
+
+
 def _entries(layer: nn.Module) -> Iterator[tuple[Any, str, Any]]:
     """Yield (the mapping that holds it, its key, the value)."""
     for holder in (layer._parameters, layer._buffers):
@@ -35,6 +54,9 @@ def _entries(layer: nn.Module) -> Iterator[tuple[Any, str, Any]]:
     for key, attribute in attributes.items():
         if key not in _TORCHS_OWN:
             yield attributes, key, attribute
+    extra = _ExtraState(layer)
+    if not isinstance(layer, torch.jit.ScriptModule) and extra.KEY in extra and _is_plain(value := extra[extra.KEY]):
+        yield extra, extra.KEY, _copied(value)
 
 
 def _is_array(value: Any) -> bool:
@@ -155,7 +177,9 @@ def _slot(layers: dict[str, nn.Module], name: str) -> tuple[Any, str]:
     layer = layers.get(name.removesuffix(key))
     if layer is None:  # a callback has taken the layer out
         return {}, key
-    return next((held for held in (layer._parameters, layer._buffers) if key in held), vars(layer)), key
+    return next(
+        (held for held in (layer._parameters, layer._buffers, _ExtraState(layer)) if key in held), vars(layer)
+    ), key
 
 
 def value_of(layers: dict[str, nn.Module], name: str) -> Any:

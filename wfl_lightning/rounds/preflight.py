@@ -107,6 +107,12 @@ def preflight(
     cores = workers or max(usable_cores() // (1 if by_srun else ranks_here), 1)
     held = math.ceil(plan.cohort / trainer.world_size)
     processes = min(cores, math.ceil(held / (batched or 1))) if hardware.type == "cpu" else 1
+    if rehearsal.leaks and processes * trainer.world_size > 1:
+        warnings.warn(
+            "Each step changes something outside the network's and the loss's own attributes, such as a counter or a "
+            "list in a closure. Every worker has its own copy of it. If results depend on it, move it into a module.",
+            stacklevel=1,
+        )
     free = torch.cuda.mem_get_info(hardware)[0] if hardware.type == "cuda" else usable_memory() / ranks_here
     # Not divided among the ranks: each holds all of it while a checkpoint is written.
     state_vectors = len(device_states(callbacks)) * min(plan.devices, plan.cohort * (plan.rounds or plan.devices))
