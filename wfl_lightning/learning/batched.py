@@ -1,9 +1,11 @@
 """Training several devices in one vectorised call, for accelerators that one small batch leaves idle."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import default_collate
 
 from wfl_lightning.data.rows import Batch
@@ -19,15 +21,19 @@ def not_batchable(cause: str) -> InputError:
     return InputError(f"torch.vmap cannot run this network, so set model.batched to 0: {cause}")
 
 
-class _Objective(nn.Module):
-    """The network and the loss in one call, so that the loss too sees each device's own tensors."""
-
-    def __init__(self, replica: Replica) -> None:
-        super().__init__()
-        self.network, self.loss, self._replica = replica.network, replica.loss, replica
-
-    def forward(self, inputs: Any, targets: Any) -> Tensor:
-        return self._replica.forward((inputs, targets))[1]
+@contextmanager
+def _standing_in(slots: list[tuple[Any, str, int]], tensors: list[Tensor]) -> Iterator[None]:
+    """Like torch.func.functional_call, but it covers the loss too, and layers that are reached in two ways."""
+    originals = [holder[key] for holder, key, _ in slots]
+    for holder, key, index in slots:
+        holder[key] = tensors[index]
+    try:
+        yield
+        if replaced := [key for holder, key, index in slots if holder[key] is not tensors[index]]:
+            raise not_batchable(f"a step replaces '{replaced[0]}' instead of changing it in place")
+    finally:
+        for (holder, key, _), original in zip(slots, originals, strict=True):
+            holder[key] = original
 
 
 def _stacked(tensors: dict[str, Tensor], vectors: list[Tensor], hardware: torch.device) -> list[Tensor]:
@@ -54,7 +60,7 @@ def train_together(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
 
 
 def _train_alike(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
-    first, flat, objective = jobs[0], replica.flat, _Objective(replica)
+    first, flat = jobs[0], replica.flat
     replica.load(first.start, training=True)
     blocks = {name + "fused": layer for name, layer in flat.layers.items() if isinstance(layer, ConvBlock)}
     for block in blocks.values():
@@ -63,11 +69,13 @@ def _train_alike(replica: Replica, jobs: list[TrainingJob]) -> list[Trained]:
     statistics = _stacked(flat.statistics, [job.start.statistics for job in jobs], replica.hardware)
     stacks = [value.requires_grad_() for value in parameters]
     descent = Descent(stacks, replica.task.local, first.learning_rate, [job.hooks for job in jobs])
-    paths = {id(value): name for name, value in (*objective.named_parameters(), *objective.named_buffers())}
-    names = [paths[id(value)] for value in (*flat.parameters.values(), *flat.statistics.values())]
+    places = {value: index for index, value in enumerate((*flat.parameters.values(), *flat.statistics.values()))}
+    holders = [holder for layer in flat.layers.values() for holder in (layer._parameters, layer._buffers)]
+    slots = [(holder, key, places[value]) for holder in holders for key, value in holder.items() if value in places]
 
     def device_loss(tensors: list[Tensor], inputs: Any, targets: Any) -> Tensor:
-        return torch.func.functional_call(objective, dict(zip(names, tensors, strict=True)), (inputs, targets))
+        with _standing_in(slots, tensors):
+            return replica.forward((inputs, targets))[1]
 
     losses = []
     with replica.seeded(stream(replica.task.seed, "network", first.round_number, first.device)):

@@ -62,7 +62,8 @@ def _entries(layer: nn.Module) -> Iterator[tuple[Any, str, Any]]:
 def _is_array(value: Any) -> bool:
     if isinstance(value, Tensor):
         dense = value.layout == torch.strided and not (value.is_quantized or value.is_nested or value.is_meta)
-        return dense and not value.requires_grad and not nn.parameter.is_lazy(value)
+        of_one_step = value.requires_grad or torch._C._functorch.is_batchedtensor(value)
+        return dense and not of_one_step and not nn.parameter.is_lazy(value)
     return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
 
 
