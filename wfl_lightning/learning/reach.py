@@ -135,6 +135,7 @@ def _checksum(array: Tensor | np.ndarray, whole: bool) -> int:
         return 0
     if array.layout == torch.strided and not array.is_quantized and (whole or array.numel() <= _LARGEST):
         # The version counter misses changes made through `.data`.
-        values = array.detach().cpu().resolve_conj().reshape(-1).contiguous()
-        return zlib.crc32(values.as_strided(values.shape, (1,)).view(torch.uint8).numpy().data)
+        values = torch.empty(array.numel(), dtype=array.dtype)  # a copy, since NumPy's view forbids resizing for good
+        values.view(array.shape).copy_(array.detach())
+        return zlib.crc32(values.view(torch.uint8).numpy().data)
     return 0 if array.is_inference() else array._version

@@ -35,42 +35,42 @@ class Rehearsal(NamedTuple):
 def rehearse(task: Task, batched: bool) -> Rehearsal:
     """Check the task, and complete it with the way to call the network and the memory layout."""
     task.channels_last, task.native = False, None
-    replica = Replica(task)
     rng = stream(task.seed, "rehearsal")
     # BatchNorm refuses a batch of one, which must show now.
     smallest = min(map(task.local.smallest_batch, {len(shard) for shard in task.devices}))
     positions = np.arange(1 if smallest == 1 else SAMPLES)
-    shards = {False: task.test, True: task.devices[0]}
-    batches = {mode: shard.batch(positions % len(shard), rng) for mode, shard in shards.items() if shard}
-    start = replica.flat.read()
-    saved_bytes, last_outputs = 0, None
+    first, start = task.devices[0], Replica(task).flat.read()
+    example = first.batch(positions % len(first), rng)
+    saved_bytes, classes = 0, 0
 
     def count(tensor: Tensor) -> Tensor:
         nonlocal saved_bytes
         saved_bytes += tensor.nbytes * (SAMPLES in tensor.shape[:1]) if tensor.layout == torch.strided else 0
-        return tensor
+        return tensor.detach()  # the tensor itself would form a cycle with its graph, which is never freed
 
     def step(calling: Calling) -> None:
-        nonlocal saved_bytes, last_outputs
+        nonlocal saved_bytes, classes
         trial = Replica(dataclasses.replace(task, calling=calling))
         with trial.borrowed(), trial.seeded(rng):
-            for training, shard in shards.items():
+            for training, shard in ((False, task.test), (True, first)):
                 if shard:
                     trial.load(start, training)
                     saved_bytes = 0
                     batch = trial.batch(shard, positions % len(shard), rng)
                     with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-                        last_outputs, loss = trial.forward(batch)
+                        outputs, loss = trial.forward(batch)
             loss.backward()
+        if takes_classes(task.loss):
+            classes = outputs.shape[min(1, outputs.ndim - 1)]
 
-    task.calling = find_calling(task, batches[True], step, listed=not task.devices[0].in_memory)
+    task.calling = find_calling(task, example, step, listed=not first.in_memory)
     targets = _sample_targets(task)
     if takes_classes(task.loss) and targets is not None and not targets.is_floating_point():
-        _check_classes(task, targets, last_outputs)
+        _check_classes(task, targets.long(), classes)
     leaks = check_state(task)
     if batched:  # torch.vmap knows only the default layout
         check_batched(task)
-    elif _has_images(task, batches[True][0]) and layout_is_safe(task):
+    elif _has_images(task, example[0]) and layout_is_safe(task):
         task.channels_last = True
         try:
             step(task.calling)
@@ -105,6 +105,7 @@ def find_calling(task: Task, batch: Batch, attempt: Callable[[Calling], object],
                 raise
             except Exception as error:
                 failures[calling] = error
+                traceback.clear_frames(error.__traceback__)  # they hold a step's graph
                 if not _came_from_loss(error):
                     break
             else:
@@ -154,8 +155,7 @@ def _sample_targets(task: Task) -> Tensor | None:
     return torch.cat(values).unique()
 
 
-def _check_classes(task: Task, labels: Tensor, outputs: Any) -> None:
-    labels, classes = labels.long(), outputs.shape[min(1, outputs.ndim - 1)]
+def _check_classes(task: Task, labels: Tensor, classes: int) -> None:
     strays = labels[((labels < 0) | (labels >= classes)) & (labels != getattr(task.loss, "ignore_index", -100))]
     if len(strays):
         raise InputError(f"The network has {classes} outputs, but the data has a class numbered {strays[-1]}.")
