@@ -49,7 +49,7 @@ def test_commands(wfl, monkeypatch, page):
         raise SystemExit(0)
 
     monkeypatch.setattr(commands, "run_all", check_only)
-    monkeypatch.setattr(commands, "write_report", lambda *arguments: "")
+    monkeypatch.setattr(commands, "_report", lambda *arguments, **options: None)
     monkeypatch.setattr(fit, "draw_run", lambda folder: None)
     for line in "".join(blocks(page, "bash")).splitlines():
         if found := re.search(r"(?:wfl|wfl_lightning) ((?:fit|sweep|report|reproduce)\b.*)", line):

@@ -1,13 +1,14 @@
 """The analog broadcast of the model, in its three modes. docs/downlink.md derives them."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wfl_lightning.learning.flat import energy, widened
+from wfl_lightning.learning.flat import energy
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.parts import Broadcast
@@ -15,7 +16,7 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.channels.tracking import blend
+from wfl_lightning.wireless.channels.tracking import tracked_noise, tracking_gain
 
 
 class ModelBroadcast(RoundCallback):
@@ -85,7 +86,7 @@ class OffsetBroadcast(ModelBroadcast):
 
 
 class TrackedBroadcast(OffsetBroadcast):
-    """Each device blends the new copy of x into a running estimate, with two weights that the server announces."""
+    """Each device blends the new copy of x into a running estimate, with a gain that the server announces."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -98,26 +99,24 @@ class TrackedBroadcast(OffsetBroadcast):
         if record.number == 1:
             self._variances = np.zeros(len(record.sizes))
         copy_variance, _ = self._over_the_air(record, offset, power)
-        parameters, means = len(offset), [self.means[device] for device in record.held_devices]
-        weights = blend(
-            energy(offset) / parameters,
-            record.gather([energy(mean) / parameters for mean in means]),
-            record.gather([float(torch.dot(widened(mean), widened(offset))) / parameters for mean in means]),
-            self._variances[record.devices],
-            copy_variance,
-        )
-        measured = []
-        for received, mean, position in zip(record.received, means, record.held, strict=True):
-            estimate = self.estimates[record.devices[position]].mul_(weights.old[position])
-            if weights.new[position]:  # with no gain at all, the copy is not finite
-                estimate.add_(received, alpha=weights.new[position])
-            mean.mul_(weights.old[position]).add_(offset, alpha=weights.new[position])
-            received.copy_(estimate)
-            measured.append(energy(estimate - offset) / parameters)
-        self._variances[record.devices] = weights.variance
-        lag = record.gather([energy(mean - offset) / parameters for mean in means])
+        noise, means = self._variances[record.devices], [self.means[device] for device in record.held_devices]
+
+        def distances(vectors: Iterable[Tensor]) -> list[float]:
+            return [energy(vector - offset) / len(offset) for vector in vectors]
+
+        lag = record.gather(distances(means))
+        gains = tracking_gain(noise, lag, copy_variance)
+        for received, mean, device, gain in zip(
+            record.received, means, record.held_devices, gains[record.held].tolist(), strict=True
+        ):
+            if gain:  # with no channel at all, the copy is not finite
+                self.estimates[device].lerp_(received, gain)
+                mean.lerp_(offset, gain)
+            received.copy_(self.estimates[device])
+        self._variances[record.devices] = noise = tracked_noise(noise, gains, copy_variance)
+        lag *= (1 - gains) ** 2
         record.metrics["noise/downlink_lag"] = lag.mean()
-        return weights.variance + lag, measured
+        return noise + lag, distances(record.received)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"variances": torch.tensor(self._variances)}

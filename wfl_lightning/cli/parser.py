@@ -25,6 +25,7 @@ _TEXT_KEYS = (
     "name",
     "run_dir",
     "data.root",
+    "model.initial_weights",
     "channel.export",
     "wandb.project",
     "wandb.entity",

@@ -1,23 +1,26 @@
 """Following a moving vector from noisy copies of it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from wfl_lightning.wireless.arrays import Floats
 
 
-class Blend(NamedTuple):
-    """The next estimate is `old` × the last one + `new` × the copy, and its noise has `variance` per entry."""
-
-    old: Floats
-    new: Floats
-    variance: Floats
+# Noise is independent across devices, so it averages out in the aggregate. Lag is much the same on all, and does not.
+LAG_WEIGHT = 10.0
 
 
-def blend(power: float, mean_power: Floats, overlap: Floats, variance: Floats, copy_variance: Floats) -> Blend:
-    lag = np.maximum(power - 2 * overlap + mean_power, 0)
-    prior = variance + lag
-    new = np.divide(prior, prior + copy_variance, out=np.ones_like(prior), where=prior + copy_variance > 0)
-    old = 1 - new
-    return Blend(old, new, old**2 * variance + new**2 * np.where(new > 0, copy_variance, 0))
+def tracking_gain(noise: Floats, lag: Floats, copy_variance: Floats) -> Floats:
+    """The κ for which (1 − κ) × estimate + κ × copy has the least noise + LAG_WEIGHT × lag.
+
+    Args:
+        noise: The variance per entry of each estimate.
+        lag: The squared distance per entry from the estimate's mean to the vector, as that is now.
+        copy_variance: The variance per entry of each new copy; infinite if nothing arrives.
+    """
+    prior = noise + LAG_WEIGHT * lag
+    return np.divide(prior, prior + copy_variance, out=np.ones_like(prior), where=prior + copy_variance > 0)
+
+
+def tracked_noise(noise: Floats, gain: Floats, copy_variance: Floats) -> Floats:
+    """The estimate's variance after the blend: (1 − κ)² u + κ² v."""
+    return (1 - gain) ** 2 * noise + gain**2 * np.where(gain > 0, copy_variance, 0)
