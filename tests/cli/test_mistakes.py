@@ -79,7 +79,7 @@ def test_a_wrong_flag(wfl, flags, cause):
         ("", "is empty"),
         ("- rounds\n", "'key: value'"),
         ("rounds: ${nowhere}\n", "nowhere"),
-        ("format_version: 2\n", "Upgrade"),
+        ("format_version: 99\n", "Upgrade"),
         ("a: &a [*a]\n", "contains itself"),
         pytest.param(BOMB, "200,000 values", id="aliases"),
         pytest.param("a: " + "[" * 500 + "]" * 500, "32 levels", id="nesting"),

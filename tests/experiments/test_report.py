@@ -165,7 +165,7 @@ def test_the_cost_of_a_target_shows_the_seeds_that_missed_it(report):
     make_run("ideal", 0.9, power="IdealFedAvg")
     free, row = report("--against", "cost/joules", "--target", "57", table="cost")
     assert [row[name] for name in ("Cost", "Least", "Greatest", "Reached")] == [11, 6, 16, "2 of 3"]
-    assert (row["Notes"], free["Notes"]) == ("seed 2 had not reached it by 12", "seed 0 did not log it")
+    assert (row["Notes"], free["Notes"]) == ("seed 2 had not reached it by 12", "not logged")
     [axes] = figures.accuracy_figure(groups(), None, costs.Goal("cost/joules", 57)).axes
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[3, 10], [9, 97 / 3], [12, 160 / 3]])
 

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wfl_lightning.runs.folder import check_version
+from wfl_lightning.runs.folder import upgrade_config
 from wfl_lightning.support.errors import InputError, nearest
 from wfl_lightning.support.files import shipped_folder, user_path
 from wfl_lightning.support.settings import flat_settings, parse_yaml, read_yaml
@@ -45,9 +45,7 @@ def load_config(name: str) -> dict[str, Any]:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    config = read_yaml(path)
-    check_version(path, config.pop("format_version", 1))
-    return config
+    return upgrade_config(path, read_yaml(path))
 
 
 def split_flags(words: list[str]) -> list[tuple[str, str]]:

@@ -42,6 +42,8 @@ def cost_rows(groups: list[Group], goal: Goal) -> list[dict[str, Any]]:
     rows = []
     for group in groups:
         outcomes = [(run, *_cost(run, goal)) for run in group.runs]
+        logged = sum(not run.column(goal.metric).empty for run in group.runs)
+        notes = [f"seed {run.settings['seed']} {note}" for run, _, note in outcomes if note]
         costs = [cost for _, cost, _ in outcomes if cost is not None]
         rows.append(
             {
@@ -52,8 +54,8 @@ def cost_rows(groups: list[Group], goal: Goal) -> list[dict[str, Any]]:
                 "Cost": statistics.mean(costs) if costs else None,
                 "Least": min(costs, default=None),
                 "Greatest": max(costs, default=None),
-                "Reached": f"{len(costs)} of {len(group.runs)}",
-                "Notes": "; ".join(f"seed {run.settings['seed']} {note}" for run, _, note in outcomes if note) or None,
+                "Reached": f"{len(costs)} of {logged}" if logged else None,
+                "Notes": ("; ".join(notes) or None) if logged else "not logged",
             }
         )
     return rows

@@ -6,11 +6,19 @@ from wfl_lightning.support.settings import essential_settings
 
 Settings = dict[str, Any]
 
-LATER_DEFAULTS: Settings = {"channel.broadcast": "model", "channel.antennas": 1, "model.network.batch_norm": True}
+LATER_DEFAULTS: Settings = {
+    "channel.broadcast": "model",
+    "channel.antennas": 1,
+    "model.network.batch_norm": True,
+    "cost.bandwidth": 1e6,
+    "cost.cycles_per_step": 0.0,
+    "cost.cpu_frequency": 1e9,
+    "cost.capacitance": 1e-28,
+}
 """Settings that format 1 lacks, with the values that its runs had in effect. One that was null needs no entry."""
 
 _LEARNING = ("rounds", "model", "data", "trainer")
-_RADIO = ("channel", "power", "beams", "aggregation", "gap", "costs")
+_RADIO = ("channel", "power", "beams", "aggregation", "gap", "cost")
 # Sharing the remainder adds less than one sample to each device.
 _IMMATERIAL = ("seed", "channel.export", "data.share_remainder")
 
@@ -21,7 +29,7 @@ def root(key: str) -> str:
 
 def is_optional(key: str) -> bool:
     """True in a group such as privacy, which a config has only when it is on."""
-    return root(key) not in (*_LEARNING, "channel", "power", "aggregation", "gap")
+    return root(key) not in (*_LEARNING, "channel", "power", "aggregation", "gap", "cost")
 
 
 def material(settings: Settings) -> Settings:
