@@ -26,14 +26,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/clang-format --dry-run --Werror $(HEADERS)/*.h $(KERNEL_TESTS)/*.cpp
 	$(CXX) -std=c++17 -O2 $(WARNINGS) -I$(HEADERS) -c $(KERNEL_TESTS)/lint.cpp -o /dev/null
 
-# The native engine on more random networks than `make test` has time for. For AVX2: CXX="g++ -mno-avx512f"
+# The native engine on more random networks than `make test` has time for.
 test-kernel: $(VENV)/.installed-dev
 	CXX="$(CXX)" $(TEST_KERNEL)
 
 test-sanitizers: $(VENV)/.installed-dev
 	WFL_TEST_COMPILER="$(CXX) -march=native -O1 $(SANITIZERS)" $(TEST_KERNEL)
 
-# On Debian or Ubuntu: apt install g++-aarch64-linux-gnu qemu-user
 test-arm: $(VENV)/.installed-dev
 	WFL_TEST_COMPILER="aarch64-linux-gnu-g++ -static" WFL_TEST_EMULATOR=qemu-aarch64 $(TEST_KERNEL)
 

@@ -1,4 +1,4 @@
-"""Time a round of ours beside a plain loop and pfl.
+"""Time a round on both engines beside a plain loop and pfl, and print the figures of docs/performance.md.
 
     python -m benchmarks.round_speed mnist --root DIR
 
@@ -17,17 +17,17 @@ from pathlib import Path
 import torch
 from lightning import Callback
 
-from benchmarks import baselines
+from benchmarks import baselines, limits, scale
 from wfl_lightning.cli.fit import fit
 from wfl_lightning.data.datasets import load_dataset
 
 WARM_UP_ROUNDS = 1
 BASELINES = {"plain loop": baselines.plain_loop, "pfl": baselines.pfl_loop}
-OURS = {
-    "ours": [],
-    "ours, stock layers": ["--model.network=benchmarks.baselines.StockCNN", "--model.network.task={task}"],
-    "ours, bf16": ["--trainer.precision=bf16-mixed"],
-}
+LIMITS = {"matrix products": limits.matrix_products, "kernel alone": limits.kernel_alone}
+ENGINES = {"native": ["--model.engine=native"], "torch": ["--model.engine=torch"]}
+STOCK_LAYERS = ["--model.network=benchmarks.baselines.StockCNN", "--model.network.task={task}"]
+EXTRAS = {"stock": [*ENGINES["torch"], *STOCK_LAYERS], "bf16": ["--trainer.precision=bf16-mixed"]}
+OURS = ENGINES | EXTRAS
 
 
 class Turns:
@@ -54,6 +54,9 @@ class TakeTurns(Callback):
 
 def contend(name, task, root, descriptor):
     pipe = Connection(int(descriptor))
+    if name in LIMITS:
+        LIMITS[name](task, Turns(pipe))
+        return
     if name in BASELINES:
         train, _ = load_dataset(task, Path(root))
         shards = [train[rows] for rows in torch.randperm(len(train)).split(baselines.SAMPLES)[: baselines.DEVICES]]
@@ -100,26 +103,49 @@ def training_seconds(timing):
     return timing["whole"] - timing.get("time/evaluation", 0) - timing.get("time/probe", 0)
 
 
+def print_speeds(timings, seconds):
+    for name in filter(lambda name: name not in LIMITS, seconds):
+        line = f"{name:12}{statistics.median(seconds[name]):7.3f} s a round"
+        for baseline in BASELINES:
+            ratios = [theirs / ours for theirs, ours in zip(seconds[baseline], seconds[name], strict=True)]
+            line += f" | {statistics.median(ratios):.2f}x {baseline} ({min(ratios):.2f} to {max(ratios):.2f})"
+        for part in ("evaluation", "probe") if name in OURS else ():
+            line += f" | {part} {min(filter(None, (timing[f'time/{part}'] for timing in timings[name]))):.2f} s"
+        print(line)
+
+
+def print_shares(task, timings, seconds):
+    whole, kernel = (statistics.median(seconds[name]) for name in ("native", "kernel alone"))
+    local = statistics.median(timing["time/local_training"] for timing in timings["native"][WARM_UP_ROUNDS:])
+    print(
+        f"A native round: {kernel / whole:.0%} in the kernel, {(local - kernel) / whole:.0%} in the rest of local "
+        f"training, {1 - local / whole:.0%} outside it"
+    )
+    rate = limits.MATRIX_FLOPS / statistics.median(seconds["matrix products"])
+    print(f"Matrix multiplication: {rate / 1e9:.0f} GFLOP/s")
+    for label, flops in zip(("as defined", "as done"), limits.round_flops(task), strict=True):
+        shares = f"{flops / whole / rate:.0%} of that rate over a round, {flops / kernel / rate:.0%} in the kernel"
+        print(f"Operations {label}: {flops / 1e9:.1f} GFLOP a round, {shares}")
+
+
+def print_memory(task, root):
+    for name, words in ENGINES.items():
+        _, samples = scale.run([f"--config={task}", f"--data.root={root}", "--rounds=3", *words])
+        print(f"Peak memory, {name}: {samples.megabytes.max():.0f} MB")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["mnist", "cifar10"])
+    parser.add_argument("task", choices=list(limits.NETWORKS))
     parser.add_argument("--root", type=Path, default="data")
     parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--only", nargs="+", choices=list(OURS), default=list(OURS))
+    parser.add_argument("--also", nargs="+", choices=list(EXTRAS), default=[], help="more cases for the torch engine")
     options = parser.parse_args()
-    timings = measure([*BASELINES, *options.only], options.task, options.root, options.rounds)
+    timings = measure([*BASELINES, *ENGINES, *options.also, *LIMITS], options.task, options.root, options.rounds)
     seconds = {name: [training_seconds(t) for t in rounds[WARM_UP_ROUNDS:]] for name, rounds in timings.items()}
-    for name, own in seconds.items():
-        line = f"{name:20}{statistics.median(own):6.2f} s a round"
-        for baseline in BASELINES:
-            ratios = [theirs / ours for theirs, ours in zip(seconds[baseline], own, strict=True)]
-            line += f" | {statistics.median(ratios):.2f}x {baseline} ({min(ratios):.2f} to {max(ratios):.2f})"
-        if name in OURS:
-            local = sum(timing["time/local_training"] for timing in timings[name][WARM_UP_ROUNDS:])
-            line += f" | {1 - local / sum(own):.1%} outside local training"
-            for part in ("evaluation", "probe"):
-                line += f" | {part} {min(filter(None, (t[f'time/{part}'] for t in timings[name]))):.2f} s"
-        print(line)
+    print_speeds(timings, seconds)
+    print_shares(options.task, timings, seconds)
+    print_memory(options.task, options.root)
 
 
 if __name__ == "__main__":

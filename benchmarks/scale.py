@@ -21,7 +21,8 @@ from torch.utils.data import TensorDataset
 
 from wfl_lightning.runs.folder import RunFolder
 
-COMMON = ["--config=scheme/closed_form", "--wandb.mode=offline", "--model.local.steps=1"]
+COMMON = ["--config=scheme/closed_form", "--wandb.mode=offline"]
+ONE_STEP_ON_TORCH = ["--model.local.steps=1", "--model.engine=torch"]
 CNN = ["--rounds=3", "--data.samples_per_device=2", "--model.local.batch_size=20"]
 RESNET = ["--rounds=3", "--data.samples_per_device=2", "--model.local.batch_size=8"]
 RESNET += ["--model.network=torchvision.models.resnet18", "--data.dataset=benchmarks.scale.RandomImages"]
@@ -62,7 +63,7 @@ def main():
     parser.add_argument("study", choices=[*CASES, "endurance"])
     study = parser.parse_args().study
     if study == "endurance":
-        _, samples = run(TINY)
+        _, samples = run([*TINY, *ONE_STEP_ON_TORCH])
         for block, part in samples[samples.rounds.between(1, 4999)].groupby(samples.rounds // 1000):
             span = part.iloc[-1] - part.iloc[0]
             pace = 1000 * span.seconds / span.rounds
@@ -71,7 +72,7 @@ def main():
             )
         return
     for name, words in CASES[study].items():
-        metrics, samples = run([*words, *NO_PROBES])
+        metrics, samples = run([*words, *ONE_STEP_ON_TORCH, *NO_PROBES])
         seconds = (metrics["time/round"] - metrics["time/evaluation"])[1:].mean()
         print(f"{name:18} {seconds:6.2f} s a round, peak {samples.megabytes.max():5.0f} MB")
 
