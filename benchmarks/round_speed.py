@@ -6,6 +6,7 @@ Each contender lives in its own process and plays one round when told to, so the
 """
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
@@ -141,6 +142,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--also", nargs="+", choices=list(EXTRAS), default=[], help="more cases for the torch engine")
     options = parser.parse_args()
+    for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):  # they would hold back the baselines alone
+        os.environ.pop(variable, None)
     timings = measure([*BASELINES, *ENGINES, *options.also, *LIMITS], options.task, options.root, options.rounds)
     seconds = {name: [training_seconds(t) for t in rounds[WARM_UP_ROUNDS:]] for name, rounds in timings.items()}
     print_speeds(timings, seconds)

@@ -9,11 +9,11 @@ from wfl_lightning import LocalSGD
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.learning import MLP
 from wfl_lightning.learning.conv_block import ConvBlock
+from wfl_lightning.learning.losses import cross_entropy
 from wfl_lightning.learning.native import choice
 from wfl_lightning.learning.native.choice import choose_engine
 from wfl_lightning.learning.native.compiler import say_once
 from wfl_lightning.learning.native.source import write_source
-from wfl_lightning.learning.rehearsal import cross_entropy
 from wfl_lightning.learning.replica import Task
 from wfl_lightning.support.errors import InputError
 

@@ -173,11 +173,20 @@ def test_overflow_stray_targets_and_broken_statistics_are_left_to_torch(mixed):
     mixed.check(3)  # and they leave nothing behind
 
 
-@pytest.mark.parametrize("name", ["1.weight", "8.bias"])
-def test_a_gradient_that_rounding_would_decide_is_left_to_torch(mixed, name):
+def test_a_scale_of_zero_is_left_to_torch(mixed):
     state, batch = mixed.draw(3)
-    mixed.named(state)[name][0] = 0
+    mixed.named(state)["1.weight"][0] = 0
     mixed.check_declined(state, batch, ["gradient"])
+
+
+def test_a_bias_of_zero_is_left_to_torch_only_on_patches_of_zeros(compile_case):
+    shape = (3, 7, 7)
+    case = compile_case(with_head(shape, nn.Conv2d(3, 2, 3), nn.ReLU()), shape)
+    case.check(3, lambda state, inputs: case.named(state)["0.bias"].zero_(), margin=1e-3)
+    state, batch = case.draw(3)
+    case.named(state)["0.bias"].zero_()
+    batch[0][1, :, 1:4] = 0
+    case.check_declined(state, batch, ["gradient"])
 
 
 def test_a_step_does_not_depend_on_the_steps_before_it(mixed):

@@ -28,7 +28,7 @@ def fit_images(**options):
     data = FederatedData(TensorDataset(IMAGES, LABELS), TensorDataset(IMAGES[:21], LABELS[:21]), devices=3)
     local = LocalSGD(3, 7, 0.05, momentum=0.9, weight_decay=0.1, proximal=0.5)
     trained, keep = fit(seeded_network(), data=data, local=local, **options)
-    return FlatView(trained).read(), keep
+    return dict(trained.state_dict()), keep
 
 
 def test_a_fit_with_momentum_weight_decay_and_fedprox_equals_torchs(monkeypatch):

@@ -3,12 +3,12 @@
 import numpy as np
 from torch import Tensor
 
+from wfl_lightning.learning.losses import cross_entropy
 from wfl_lightning.learning.native.compiler import Unavailable, library_for, say_once
 from wfl_lightning.learning.native.kernel import Build
 from wfl_lightning.learning.native.source import Source, write_source
 from wfl_lightning.learning.native.structure import Declined, check_loss
 from wfl_lightning.learning.native.trial import agrees_with_torch
-from wfl_lightning.learning.rehearsal import cross_entropy
 from wfl_lightning.learning.replica import Task
 from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.support.streams import stream
@@ -28,7 +28,7 @@ def choose_engine(task: Task, engine: str, batched: bool = False, obstacle: str 
         if engine == "auto" and source.outgrows_cache:
             return None
         build = Build(source, library_for(source.text))
-        if not agrees_with_torch(build, task.network, task.loss):
+        if not agrees_with_torch(build, task.network, task.loss, task.local.batch_size):
             raise Unavailable("a trial step of the compiled network disagreed with PyTorch")
         return build
     except Declined as reason:

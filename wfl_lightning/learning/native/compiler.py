@@ -97,7 +97,12 @@ def _private_folder() -> Path:
 @functools.cache
 def _folder_for_this_run() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="wfl-native-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # and not a forked child
+            shutil.rmtree(folder, ignore_errors=True)
+
     return Path(folder)
 
 

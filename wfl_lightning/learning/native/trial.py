@@ -9,23 +9,32 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from wfl_lightning.data.batches import Batch
 from wfl_lightning.learning.flat import FlatView, ModelState, flatten
 from wfl_lightning.learning.native.kernel import Build, Compiled, Eager
 from wfl_lightning.support.streams import stream
 
-# Enough to leave the kernel's groups of samples both full and partly filled.
-_SAMPLES = 19
+# The most leave the kernel's groups of samples both full and partly filled. Smaller batches may be all that fits.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 5, 19
 _VALUE_TOLERANCE = 1e-3
 # Where two values nearly tie, rounding decides which one a pooling or a ReLU passes, and the gradient jumps. So it has
 # a wider tolerance, and several attempts. A fault shows in every attempt.
 _GRADIENT_TOLERANCE, _ATTEMPTS = 1e-2, 4
 
 
-def agrees_with_torch(build: Build, network: nn.Module, loss: Callable[[Any, Any], Tensor]) -> bool:
+def agrees_with_torch(build: Build, network: nn.Module, loss: Callable[[Any, Any], Tensor], batch_size: int) -> bool:
     """Uses fixed random weights and data, so that a run and its resumption get the same answer."""
     network = copy.deepcopy(network)
     compiled, eager, flat = Compiled(build), Eager(network, loss), FlatView(network)
-    return any(_attempt(build, compiled, eager, flat, stream(number, "native trial")) for number in range(_ATTEMPTS))
+    source, samples = build.source, min(max(batch_size, _FEWEST_SAMPLES), _MOST_SAMPLES)
+    sizes = [value.numel() for value in flat.parameters.values()]
+    for attempt in range(_ATTEMPTS):
+        rng = stream(attempt, "native trial")
+        inputs = torch.from_numpy(rng.standard_normal((samples, *source.input_shape), np.float32))
+        batch = inputs, torch.from_numpy(rng.integers(source.classes, size=samples))
+        if _agree(compiled, eager, random_state(flat, rng), batch, sizes):
+            return True
+    return False
 
 
 def random_state(flat: FlatView, rng: np.random.Generator) -> ModelState:
@@ -40,24 +49,20 @@ def random_state(flat: FlatView, rng: np.random.Generator) -> ModelState:
     return ModelState(flatten(map(draw, flat.parameters.values())), torch.from_numpy(statistics).float())
 
 
-def _attempt(build: Build, compiled: Compiled, eager: Eager, flat: FlatView, rng: np.random.Generator) -> bool:
-    ours = random_state(flat, rng)
+def _agree(compiled: Compiled, eager: Eager, ours: ModelState, batch: Batch, sizes: list[int]) -> bool:
     theirs = ModelState(ours.weights, ours.statistics.clone())
-    inputs = torch.from_numpy(rng.standard_normal((_SAMPLES, *build.source.input_shape), np.float32))
-    batch = inputs, torch.from_numpy(rng.integers(build.source.classes, size=_SAMPLES))
     evaluated, trained = compiled.evaluate(ours, batch), compiled.gradient(ours, batch)
     if evaluated is None or trained is None:
         return False
     # A copy, since a first layer may work in place.
-    logits, test_loss = eager.evaluate(theirs, (inputs.clone(), batch[1]))
+    logits, test_loss = eager.evaluate(theirs, (batch[0].clone(), batch[1]))
     loss, gradient = eager.gradient(theirs, batch)
-    values = [
+    values: list[tuple[Tensor | float, Tensor | float]] = [
         (evaluated[0], logits),
         (evaluated[1], test_loss),
         (trained[0], loss),
         (ours.statistics, theirs.statistics),
     ]
-    sizes = [value.numel() for value in flat.parameters.values()]
     # Some gradients are zero but for rounding, such as that of a bias before BatchNorm.
     floor = 1e-2 * float(gradient.norm())
     return all(_near(*pair, _VALUE_TOLERANCE) for pair in values) and all(

@@ -93,13 +93,21 @@ class Block {
     for (int channel = 0; channel < Mid::channels; channel++) {
       const float gamma = parameter(step, Norm::weight, channel, 1);
       signs_[channel] = gamma < 0 ? -1 : 1;
-      if (!step.training()) continue;
       // A scale of zero ties every window, and the scale's gradient depends on who wins.
-      if (gamma == 0 && Pooler::chooses) return false;
-      // A bias of zero puts patches of zeros on the kink of ReLU, where rounding would decide the bias's gradient.
-      if (!Convolution::keeps_zeros && !normalises && parameter(step, Bias, channel, 1) == 0) return false;
+      if (gamma == 0 && Pooler::chooses && step.training()) return false;
     }
     return true;
+  }
+
+  // A bias of zero puts patches of zeros on the kink of ReLU, where rounding would decide the bias's gradient.
+  bool on_kink(const Step& step, int channel) const {
+    if (Convolution::keeps_zeros || normalises || !step.training()) return false;
+    if (parameter(step, Bias, channel, 1) != 0) return false;
+    const double rounding = 1e-4 * __builtin_sqrt(moments_.mean_square(channel));
+    for (Index at = channel; at < step.samples * Out::size; at += pitch) {
+      if (__builtin_fabs(peaks_[at]) <= rounding) return true;
+    }
+    return false;
   }
 
   bool choose_map(const Step& step) {
@@ -107,6 +115,7 @@ class Block {
     for (int channel = 0; channel < Mid::channels; channel++) {
       const float bias = parameter(step, Bias, channel, 0);
       if (!moments_.moderate(channel) || !(bias * bias < 1e30f)) return false;
+      if (on_kink(step, channel)) return false;
       scales_[channel] = 1;
       shifts_[channel] = bias;
       if constexpr (normalises) {

@@ -33,8 +33,10 @@ class Moments {
     return variance < 0 ? 0 : variance;
   }
 
+  double mean_square(int channel) const { return variance(channel) + mean(channel) * mean(channel); }
+
   // False if a value is not finite, or so large that overflow could depend on the order of a sum.
-  bool moderate(int channel) const { return squares_[channel] + count_ * mean(channel) * mean(channel) < 1e36; }
+  bool moderate(int channel) const { return count_ * mean_square(channel) < 1e36; }
 
  private:
   static constexpr int width = Shape::width, run = 1024, chains = 4;
