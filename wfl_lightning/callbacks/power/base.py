@@ -23,7 +23,9 @@ _MIN_SIGNAL_ENERGY = 1e-60
 
 
 def _signal_energy(record: Round) -> Floats:
-    return np.maximum(record.signal_energy, _MIN_SIGNAL_ENERGY)
+    """What a scheme is told of each ‖v_k‖²: the truth, or under privacy only its bound."""
+    told = record.signal_energy if record.limits is None else np.full(len(record.devices), record.limits.signal_energy)
+    return np.maximum(told, _MIN_SIGNAL_ENERGY)
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Candidates:
         uplink_gains: g_k^up, as estimated.
         downlink_gains: g_k^dl, as estimated.
         downlink_variance: The noise variance per parameter of the model that each received.
-        signal_power: ‖what each sends‖²/d.
+        signal_power: ‖what each sends‖²/d, or under privacy its bound.
         record: The whole round.
     """
 
@@ -86,7 +88,11 @@ class PowerControl(RoundCallback, ABC):
         return np.broadcast_to(self.budget, devices)
 
     def budgets_in(self, record: Round) -> Floats:
-        """P_k for the round's devices."""
+        """P_k for the round's devices, or the cap that privacy sets where that is lower."""
+        budgets = self._given_budgets(record)
+        return budgets if record.limits is None else np.minimum(budgets, record.limits.budgets)
+
+    def _given_budgets(self, record: Round) -> Floats:
         return record.symbols * self._budgets(len(record.sizes))[record.devices]
 
     def problem_for(self, record: Round, uplink_gains: Floats) -> PowerProblem:
@@ -130,6 +136,9 @@ class PowerControl(RoundCallback, ABC):
             )
         amplitudes.flags.writeable = False  # a later change would escape the budget check
         record.write(Power(amplitudes / scale, amplitudes, scale, problem))
+        if record.limits is not None:  # the logs are of the real signals and budgets
+            cost = divide_or_inf(np.fmax(record.signal_energy, _MIN_SIGNAL_ENERGY), record.uplink.gains)
+            problem = PowerProblem(problem.theta, problem.noise, cost, self._given_budgets(record), self.constraint)
         record.metrics["power/spent"] = problem.spent(amplitudes).sum()
         record.metrics["power/budget_use"] = problem.budget_use(amplitudes)
 

@@ -1,0 +1,160 @@
+"""Simulated Byzantine devices. They lie in what they send, and otherwise follow the protocol and keep their budget."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule, Trainer
+from torch import Tensor
+
+from wfl_lightning.learning.flat import energy
+from wfl_lightning.learning.hooks import LocalHook
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.record import Plan, Round
+from wfl_lightning.support.errors import InputError, check_count, check_number
+from wfl_lightning.support.streams import gaussian_like, stream
+from wfl_lightning.wireless.arrays import Mask
+
+_USUAL_PERCENT = 15
+
+
+class Attack(RoundCallback):
+    """Makes the same devices attack in every round. An attack implements `forge`, or acts in `local_hook`.
+
+    Args:
+        attackers: How many, drawn by the run's seed; or a list of their numbers. Default: 15% of K, rounded up.
+    """
+
+    stage = "attack"
+
+    def __init__(self, attackers: int | list[int] | None = None) -> None:
+        if type(self) is Attack:
+            raise InputError("Attack is only a base class. Choose SignFlip, NoiseAttack, LabelFlip or Collusion.")
+        self.attackers: int | list[int] | None = None
+        if isinstance(attackers, list | tuple):
+            self.attackers = [check_count("An entry of attack.attackers", device, low=0) for device in attackers]
+            if len(set(attackers)) < len(attackers):
+                raise InputError(f"attack.attackers is {attackers}, which lists a device twice.")
+        elif attackers is not None:
+            self.attackers = check_count("attack.attackers", attackers, low=0)
+
+    def forge(self, record: Round, rows: list[int]) -> list[Tensor] | None:
+        """Return the update that each of this rank's attackers reports, or None for the true ones.
+
+        Every rank is called, even with no rows.
+        """
+        return None
+
+    def check_plan(self, plan: Plan) -> None:
+        self._chosen(plan.devices, seed=0)
+
+    def _chosen(self, devices: int, seed: int) -> list[int]:
+        if isinstance(self.attackers, list):
+            if max(self.attackers, default=0) >= devices:
+                raise InputError(f"attack.attackers lists {max(self.attackers)}, but the last device is {devices - 1}.")
+            return self.attackers
+        count = math.ceil(devices * _USUAL_PERCENT / 100) if self.attackers is None else self.attackers
+        if count > devices:
+            raise InputError(f"attack.attackers is {count}, but there are only {devices} devices.")
+        return list(stream(seed, "attackers").permutation(devices)[:count])
+
+    def attacking(self, record: Round) -> Mask:
+        """Which of the round's devices attack."""
+        return np.isin(record.devices, self._chosen(len(record.sizes), record.seed))
+
+    def on_after_local_training(self, record: Round) -> None:
+        rows = np.flatnonzero((self.attacking(record) & record.active)[record.held]).tolist()
+        if (forged := self.forge(record, rows)) is not None:
+            for row, update in zip(rows, forged, strict=True):
+                record.local_models[row] = record.received[row] + update
+
+    def on_round_end(self, record: Round) -> None:
+        record.metrics["attack/weight"] = float(record.weights[self.attacking(record)].sum())
+
+
+class _Reversal(Attack):
+    """Sends an update backwards.
+
+    Args:
+        scale: κ, the factor on the reversed update.
+    """
+
+    def __init__(self, *, scale: float = 10.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.scale = check_number("attack.scale", scale, high=1e30)
+
+
+class SignFlip(_Reversal):
+    """Each attacker sends −κ times its own update."""
+
+    def forge(self, record: Round, rows: list[int]) -> list[Tensor]:
+        return [-self.scale * record.update(row) for row in rows]
+
+
+class Collusion(_Reversal):
+    """All attackers send −κ times the mean of the round's honest updates, which they are assumed to know."""
+
+    def forge(self, record: Round, rows: list[int]) -> list[Tensor]:
+        sound = [record.active[k] and math.isfinite(energy(record.update(row))) for row, k in enumerate(record.held)]
+        honest = record.gather(np.array(sound, dtype=np.float64)) * ~self.attacking(record)
+        mean = record.weighted_sum(honest / (honest.sum() or 1.0), record.update, record.global_model)
+        return [-self.scale * mean] * len(rows)
+
+
+class NoiseAttack(Attack):
+    """Each attacker sends Gaussian noise as its update.
+
+    Args:
+        std: The noise's standard deviation per parameter.
+    """
+
+    def __init__(self, *, std: float = 1.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.std = check_number("attack.std", std, high=1e30)
+
+    def forge(self, record: Round, rows: list[int]) -> list[Tensor]:
+        streams = (record.stream("attack noise", record.held_devices[row]) for row in rows)
+        return [self.std * gaussian_like(record.global_model, rng) for rng in streams]
+
+
+@dataclass
+class _ReversedLabels(LocalHook):
+    classes: int
+
+    def on_batch(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        _check_class_numbers(targets)
+        if targets.max() >= self.classes:
+            raise InputError(f"attack.classes is {self.classes}, but the data has a class numbered {targets.max()}.")
+        return inputs, torch.where(targets < 0, targets, self.classes - 1 - targets)  # below 0 is ignored by the loss
+
+
+class LabelFlip(Attack):
+    """Each attacker trains on the labels (classes − 1) − y.
+
+    Args:
+        classes: The number of classes. Default: found by reading every label.
+    """
+
+    def __init__(self, *, classes: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.classes = self._classes = None if classes is None else check_count("attack.classes", classes, low=2)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        federate = getattr(trainer.datamodule, "federate", None)  # type: ignore[attr-defined]
+        if self.classes is None and stage == "fit" and federate is not None:
+            batches = [targets for shard in federate(pl_module.seed).devices for targets in shard.targets()]
+            for targets in batches:
+                _check_class_numbers(targets)
+            self._classes = 1 + max(int(targets.max()) for targets in batches)
+
+    def local_hook(self, record: Round, device: int) -> LocalHook | None:
+        if self._classes is None:
+            raise InputError("With no Trainer, LabelFlip needs `classes`.")
+        return _ReversedLabels(self._classes) if device in record.devices[self.attacking(record)] else None
+
+
+def _check_class_numbers(targets: Any) -> None:
+    if not isinstance(targets, Tensor) or targets.is_floating_point() or targets.dtype == torch.bool:
+        raise InputError("LabelFlip needs targets that are class numbers. Choose another attack.")

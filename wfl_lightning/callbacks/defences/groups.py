@@ -1,0 +1,63 @@
+"""AirComp in several time slots, so that an attacker spoils only one sum."""
+
+import math
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wfl_lightning.callbacks.uplinks.base import Aggregation
+from wfl_lightning.rounds.parts import Airtime
+from wfl_lightning.rounds.record import Round
+from wfl_lightning.support.errors import check_count
+from wfl_lightning.support.streams import gaussian_like
+from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.robust import geometric_median
+
+
+class GroupAggregation(Aggregation):
+    """Random groups transmit in turn, and the server takes the geometric median of their means (Sifaou and Li, 2021).
+
+    Args:
+        send: Devices send their model or their update.
+        groups: The slots in a round, unless fewer devices are selected. It withstands under half as many attackers.
+    """
+
+    follows_bound = False
+    is_defence = True
+
+    def __init__(self, send: Literal["model", "update"] = "update", *, groups: int = 10) -> None:
+        super().__init__(send)
+        self.groups = check_count("aggregation.groups", groups)
+
+    def slots(self, record: Round) -> list[Floats]:
+        """The weights ρ in each slot: those of its devices, and zero for the rest."""
+        dealt = record.stream("groups").permutation(np.flatnonzero(record.weights))
+        count, positions = min(self.groups, len(dealt)), np.arange(len(record.devices))
+        return [record.weights * np.isin(positions, dealt[slot::count]) for slot in range(count)]
+
+    def receive(self, record: Round) -> Tensor:
+        model, means = record.global_model, []
+        std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
+        for slot, weights in enumerate(self.slots(record)):
+            heard = record.weighted_sum(weights * record.uplink.alignment.real, record.signal, model)
+            heard += std * gaussian_like(heard, record.stream("uplink noise", slot))
+            means.append(heard.numpy(force=True) * _gain(record, weights))
+        # Each slot counts once, or an attacker could buy influence with a large weight.
+        median = torch.from_numpy(geometric_median(np.array(means, dtype=np.float64))).to(heard)
+        return model + median if record.sends_updates else median
+
+    def airtime(self, record: Round) -> Airtime | None:
+        at_once = super().airtime(record)  # each device still transmits once
+        return at_once and at_once._replace(channel_uses=len(self.slots(record)) * record.symbols)
+
+    def added_noise(self, record: Round) -> float | None:
+        """An estimate: that of a mean of slots that are all like the middle one."""
+        gains = [_gain(record, weights) / record.receive_scale for weights in self.slots(record)]
+        return float(record.uplink.noise_variance * np.median(gains) ** 2 / len(gains)) if gains else None
+
+
+def _gain(record: Round, weights: Floats) -> float:
+    """What makes one slot's sum an estimate of the whole aggregate."""
+    return float(record.weights.sum() / weights.sum())

@@ -1,0 +1,49 @@
+"""Defences that compare devices, and so need each one's packet. They count every packet once, whatever its weight."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation
+from wfl_lightning.support.errors import check_number
+from wfl_lightning.wireless.robust import trimmed_mean
+
+
+class MedianAggregation(DigitalAggregation):
+    """Takes each parameter's median over the packets that arrive (Yin et al., 2018).
+
+    Args:
+        send: Always updates.
+        levels: s. With few, most entries of a packet are zero, and so is their median.
+        bucket: The entries that share a norm, or None for all.
+    """
+
+    is_defence = True
+
+    def __init__(
+        self, send: Literal["model", "update"] = "update", *, levels: int = 15, bucket: int | None = 64
+    ) -> None:
+        super().__init__(send, levels=levels, bucket=bucket)
+
+    def _trimmed_of(self, packets: int) -> int:
+        return packets
+
+    def combine(self, packets: Tensor, weights: Tensor) -> Tensor:
+        return torch.from_numpy(trimmed_mean(packets.numpy(force=True), self._trimmed_of(len(packets)))).to(packets)
+
+
+class TrimmedMeanAggregation(MedianAggregation):
+    """Takes each parameter's mean over the packets that arrive, without the extremes (Yin et al., 2018).
+
+    Args:
+        trim: The share of the packets to leave out at each end, rounded up.
+    """
+
+    def __init__(self, *, trim: float = 0.2, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.trim = check_number("aggregation.trim", trim, high=0.5)
+
+    def _trimmed_of(self, packets: int) -> int:
+        return math.ceil(round(self.trim * packets, 9))  # 0.28 × 25 is a hair over 7

@@ -1,0 +1,89 @@
+"""Refusing whatever would let the devices' data past the noise."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from lightning import Callback
+
+from wfl_lightning.callbacks.beams import GreedySelection, LeastGapBeams, MaxMinBeams
+from wfl_lightning.callbacks.channel import WirelessChannel
+from wfl_lightning.callbacks.cost import CostMeter
+from wfl_lightning.callbacks.power import baselines, optimal
+from wfl_lightning.callbacks.power.base import PowerControl
+from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation
+from wfl_lightning.learning.flat import FlatView
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.stages import Stages
+from wfl_lightning.support.errors import InputError
+
+# Read and found to send and decide nothing by the devices' data. A subclass may, so only these exact classes pass.
+_BLIND = (
+    WirelessChannel,
+    LeastGapBeams,
+    MaxMinBeams,
+    GreedySelection,
+    optimal.SDRPowerControl,
+    optimal.ClosedFormPowerControl,
+    baselines.ChannelInversion,
+    baselines.TruncatedInversion,
+    baselines.MSEThreshold,
+    baselines.MSEOptimal,
+    baselines.FullPower,
+    baselines.COTAF,
+    AirCompAggregation,
+    CostMeter,
+)
+_HOOKS_BEFORE_THE_END = [name for name in vars(RoundCallback) if name.startswith(("on_", "local_hook"))]
+_HOOKS_BEFORE_THE_END.remove("on_round_end")
+_PUBLIC_METRICS = ("test/", "privacy/epsilon", "round", "step", "epoch")
+
+
+def check_stages(stages: Stages, trusted: Collection[str]) -> None:
+    if attack := stages.owners.get("attack"):
+        raise InputError(
+            f"Privacy needs every device to clip its own update, which {type(attack).__name__}'s attackers would not. "
+            "Run the attack or privacy, not both."
+        )
+    power = stages.owners["power"]
+    if not isinstance(power, PowerControl):
+        raise InputError(f"Privacy caps the budgets of a PowerControl, which {type(power).__name__} is not.")
+    if power.constraint == "sum":
+        raise InputError("Privacy caps each device's own power. Set power.constraint to individual.")
+    for callback in stages:
+        name = type(callback).__name__
+        known = type(callback) in _BLIND or callback is stages.owners["privacy"] or name in trusted
+        if not (known or _only_observes(callback)):
+            raise InputError(
+                f"Privacy cannot vouch for {name}, which acts within a round: whatever it sends or decides from the "
+                "devices' data would escape the noise. Leave it out or, if it does neither, list it in privacy.trusted."
+            )
+
+
+def _only_observes(callback: RoundCallback) -> bool:
+    own = {hook: getattr(getattr(callback, hook), "__func__", None) for hook in _HOOKS_BEFORE_THE_END}
+    return all(function is getattr(RoundCallback, hook) for hook, function in own.items())
+
+
+def check_network(module: Any) -> None:
+    """Refuse state that reaches the global model of a FederatedModule without going over the air."""
+    if names := FlatView(module.network).statistic_names:
+        raise InputError(
+            f"Privacy cannot cover the buffer '{names[0]}', since statistics such as BatchNorm's are averaged free of "
+            "noise. Use --config privacy, --model.network.batch_norm false or GroupNorm. "
+            "Register a constant buffer with persistent=False."
+        )
+    if names := sorted(module._carried.names):
+        raise InputError(
+            f"Privacy cannot cover '{names[0]}', which local training changes and the server takes over free of noise. "
+            "Use a network that changes only its trainable parameters."
+        )
+
+
+def check_monitors(callbacks: Iterable[Callback], trusted: Collection[str]) -> None:
+    for callback in callbacks:
+        name, metric = type(callback).__name__, getattr(callback, "monitor", None)
+        if isinstance(metric, str) and not metric.startswith(_PUBLIC_METRICS) and name not in trusted:
+            raise InputError(
+                f"{name} decides by {metric}, which privacy does not cover. Monitor a test/ metric, "
+                "or list it in privacy.trusted."
+            )

@@ -1,0 +1,168 @@
+"""The privacy stage: clips updates, caps power, and keeps each device's account."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule, Trainer
+
+from wfl_lightning.callbacks.channel import WirelessChannel
+from wfl_lightning.callbacks.privacy import leaks
+from wfl_lightning.learning.flat import energy
+from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.needs import Need
+from wfl_lightning.rounds.parts import Limits
+from wfl_lightning.rounds.record import Plan, Round
+from wfl_lightning.rounds.stages import Stages
+from wfl_lightning.support.errors import InputError, check_count, check_number
+from wfl_lightning.wireless.privacy import energy_cap, gaussian_epsilon, largest_m, leakage
+
+# The share of m² that is held back, so that no rounding can take ε over the target.
+_RESERVE = 1e-8
+# An update is stored as a difference of models, whose rounding can lengthen it. These factors are tried in turn.
+_CLIPPING_MARGINS = (1 - 1e-6, 1 - 1e-4, 0.99, 0.5, 0.0)
+
+
+class ChannelPrivacy(RoundCallback):
+    """Keeps all of each device's data (ε, δ)-private from the server, with no noise but the receiver's own.
+
+    Args:
+        epsilon: The target ε for the whole run.
+        delta: δ.
+        max_norm: C, the norm that each update is clipped to.
+        rounds: The rounds to spread the target over, which leaves room to extend the run. Default: the run's.
+        trusted: The class names of your own callbacks that send and decide nothing by the devices' data.
+    """
+
+    stage = "privacy"
+    needs = (Need.RADIO, Need.ADDITIVE_UPLINK, Need.PERFECT_CSI)
+    asks = (Need.UPDATES,)
+    refuses = (Need.PERFECT_LINKS,)
+
+    def __init__(
+        self,
+        epsilon: float = 10.0,
+        delta: float = 1e-5,
+        max_norm: float = 0.03,
+        rounds: int | None = None,
+        trusted: list[str] | None = None,
+    ) -> None:
+        self.epsilon = check_number("privacy.epsilon", epsilon, 1e-6, 1e9)
+        self.delta = check_number("privacy.delta", delta, 1e-100, 0.5)
+        self.max_norm = check_number("privacy.max_norm", max_norm, 1e-20, 1e20)
+        self.rounds = None if rounds is None else check_count("privacy.rounds", rounds)
+        if isinstance(trusted, str) or not all(isinstance(name, str) for name in trusted or ()):
+            raise InputError(f"privacy.trusted is {trusted!r}, but must be a list of class names.")
+        self.trusted = [name.rpartition(".")[2] for name in trusted or ()]
+        self._target = largest_m(self.epsilon, self.delta) ** 2
+        self._horizon = self.rounds  # the rounds that the target is spread over
+        self._asked_for = 0  # the rounds of this fit
+        self._rounds_done = 0
+        self._spent = np.zeros(0)  # m², for each device of the federation
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit":
+            return
+        stages = Stages(trainer.callbacks)  # type: ignore[attr-defined]
+        leaks.check_stages(stages, self.trusted)
+        leaks.check_monitors(trainer.callbacks, self.trusted)  # type: ignore[attr-defined]
+        leaks.check_network(pl_module)
+        if isinstance(channel := stages.owners["channel"], WirelessChannel):
+            _check_noise(channel.noise_variances[1])
+
+    def check_plan(self, plan: Plan) -> None:
+        if plan.rounds is None:
+            raise InputError("Privacy spreads its target over the run, so the run needs an end. Set its rounds.")
+        self._asked_for = plan.rounds
+        if not self._rounds_done:
+            self._horizon = self.rounds or plan.rounds
+        self._check_horizon(plan.rounds)
+
+    def _check_horizon(self, rounds: int) -> None:
+        if self._horizon is None:
+            raise InputError("With no Trainer, ChannelPrivacy needs `rounds`.")
+        if rounds > self._horizon:
+            raise InputError(
+                f"privacy.epsilon ({self.epsilon:g}) is spread over {self._horizon} rounds, so {rounds} rounds would "
+                "overspend it. To be able to extend a run, start it with privacy.rounds at the most that it may reach."
+            )
+
+    def on_round_start(self, record: Round) -> None:
+        if record.stages is None:
+            raise InputError("ChannelPrivacy consults the other stages, so play the round with `communicate`.")
+        leaks.check_stages(record.stages, self.trusted)
+        _check_noise(record.uplink.noise_variance)
+        self._check_horizon(record.number)
+        if record.number != self._rounds_done + 1:
+            raise InputError(
+                f"This is round {record.number}, but the privacy account covers {self._rounds_done} rounds. Resume "
+                "from a checkpoint of a private run, or give a new model a new ChannelPrivacy."
+            )
+        if record.number == 1:
+            self._spent = np.zeros(len(record.sizes))
+        assert self._horizon is not None
+        # What a device has left goes evenly to this round and to those that it can expect to take part in.
+        turns = 1 + (self._horizon - record.number) * len(record.devices) / len(record.sizes)
+        allowance = (self._target * (1 - _RESERVE) - self._spent[record.devices]).clip(min=0) / turns
+        caps = energy_cap(allowance, record.links.uplink.gains, record.uplink.noise_variance)
+        record.write(Limits(self.max_norm**2, caps))
+
+    def on_after_local_training(self, record: Round) -> None:
+        norms = record.gather([self._clip(record, row) for row in range(len(record.held))])
+        record.metrics["privacy/clipped"] = int((norms > self.max_norm).sum())
+        record.metrics["privacy/non_finite"] = int(np.isnan(norms).sum())
+        if np.isnan(norms).any():
+            warnings.warn(
+                "A device's update was not finite, so it sent zeros. The metric privacy/non_finite counts these.",
+                stacklevel=1,
+            )
+
+    def _clip(self, record: Round, row: int) -> float:
+        """Return the norm that the update had: NaN if it was not finite, and 0 if the broadcast was not."""
+        update, start = record.update(row), record.received[row]
+        norm = math.sqrt(energy(update))
+        if not math.isfinite(norm):
+            record.local_models[row] = start  # falling silent would tell the server that training failed
+            return math.nan if start.isfinite().all() else 0.0
+        for margin in _CLIPPING_MARGINS:
+            if energy(record.update(row)) <= self.max_norm**2:
+                break
+            record.local_models[row] = start + update * (margin * self.max_norm / norm)
+        return norm
+
+    def on_aggregate(self, record: Round) -> None:
+        """Runs after every change to the signals and the power, and before the uplink."""
+        amplitudes = record.weights * record.receive_scale
+        on = amplitudes != 0
+        energies = record.gather([energy(record.signal(row)) for row in range(len(record.held))])
+        if not (energies[on] <= self.max_norm**2).all():
+            raise InputError(f"In round {record.number}, a callback took a signal past privacy.max_norm. Leave it out.")
+        transmitted = amplitudes[on] ** 2 * self.max_norm**2 / record.uplink.gains[on]
+        spent = self._spent.copy()
+        # The server hears with all its antennas, whichever beam it says that it uses.
+        spent[record.devices[on]] += leakage(transmitted, record.links.uplink.gains[on], record.uplink.noise_variance)
+        if not spent.max() <= self._target:
+            raise InputError(f"In round {record.number}, the amplitudes would overspend privacy.epsilon.")
+        self._spent, self._rounds_done = spent, record.number
+        record.metrics["privacy/epsilon"] = gaussian_epsilon(math.sqrt(spent.max()), self.delta)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: Any, **named: Any) -> None:
+        leaks.check_network(pl_module)  # some state shows only in training; the round is not yet logged or saved
+
+    def state_dict(self) -> dict[str, Any]:
+        account = {"horizon": self._horizon, "rounds_done": self._rounds_done, "spent": torch.tensor(self._spent)}
+        return {"epsilon": self.epsilon, "delta": self.delta, **account}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (target := (state_dict["epsilon"], state_dict["delta"])) != (self.epsilon, self.delta):
+            raise InputError(f"The checkpoint's privacy.epsilon and privacy.delta are {target}. Resume with those.")
+        self._horizon, self._rounds_done = state_dict["horizon"], state_dict["rounds_done"]
+        self._spent = state_dict["spent"].numpy(force=True).copy()
+        self._check_horizon(max(self._asked_for, self.rounds or 0))
+
+
+def _check_noise(variance: float) -> None:
+    if not variance > 0:
+        raise InputError("Privacy comes from the receiver's noise, and there is none. Raise channel.uplink_noise_std.")
