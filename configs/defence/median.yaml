@@ -1,0 +1,5 @@
+# The digital uplink, and each parameter's median over the devices.
+power:
+  class_path: ShannonRates
+aggregation:
+  class_path: MedianAggregation
