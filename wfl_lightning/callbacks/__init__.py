@@ -1,8 +1,10 @@
 """Lightning callbacks that act on the phases of a round."""
 
+from wfl_lightning.callbacks.attacks import Attack, Collusion, LabelFlip, NoiseAttack, SignFlip
 from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
+from wfl_lightning.callbacks.defences import GroupAggregation, MedianAggregation, TrimmedMeanAggregation
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.callbacks.power.baselines import (
@@ -15,6 +17,7 @@ from wfl_lightning.callbacks.power.baselines import (
     TruncatedInversion,
 )
 from wfl_lightning.callbacks.power.optimal import ClosedFormPowerControl, SDRPowerControl
+from wfl_lightning.callbacks.privacy import ChannelPrivacy
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation, ShannonRates
@@ -34,24 +37,31 @@ __all__ = [
     "Aggregation",
     "AirCompAggregation",
     "Airtime",
+    "Attack",
     "Beams",
     "Candidates",
     "ChannelInversion",
+    "ChannelPrivacy",
     "ClosedFormPowerControl",
+    "Collusion",
     "CostMeter",
     "DeviceState",
     "DigitalAggregation",
     "FullPower",
     "GapTracker",
     "GreedySelection",
+    "GroupAggregation",
     "IdealFedAvg",
+    "LabelFlip",
     "LeastGapBeams",
     "LocalHook",
     "LocalStep",
     "MSEOptimal",
     "MSEThreshold",
     "MaxMinBeams",
+    "MedianAggregation",
     "Need",
+    "NoiseAttack",
     "OFDMAggregation",
     "OFDMChannel",
     "OneBitAggregation",
@@ -59,7 +69,9 @@ __all__ = [
     "RoundCallback",
     "SDRPowerControl",
     "ShannonRates",
+    "SignFlip",
     "SparseAggregation",
+    "TrimmedMeanAggregation",
     "TruncatedInversion",
     "WirelessChannel",
     "communicate",

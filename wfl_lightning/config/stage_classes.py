@@ -4,7 +4,14 @@ import inspect
 import re
 from typing import Any, NamedTuple
 
-from wfl_lightning.callbacks import AirCompAggregation, CostMeter, GapTracker, RoundCallback, WirelessChannel
+from wfl_lightning.callbacks import (
+    AirCompAggregation,
+    ChannelPrivacy,
+    CostMeter,
+    GapTracker,
+    RoundCallback,
+    WirelessChannel,
+)
 from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.config.classes import find_class, parameter_types, path_of
 from wfl_lightning.support.errors import InputError
@@ -21,6 +28,8 @@ class Slot(NamedTuple):
 SLOTS = {
     "channel": Slot(WirelessChannel, True, "The channel"),
     "beams": Slot(None, False, "How the server steers its antennas"),
+    "attack": Slot(None, False, "What some devices do to spoil training"),
+    "privacy": Slot(ChannelPrivacy, False, "Differential privacy from the receiver's noise"),
     "aggregation": Slot(AirCompAggregation, True, "The uplink"),
     "gap": Slot(GapTracker, True, "What logs the bound"),
     "cost": Slot(CostMeter, True, "What logs the costs"),
@@ -35,6 +44,7 @@ class _Choice:
         self._stage, self._slot = stage, SLOTS[stage]
         self.chosen = self._slot.default if self._slot.required else None
         self.arguments: list[dict[str, Any]] = []
+        self._defence: type[RoundCallback] | None = None
 
     def take(self, value: Any) -> dict[str, Any]:
         """Read a class's name, null, or a mapping. Return the arguments, which a later class may yet prune."""
@@ -73,6 +83,15 @@ class _Choice:
                 for key in gone & arguments.keys():
                     del arguments[key]
         self.chosen = found
+        self._defence = found if getattr(found, "is_defence", False) else self._defence
+
+    def check_defence_kept(self) -> None:
+        """A defence and an uplink share a slot, and a run that silently lost its defence would mislead."""
+        if self._defence and self.chosen and not getattr(self.chosen, "is_defence", False):
+            raise InputError(
+                f"A later config replaces the defence {self._defence.__name__} with {self.chosen.__name__}. "
+                "A defence brings its own uplink, so leave one of them out."
+            )
 
 
 def choose_classes(arguments: Arguments) -> tuple[dict[str, type[RoundCallback]], Arguments]:
@@ -88,6 +107,7 @@ def choose_classes(arguments: Arguments) -> tuple[dict[str, type[RoundCallback]]
                 configs.append(layer := {})
             else:
                 layer[key] = value
+    choices["aggregation"].check_defence_kept()
     for key, text in arguments.flags:
         key = _INIT_ARGS.sub(r"\1\2.", key)
         stage, _, inner = key.partition(".")
