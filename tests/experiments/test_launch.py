@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -105,3 +106,14 @@ def test_the_help_imports_nothing_heavy():
     imported = start("-X", "importtime", "-m", "wfl_lightning", "--help").communicate()[0].split()
     assert "argparse" in imported
     assert not {"torch", "numpy", "pandas", "matplotlib", "wandb", "cvxpy"} & set(imported)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGUSR1")
+def test_slurms_notice_reaches_the_runs_and_no_more_start(monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "1")
+    code = f"import os, signal, time; time.sleep(0.3); os.kill({os.getpid()}, signal.SIGUSR1); time.sleep(60)"
+    monkeypatch.setattr(sweep, "_last_words", lambda log, status: status)
+    monkeypatch.setattr(launch, "start_afresh", lambda *_: subprocess.Popen([sys.executable, "-S", "-c", code]))
+    runs = sweep.plan_runs(Sweep(["${args}"], [{"seed": 0}, {"seed": 1}]), [], Path("out"))
+    sweep.run_all(runs, 1, sweep.Program(None, lambda words: None, None))
+    assert [run.error for run in runs] == [-signal.SIGUSR1, None]

@@ -11,10 +11,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from wfl_lightning.experiments.paper import paper_accuracy, paper_sweep
+from wfl_lightning.experiments.leaderboard import BASELINE, leaderboard_sweep
+from wfl_lightning.experiments.paper import CASES, SCHEMES, paper_accuracy, paper_sweep
 from wfl_lightning.experiments.sweep import Program, SweepRun, plan_runs, run_all
 from wfl_lightning.experiments.sweep_file import Sweep, read_sweep
-from wfl_lightning.support.errors import check_count
+from wfl_lightning.support.errors import InputError, check_choice, check_count
 from wfl_lightning.support.files import shipped_folder
 
 
@@ -30,11 +31,24 @@ def sweep(options: argparse.Namespace, overrides: list[str], main: Callable[[], 
 
 
 def reproduce(options: argparse.Namespace, overrides: list[str], main: Callable[[], int]) -> int:
-    out = options.out or Path("runs", f"paper_{options.dataset}")
-    planned = paper_sweep(options.dataset, options.cases, options.schemes, options.seeds)
+    if options.dataset == "leaderboard":
+        name = "leaderboard_quick" if options.quick else "leaderboard"
+        planned = leaderboard_sweep(options.cases, options.schemes, options.seeds, options.add, options.quick)
+    elif options.add or options.quick:
+        raise InputError("--add and --quick are for `wfl reproduce leaderboard`.")
+    else:
+        name = f"paper_{options.dataset}"
+        cases = [check_choice("--cases", case, CASES) for case in options.cases or CASES]
+        schemes = [check_choice("--schemes", scheme, SCHEMES) for scheme in options.schemes or SCHEMES]
+        planned = paper_sweep(options.dataset, cases, schemes, options.seeds or [0])
+    out = options.out or Path("runs", name)
     runs = _run(planned, overrides, out, options.jobs, main)
-    if started := [run.folder.path for run in runs if run.folder.metrics.exists()]:
-        _report(started, out / "report", paper=True)
+    started = [run for run in runs if run.folder.metrics.exists()]
+    if started and options.dataset == "leaderboard":
+        ideal = [run.folder.path for run in started if f"--config={BASELINE}" in run.words]
+        _report([run.folder.path for run in started], out / "report", paper=False, baselines=ideal, rank=True)
+    elif started:
+        _report([run.folder.path for run in started], out / "report", paper=True)
     # That a baseline diverges is a result here, as it is in the paper.
     return int(any(run.outcome == "unfinished" for run in runs))
 
@@ -44,7 +58,7 @@ def report(options: argparse.Namespace) -> int:
         options.runs,
         options.out,
         options.paper,
-        baseline=options.baseline,
+        baselines=[options.baseline] if options.baseline else [],
         against=options.against,
         target=options.target,
     )
@@ -87,7 +101,8 @@ def _run(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None, main: 
             failures[run.error or run.folder.read_summary().get("error")].append(run)
     for error, failed in failures.items():
         others = f" and {len(failed) - 1} more" * (len(failed) > 1)
-        print(f"{failed[0].folder.path.name}{others}: {error} See {failed[0].log}", file=sys.stderr)
+        reason = f"{error} See {failed[0].log}" if error else "Not finished. Repeat the command to continue."
+        print(f"{failed[0].folder.path.name}{others}: {reason}", file=sys.stderr)
     finished = len(runs) - sum(map(len, failures.values()))
     print(f"{finished} of {len(runs)} runs are finished in {out} ({skipped} of them already were).")
     return runs

@@ -21,7 +21,7 @@ _FAULT, _MISTAKE, _DIVERGED = 1, 2, 3
 _COMMANDS = {
     "fit": "Train one model. With no arguments, a quick demonstration on a sample of MNIST.",
     "sweep": "Run a W&B sweep file (grid or random) with no server. Run it again to continue.",
-    "reproduce": "Run the paper's experiments, and report its figures beside ours.",
+    "reproduce": "Run the paper's experiments, with its figures beside ours, or a leaderboard of schemes.",
     "report": "Turn run folders into figures, tables and an HTML page.",
 }
 _PASSED_ON = "Any other flag goes to every run's `wfl fit`, as in --rounds 50 --data.root DIR."
@@ -113,16 +113,26 @@ def _parser() -> argparse.ArgumentParser:
     )
     sweep.add_argument("file", type=user_path, help="The file that `wandb sweep` takes.")
     sweep.add_argument("--count", type=int, help="The number of runs. Default: the file's run_cap, or the whole grid.")
-    reproduce.add_argument("dataset", type=_one_of(DATASETS), help=" or ".join(DATASETS))
-    for flag, options in (("--cases", CASES), ("--schemes", SCHEMES)):
-        reproduce.add_argument(
-            flag,
-            nargs="+",
-            type=_one_of(options),
-            default=list(options),
-            help=f"Some of: {', '.join(options)}.",
-        )
-    reproduce.add_argument("--seeds", nargs="+", type=int, default=[0], help="Run every cell with each. Default: 0.")
+    targets = (*DATASETS, "leaderboard")
+    reproduce.add_argument("dataset", type=_one_of(targets), metavar="WHAT", help=f"One of: {', '.join(targets)}.")
+    reproduce.add_argument(
+        "--cases", nargs="+", help=f"Some of: {', '.join(CASES)}. The leaderboard has the first two."
+    )
+    reproduce.add_argument(
+        "--schemes", nargs="+", help=f"Some of: {', '.join(SCHEMES)}. The leaderboard has every scheme's preset."
+    )
+    reproduce.add_argument(
+        "--seeds", nargs="+", type=int, help="Run every cell with each. Default: 0, or 0 1 2 for the full leaderboard."
+    )
+    reproduce.add_argument(
+        "--add",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="SCHEME",
+        help="Enter your own in the leaderboard: a power-control class by its path, or a config file.",
+    )
+    reproduce.add_argument("--quick", action="store_true", help="A first look: 10 rounds on the bundled sample.")
     for command in (sweep, reproduce):
         command.epilog = _PASSED_ON
         command.add_argument("--out", type=user_path, help="The folder for the runs. Default: one under runs/.")

@@ -16,8 +16,12 @@ from typing import Any, Protocol
 
 from wfl_lightning.support.machine import exit_with_parent
 
+NOTICES = [signal.SIGUSR1] if hasattr(signal, "SIGUSR1") else []
+
 
 class Process(Protocol):
+    pid: int
+
     def poll(self) -> int | None: ...
     def terminate(self) -> None: ...
     def wait(self) -> int | None: ...
@@ -73,6 +77,8 @@ class Fork:
         )
         self._process.start()
         gc.unfreeze()
+        assert self._process.pid is not None
+        self.pid = self._process.pid
 
     def poll(self) -> int | None:
         return self._process.exitcode
@@ -86,7 +92,8 @@ class Fork:
 
 
 def _run_as_a_command(main: Callable[[], int], words: list[str], environment: dict[str, str], log: Path) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for number in (signal.SIGTERM, *NOTICES):
+        signal.signal(number, signal.SIG_DFL)
     with log.open("ab") as file, open(os.devnull) as nothing:
         for source, target in ((nothing, 0), (file, 1), (file, 2)):
             os.dup2(source.fileno(), target)

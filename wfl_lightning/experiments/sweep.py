@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import signal
 import sys
 import threading
 import time
@@ -30,6 +31,7 @@ class SweepRun:
     words: list[str]
     folder: RunFolder
     settings: dict[str, Any]
+    vital: bool = False
     error: str | None = None
 
     @property
@@ -82,7 +84,7 @@ def plan_runs(sweep: Sweep, overrides: list[str], out: Path) -> list[SweepRun]:
     varied = [key for key in points[0] if len({as_text(point[key]) for point in points}) > 1]
     existing = {path.name.rpartition("-")[2]: path for path in out.glob("*-*") if path.is_dir()}
     runs: dict[str, SweepRun] = {}
-    for point in points:
+    for point, unchanged in zip(points, sweep.points, strict=True):
         words = sweep.words(point) + overrides
         try:
             arguments = read_arguments(words)
@@ -98,7 +100,7 @@ def plan_runs(sweep: Sweep, overrides: list[str], out: Path) -> list[SweepRun]:
         label = "_".join(f"{key.split('.')[-1]}={as_text(point[key])}" for key in varied) or "run"
         name = re.sub(r"[^A-Za-z0-9_.=+]+", "-", label)[:120]
         folder = RunFolder(existing.get(digest, out / f"{name}-{digest}"))
-        runs.setdefault(digest, SweepRun(words, folder, settings))
+        runs.setdefault(digest, SweepRun(words, folder, settings, unchanged in sweep.vital))
     return list(runs.values())
 
 
@@ -120,11 +122,21 @@ def run_all(runs: list[SweepRun], jobs: int | None, program: Program) -> None:
         miniters=0,
         bar_format="{l_bar}{bar}| {n:.1f}/{total} [{elapsed}<{remaining}{postfix}]",
     )
+
+    def pass_on(number: int, frame: Any) -> None:
+        """SLURM's notice of a requeue. The runs save themselves and ask for it, so no more may start."""
+        notices.append(number)
+        for process, _ in running.values():
+            if process.poll() is None:
+                os.kill(process.pid, number)
+
+    notices: list[int] = []
+    before = {number: signal.signal(number, pass_on) for number in launch.NOTICES if "SLURM_JOB_ID" in os.environ}
     next_count = 0.0
     try:
-        while waiting or running:
+        while running or (waiting and not notices):
             for slot in range(side_by_side):
-                if waiting and slot not in running:
+                if waiting and slot not in running and not notices:
                     running[slot] = starter.start(waiting[0], slot), waiting.pop(0)
             time.sleep(0.05)
             for slot, (process, run) in list(running.items()):
@@ -140,22 +152,24 @@ def run_all(runs: list[SweepRun], jobs: int | None, program: Program) -> None:
             progress.update(ended + sum(shares) - progress.n)
     finally:
         progress.close()
+        for number, handler in before.items():
+            signal.signal(number, handler)
         for process, _ in running.values():
             process.terminate()
         for process, _ in running.values():
             process.wait()
 
 
-def _sample(runs: list[SweepRun]) -> list[list[str]]:
-    """The arguments of runs from across the sweep, which stand for all of a large one."""
-    return [run.words for run in runs[:: max(len(runs) // 13, 1)]]
-
-
-def _check_any_valid(sample: list[list[str]], check: Callable[[list[str]], None]) -> None:
-    for words in sample[1:]:
+def _check_runs(runs: list[SweepRun], check: Callable[[list[str]], None]) -> None:
+    for run in runs:
+        if run.vital:
+            check(run.words)
+    # A sample from across the sweep stands for all of a large one.
+    sample = runs[:: max(len(runs) // 13, 1)]
+    for run in sample[1:]:
         with contextlib.suppress(InputError):
-            return check(words)
-    check(sample[0])
+            return check(run.words)
+    check(sample[0].words)
 
 
 class _Starter:
@@ -171,9 +185,9 @@ class _Starter:
             self._forks = can_fork()
         if self._forks:
             program.preload(runs)
-            launch.call_in_a_fork(_check_any_valid, _sample(runs), program.check)
+            launch.call_in_a_fork(_check_runs, runs, program.check)
         else:
-            _check_any_valid(_sample(runs), program.check)
+            _check_runs(runs, program.check)
         self._gpu_variable, self._gpus = launch.visible_gpus()
 
     def start(self, run: SweepRun, slot: int) -> launch.Process:

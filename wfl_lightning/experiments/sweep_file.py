@@ -6,7 +6,7 @@ import math
 import os
 import random
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,8 @@ class Sweep:
 
     command: list[str]
     points: list[Point]
+    vital: list[Point] = field(default_factory=list)
+    """Those of the points whose mistakes stop the sweep before it starts."""
 
     def words(self, point: Point) -> list[str]:
         flags = [f"--{key}={as_text(value)}" for key, value in point.items()]

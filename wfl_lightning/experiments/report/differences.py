@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wfl_lightning.experiments.report.groups import Group, Run
-from wfl_lightning.experiments.report.settings import class_name, extra_part, identity, learning_part, uplink_name
+from wfl_lightning.experiments.report.settings import Settings, class_name, extra_part, learning_part, root, uplink_name
 from wfl_lightning.support.errors import InputError
 
 CONFIDENCE = 0.95
@@ -46,7 +46,9 @@ def find_differences(groups: list[Group], named: list[Run] | None = None) -> lis
     for group in groups:
         if not any(run.summary.get("accuracy_last20") is not None for run in group.runs) and group.finished:
             continue  # a task without an accuracy
-        fitting = baselines if named and len(baselines) == 1 else [base for base in baselines if _fits(base, group)]
+        fitting = [base for base in baselines if _fits(base, group)]
+        if named is not None and not fitting:  # it was asked for, so its training may differ
+            fitting = [base for base in baselines if len(baselines) == 1 or _data(base) == _data(group)]
         if fitting and not any(base is group for base in baselines):
             baseline = min(fitting, key=lambda base: (_distance(base, group), -len(base.finished)))
             differences.append(_compare(group, baseline))
@@ -70,8 +72,12 @@ def _fits(baseline: Group, group: Group) -> bool:
     return same_task and extra_part(baseline.settings) in ({}, extra_part(group.settings))
 
 
+def _data(group: Group) -> Settings:
+    return {key: value for key, value in group.identity.items() if root(key) in ("data", "rounds")}
+
+
 def _distance(baseline: Group, group: Group) -> tuple[bool, int]:
-    first, second = identity(baseline.settings), identity(group.settings)
+    first, second = baseline.identity, group.identity
     return extra_part(first) != extra_part(second), sum(first.get(key) != second.get(key) for key in first | second)
 
 

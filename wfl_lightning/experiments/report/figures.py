@@ -76,9 +76,9 @@ def _use_log_scale(axes: Axes) -> None:
 
 def accuracy_figure(groups: list[Group], reference: Reference | None, goal: Goal | None = None) -> Figure:
     against = goal.metric if goal else "round"
-    if goal:  # uplinks are compared by cost, whatever they send
+    if goal:
         groups = [group for group in groups if _logs(group, against)]
-    panels, styles = arrange(groups, together=("aggregation.send",) if against != "round" else ())
+    panels, styles = arrange(groups)
     totals = [total for group in groups for run in group.finished for total in run.column(against).tail(1)]
     logarithmic = against != "round" and 0 < 10 * min(totals, default=0) < max(totals, default=0)
     column, label, scale = _score(groups)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 from wfl_lightning.experiments.report import costs, figures, tables
 from wfl_lightning.experiments.report.differences import find_differences
-from wfl_lightning.experiments.report.groups import Run, dataset_names, find_runs, group_runs
+from wfl_lightning.experiments.report.groups import Run, dataset_names, find_runs, group_runs, ranked
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.files import write_atomically
 
@@ -73,15 +74,17 @@ def write_report(
     out: Path,
     reference: tables.Reference | None = None,
     *,
-    baseline: Path | None = None,
+    baselines: Sequence[Path] = (),
     against: str | None = None,
     target: float | None = None,
+    rank: bool = False,
 ) -> str:
     """Write the figures, tables and page into `out`, and return the tables as Markdown."""
-    groups = group_runs(find_runs([*paths, baseline] if baseline else paths))
-    differences = find_differences(groups, find_runs([baseline]) if baseline else None)
+    groups = group_runs(find_runs([*paths, *baselines]))
+    rows = ranked(groups) if rank else groups
+    differences = find_differences(rows, find_runs(list(baselines)) if baselines else None)
     goal = costs.choose_goal(groups, against or "round", target) if against or target is not None else None
-    table = tables.build_table(groups, reference, differences)
+    table = tables.build_table(rows, reference, differences)
     cost_table = []
     if goal and goal.target is not None:
         cost_table = tables.without_empty_columns(costs.cost_rows(groups, goal), kept=["Cost"])

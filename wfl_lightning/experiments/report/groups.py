@@ -1,5 +1,6 @@
 """Loading runs, pooling those that differ only in their seed, and labelling them by what else differs."""
 
+import statistics
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,8 @@ _WORDS = {
     ("data.dataset", "svhn"): "SVHN",
     ("data.partition", "iid"): "i.i.d.",
     ("data.partition", "class_pairs"): "non-i.i.d.",
+    ("aggregation.send", "model"): "",
+    ("channel.broadcast", "model"): "",
     ("data.balanced", "True"): "balanced",
     ("data.balanced", "False"): "unbalanced",
 }
@@ -94,7 +97,7 @@ class Group:
 
 
 def _is_of_the_scheme(key: str) -> bool:
-    return root(key) in ("power", "aggregation", "beams") and key != "aggregation.send"
+    return root(key) in ("power", "aggregation", "beams") or key == "channel.broadcast"
 
 
 def _describe(settings: dict[str, Any], without: tuple[str, ...] = ()) -> str:
@@ -107,7 +110,7 @@ def _describe(settings: dict[str, Any], without: tuple[str, ...] = ()) -> str:
             parts.append(key)
         elif key not in without:
             parts.append(_WORDS.get((key, text), f"{word if last_words.count(word) == 1 else key}={text}"))
-    return ", ".join(parts)
+    return ", ".join(filter(None, parts))
 
 
 def dataset_names(groups: list[Group]) -> str:
@@ -145,6 +148,27 @@ def group_runs(runs: list[Run]) -> list[Group]:
         if labels.count(label) > 1 or (len(names) == 1 and None not in names):
             group.note = group.runs[0].name
     return sorted(groups, key=_reading_order)
+
+
+def ranked(groups: list[Group]) -> list[Group]:
+    """The best first within each setting. A group with a seed that diverged comes after those without.
+
+    A setting is the data and the noise. Whatever else an entrant changes becomes part of its name.
+    """
+    ideal = next((group for group in groups if class_name(group.settings, "power") == "IdealFedAvg"), groups[0])
+    for group in groups:
+        for key in [key for key in group.differences if not _is_of_the_scheme(key)]:
+            if root(key) != "data" and not key.endswith("_noise_std"):
+                value = group.differences.pop(key)
+                if is_optional(key) or group.identity.get(key) != ideal.identity.get(key):
+                    group.note = ", ".join(filter(None, [group.note, _describe({key: value})]))
+    cases = list(dict.fromkeys(group.case() for group in groups))
+
+    def place(group: Group) -> tuple[int, bool, float]:
+        diverged = any(run.status == "diverged" for run in group.runs)
+        return cases.index(group.case()), diverged, -statistics.fmean(group.scores("accuracy_last20") or [0])
+
+    return sorted(groups, key=place)
 
 
 def _note_differences(groups: list[Group]) -> None:

@@ -30,16 +30,11 @@ def line_styles(labels: list[str]) -> dict[str, Style]:
     }
 
 
-def arrange(groups: list[Group], together: tuple[str, ...] = ()) -> tuple[Panels, dict[str, Style]]:
-    """One panel for each setting in which schemes are compared; otherwise one panel with every line.
-
-    The settings in `together` make lines instead of panels.
-    """
+def arrange(groups: list[Group]) -> tuple[Panels, dict[str, Style]]:
+    """One panel for each setting in which schemes are compared; otherwise one panel with every line."""
     panels: Panels = {}
     for group in groups:
-        others = tuple(key for key in group.differences if key not in together)
-        name = ", ".join(filter(None, [group.scheme(), group.case(without=others)]))
-        panels.setdefault(group.case(without=together), []).append((name, group))
+        panels.setdefault(group.case(), []).append((group.scheme(), group))
     if len(panels) == len(groups) or len(panels) > _MAX_PANELS:
         panels = {"": [(group.label(), group) for group in groups]}
     return panels, line_styles([label for lines in panels.values() for label, _ in lines])
