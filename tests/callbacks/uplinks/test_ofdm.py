@@ -125,7 +125,9 @@ def test_one_bit_agrees_with_a_baseband_loop(parameters):
     signs = np.pad(np.sign((record.local_models - record.received).numpy()), [(0, 0), (0, parameters % 2)])
     arrived, _, spent = over_the_air(record, lambda k: (signs[k, ::2] + 1j * signs[k, 1::2]) / np.sqrt(2), 1.2)
     votes = np.column_stack([arrived.real, arrived.imag]).ravel()[:parameters]
-    np.testing.assert_allclose(record.aggregate - record.global_model, 3 * 0.001 * 5 * np.sign(votes), atol=1e-12)
+    _, lower, upper, _ = sorted(float(record.update(k).norm(p=1)) / parameters for k in range(4))
+    step = 3 * (lower + upper) / 2
+    np.testing.assert_allclose(record.aggregate - record.global_model, step * np.sign(votes), atol=1e-12)
     assert spent.max() == pytest.approx(5 * len(arrived))
     assert record.reception.airtime == pytest.approx((len(arrived), spent.sum()))
 

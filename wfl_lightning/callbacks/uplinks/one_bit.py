@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.ofdm import SubcarrierAggregation, by_parameter, subcarriers_of
+from wfl_lightning.learning.flat import widened
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import check_number
 from wfl_lightning.support.streams import gaussian_like
@@ -27,14 +28,14 @@ class OneBitAggregation(SubcarrierAggregation):
 
     Args:
         send: Always updates.
-        step_factor: The server moves each parameter by this times η_t E, the way that the vote went.
+        step_factor: Each parameter moves by this times the median, over the devices, of an update's mean magnitude.
         cutoff: γ₀. A device leaves empty the subcarriers whose gain is below this multiple of its mean gain.
     """
 
     needs_updates = True
 
     def __init__(
-        self, send: Literal["model", "update"] = "update", *, step_factor: float = 0.02, cutoff: float = 0.1
+        self, send: Literal["model", "update"] = "update", *, step_factor: float = 1.0, cutoff: float = 0.1
     ) -> None:
         super().__init__(send, cutoff=cutoff)
         self.step_factor = check_number("aggregation.step_factor", step_factor, above=True)
@@ -48,6 +49,11 @@ class OneBitAggregation(SubcarrierAggregation):
     def added_noise(self, record: Round) -> float:
         return 0.0  # noise can turn a step round, but not lengthen it
 
+    def _step(self, record: Round) -> float:
+        """Each device reports one number. With their median, a minority cannot set the step by lying."""
+        sizes = record.gather([float(widened(record.update(row)).abs().mean()) for row in range(len(record.held))])
+        return self.step_factor * float(np.median(sizes[record.weights > 0]))
+
     def receive(self, record: Round) -> Tensor:
         alignment = subcarriers_of(record).link.alignment
         votes = self.superposed(record, alignment.real)
@@ -57,5 +63,4 @@ class OneBitAggregation(SubcarrierAggregation):
         std = math.sqrt(record.uplink.noise_variance / record.links.noise_share / 2) / record.receive_scale
         votes += std * gaussian_like(votes, record.stream("uplink noise"))
         heard = by_parameter(heard_shares(record.weights, self.inverted(record)) > 0, self.carriers(record), votes)
-        step = self.step_factor * record.learning_rate * record.local_steps
-        return record.global_model + step * heard * votes.sign()
+        return record.global_model + self._step(record) * heard * votes.sign()
