@@ -1,0 +1,49 @@
+"""Sphinx's settings for `make docs`. The project's root is the source, so the Markdown's links work in both places."""
+
+project = "wfl-lightning"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax", "sphinx-mathjax-offline"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*", "wfl_lightning/data/sample/README.md"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 4
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+
+html_theme = "furo"
+html_title = project
+html_show_copyright = False
+html_copy_source = False
+
+SECTIONS = {
+    "Start": ["docs/first_hour"],
+    "The paper": ["docs/model", "docs/schemes", "docs/channel", "docs/results"],
+    "Beyond it": ["docs/downlink", "docs/antennas", "docs/uplinks", "docs/privacy"],
+    "Using it": [
+        "docs/configuration",
+        "docs/data",
+        "docs/traces",
+        "docs/metrics",
+        "docs/running",
+        "docs/experiments",
+        "docs/lightning",
+        "docs/extending",
+        "docs/performance",
+    ],
+    "Reference": ["docs/api", "docs/architecture", "CONTRIBUTING", "wfl_lightning/data/sample/README"],
+}
+
+
+def add_navigation(app, name, source):
+    """Here, so that the README holds nothing that only Sphinx can read."""
+    if name == root_doc:
+        for caption, pages in SECTIONS.items():
+            source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""])
+
+
+def setup(app):
+    app.connect("source-read", add_navigation)
