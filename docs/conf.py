@@ -1,7 +1,13 @@
 """Sphinx's settings for `make docs`. The project's root is the source, so the Markdown's links work in both places."""
 
 project = "wfl-lightning"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax", "sphinx-mathjax-offline"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",
+]
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*", "wfl_lightning/data/sample/README.md"]
 

@@ -20,9 +20,8 @@ def blocks(page, language):
 
 
 def with_blocks(language):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.stem
-    )
+    pages = [page for page in PAGES if blocks(page, language) and page.stem != "first_hour"]  # it has its own test
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
 @with_blocks("python")
@@ -44,8 +43,8 @@ def test_config_examples(wfl, page):
 def test_commands(wfl, monkeypatch, page):
     """A single fit runs. Sweeps and launchers, which have tests of their own, get as far as their arguments' check."""
 
-    def check_only(runs, jobs, check):
-        check(runs[0].words)
+    def check_only(runs, jobs, program):
+        program.check(runs[0].words)
         raise SystemExit(0)
 
     monkeypatch.setattr(commands, "run_all", check_only)
@@ -73,11 +72,12 @@ def test_links_lead_somewhere(page):
 def test_every_metric_is_documented_and_every_named_setting_exists(wfl):
     assert wfl("fit", *TINY, "--config=channel/imperfect_csi", "--run_dir=a").status == 0
     logged = {name for name in read_metrics("a") if name not in ("round", "rho/2", "rho/3", "rho/4")}
+    elsewhere = {"test/NAME", "noise/downlink_lag", "beams/fallback"}  # only with other stages
     documented = set(re.findall(r"`(\w+/\w+)`", (PROJECT / "docs/metrics.md").read_text(encoding="utf-8")))
-    assert {name for name in documented if not name.startswith("time/")} - {"test/NAME"} == logged
+    assert {name for name in documented if not name.startswith("time/")} - elsewhere == logged
 
     settings = flat_settings(parse_yaml(Path("a/config.yaml").read_text(), "config"))
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     named = set(re.findall(r"`(?:--)?((?:model|data|channel|power|aggregation|gap|wandb)\.[a-z_.]+)[` ]", text))
-    others = {"power.help", "channel.fading.k_factor", "channel.fading.correlation", "gap.png"}
+    others = {"power.help", "channel.fading.k_factor", "channel.fading.correlation", "gap.png", "wandb.init"}
     assert named - others <= settings.keys()

@@ -10,7 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from wfl_lightning.callbacks import PowerControl
 from wfl_lightning.cli.help import for_help, print_help
-from wfl_lightning.config.arguments import Arguments
+from wfl_lightning.config.arguments import TEXT_KEYS, Arguments
 from wfl_lightning.config.spelling import LINKS, Speller, check_key
 from wfl_lightning.config.stage_classes import choose_classes, with_class_paths
 from wfl_lightning.data.datamodule import FederatedData
@@ -20,17 +20,6 @@ from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import InputError, check_count, first_line
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.settings import dump_yaml, escaped, flat_settings, parse_yaml
-
-_TEXT_KEYS = (
-    "name",
-    "run_dir",
-    "data.root",
-    "model.initial_weights",
-    "channel.export",
-    "wandb.project",
-    "wandb.entity",
-    "wandb.group",
-)
 
 
 class FitCLI(LightningCLI):
@@ -114,7 +103,7 @@ class FitCLI(LightningCLI):
             words.append(f"--config={dump_yaml(speller.respell('', config))}")
         for key, text in self._arguments.flags:
             check_key(key, known)
-            if key in _TEXT_KEYS and text != "null":  # as typed, even if it looks like a number or a list
+            if key in TEXT_KEYS and text != "null":  # as typed, even if it looks like a number or a list
                 words.append(f"--config={dump_yaml({key: escaped(text)})}")
             elif text.lstrip().startswith(("{", "[")):
                 words.append(f"--{key}={json.dumps(speller.respell(key, parse_yaml(text, f'--{key}')))}")
