@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Subset, TensorDataset
@@ -93,6 +94,24 @@ def test_collate_fn_pads_sequences():
     data = FederatedData(rows, rows, devices=2, partition="dirichlet", collate_fn=pad)
     torch.manual_seed(0)
     assert trained(data, nn.EmbeddingBag(4, 3, padding_idx=0), local=LocalSGD(20, 8, 2.0))[1] == 1
+
+
+def test_batches_of_one_need_no_padding():
+    rows = [(torch.full((1 + index % 5,), y), y) for index, y in enumerate(Y)]
+    data = FederatedData(rows, rows, devices=2, partition="dirichlet")
+    options = {"local": LocalSGD(20, 1, 2.0), "loss": lambda *pair: nn.functional.cross_entropy(*pair)}
+    torch.manual_seed(0)
+    assert trained(data, nn.EmbeddingBag(3, 3), **options)[1] == 1
+
+
+def test_workers_see_what_a_callback_does_to_the_data():
+    def accuracy(workers):
+        data = TensorDataset(X, Y.clone())
+        relabel = LambdaCallback(on_train_epoch_start=lambda *_: data.tensors[1].zero_())
+        options = {"callbacks": [relabel], "local": LocalSGD(20, 8, 0.5), "workers": workers}
+        return trained(FederatedData(data, TensorDataset(X, 0 * Y), devices=2), **options)[1]
+
+    assert accuracy(1) == accuracy(2) == 1
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.bool, torch.int32, torch.float64, torch.complex64])

@@ -165,6 +165,7 @@ KINDS = {
     "growing buffer": stateful(
         lambda s, x: setattr(s, "mean", torch.cat([s.mean, x[0]])), lambda s: s.mean.mean(), buffers=zeros()
     ),
+    "resized buffer": stateful(lambda s, x: s.mean.resize_(9).fill_(x.mean()), lambda s: s.mean[0], buffers=zeros()),
     "integer buffer": stateful(count, lambda s: s.calls / 9, buffers=lambda: {"calls": torch.tensor(0)}),
     "tensor attribute": stateful(replace_mean, lambda s: s.mean, mean=lambda: torch.zeros(8)),
     "frozen parameter": stateful(

@@ -1,5 +1,6 @@
 """Drawing batches from any map-style data set."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,8 +18,6 @@ from wfl_lightning.support.streams import seeded_globals
 
 Indices = NDArray[np.int64]
 Collate = Callable[[list[Any]], Any]
-
-_SAMPLES_READ_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -61,14 +60,14 @@ class Shard:
         """Return (inputs, targets)."""
         return split(self.collated(positions, rng))
 
-    def targets(self) -> Iterator[Any]:
-        """Yield all the targets, some batches at a time."""
+    def targets(self, at_once: int = 256) -> Iterator[Any]:
+        """Yield all the targets, a batch at a time."""
         if self.in_memory:
             yield split(self.dataset.tensors)[1][torch.from_numpy(self.indices)]
             return
         # A `targets` attribute would be quicker, but need not be what indexing returns.
-        for chunk in np.array_split(np.arange(len(self)), len(self) // _SAMPLES_READ_AT_ONCE + 1):
-            yield self.batch(chunk, np.random.default_rng(0))[1]
+        for chunk in np.array_split(np.arange(len(self)), math.ceil(len(self) / at_once)):
+            yield replace(self, collate_fn=self.collate_fn or _only_targets).batch(chunk, np.random.default_rng(0))[1]
 
     def labels(self) -> np.ndarray:
         """Return each sample's class, for the partitions that need it."""
@@ -82,3 +81,7 @@ class Shard:
                 )
             chunks.append(classes)
         return np.concatenate(chunks)
+
+
+def _only_targets(rows: list[Any]) -> Batch:
+    return None, collate([(split(row)[1],) for row in rows])[0]

@@ -4,9 +4,11 @@ import dataclasses
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.batched import not_batchable, train_together
 from wfl_lightning.learning.flat import flatten
 from wfl_lightning.learning.local import LocalSGD
@@ -19,10 +21,20 @@ from wfl_lightning.support.streams import stream
 SAMPLES = 4
 
 
+def trial_samples(task: Task) -> int:
+    """A user whose batches hold one sample may have samples that cannot be stacked."""
+    return 1 if task.local.batch_size == 1 else SAMPLES
+
+
+def _batch(replica: Replica, rng: np.random.Generator) -> Batch:
+    shard = replica.task.devices[0]
+    return replica.batch(shard, rng.integers(len(shard), size=trial_samples(replica.task)), rng)
+
+
 def _loss(replica: Replica, number: int) -> Tensor:
-    shard, rng = replica.task.devices[0], stream(replica.task.seed, "rehearsal", number)
+    rng = stream(replica.task.seed, "rehearsal", number)
     with replica.seeded(rng):
-        return replica.forward(replica.batch(shard, rng.integers(len(shard), size=SAMPLES), rng))[1]
+        return replica.forward(_batch(replica, rng))[1]
 
 
 def agree(first: Tensor, second: Tensor, task: Task) -> bool:
@@ -52,10 +64,10 @@ def _strays(replica: Replica) -> list[Tensor]:
 
 def trial_gradient(replica: Replica, training: bool) -> Tensor:
     """One small batch's gradient and loss, made longer by any stray tensor. The state stays as it was."""
-    state, shard, rng = replica.flat.read(), replica.task.devices[0], stream(replica.task.seed, "rehearsal")
+    state, rng = replica.flat.read(), stream(replica.task.seed, "rehearsal")
     replica.load(state, training)
     with replica.seeded(rng):
-        loss, gradient = replica.gradient(replica.batch(shard, rng.integers(len(shard), size=SAMPLES), rng))
+        loss, gradient = replica.gradient(_batch(replica, rng))
     result = flatten([gradient, gradient.new_tensor([loss] * (1 + len(_strays(replica))))])
     replica.load(state, training)
     return result

@@ -19,7 +19,7 @@ from wfl_lightning.learning.state import SCALARS, derived_names
 _CONTAINERS = (list, tuple, set, frozenset, deque, dict)
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 # Longer containers and larger loose arrays are data, too much to read in every round.
-_LONGEST, _LARGEST = 256, 2**16
+_LONGEST, _LONGEST_IN_DATA, _LARGEST = 256, 16, 2**16
 
 
 @cache
@@ -50,11 +50,11 @@ def _used_by(function: FunctionType) -> Iterator[Any]:
                 yield from (vars(value).get(name) for name in names)
 
 
-def _referents(item: Any) -> Iterable[Any]:
+def _referents(item: Any, longest: int) -> Iterable[Any]:
     if isinstance(item, Tensor):
         return item._backward_hooks, item._post_accumulate_grad_hooks
     if isinstance(item, _CONTAINERS):
-        if len(item) > _LONGEST:
+        if len(item) > (_LONGEST if isinstance(item, dict) else longest):
             return ()
         return [*item, *item.values()] if isinstance(item, dict) else list(item)
     if isinstance(item, FunctionType):
@@ -83,13 +83,13 @@ def _is_empty(value: Any) -> bool:
     return isinstance(value, dict | set) and not value
 
 
-def reachable(roots: Iterable[Any]) -> list[Any]:
+def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
     """In an order that depends only on how the objects refer to each other."""
     found, seen = list(roots), set()
     for item in found:
         if not isinstance(item, SCALARS) and id(item) not in seen:
             seen.add(id(item))
-            found.extend(_referents(item))
+            found.extend(_referents(item, _LONGEST_IN_DATA if are_data else _LONGEST))
     return found
 
 
@@ -98,20 +98,23 @@ class Fingerprint:
 
     Args:
         unread: The tensors whose values do not count. None: no tensor's values count.
+        data: More roots, whose tensors are too many to read. Torch's count of their changes stands in.
     """
 
-    def __init__(self, roots: Iterable[Any], unread: Collection[Tensor] | None) -> None:
-        self._items = reachable(roots)  # held, so that no other object can take one's id
+    def __init__(self, roots: Iterable[Any], unread: Collection[Tensor] | None, data: Iterable[Any] = ()) -> None:
+        model, samples = reachable(roots), reachable(data, are_data=True)
+        self._items = model + samples  # held, so that no other object can take one's id
         self._identities = [id(item) for item in self._items if not isinstance(item, (*SCALARS, *_CONTAINERS))]
         self.contents = [_mark(item) for item in self._items]
         """These stay the same when an object is replaced by its like."""
         if unread is not None:
-            layers = [item for item in self._items if isinstance(item, nn.Module)]
+            layers = [item for item in model if isinstance(item, nn.Module)]
             held = {id(v) for layer in layers for own in (layer._parameters, layer._buffers) for _, v in own.items()}
-            arrays = {id(item): item for item in self._items if isinstance(item, Tensor | np.ndarray)}
+            arrays = {id(item): item for item in model if isinstance(item, Tensor | np.ndarray)}
             for tensor in unread:
                 arrays.pop(id(tensor), None)
             self.contents += [_checksum(array, whole=key in held) for key, array in arrays.items()]
+            self.contents += [_version(item) for item in samples if isinstance(item, Tensor)]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fingerprint) and (self._identities, self.contents) == (
@@ -138,4 +141,8 @@ def _checksum(array: Tensor | np.ndarray, whole: bool) -> int:
         values = torch.empty(array.numel(), dtype=array.dtype)  # a copy, since NumPy's view forbids resizing for good
         values.view(array.shape).copy_(array.detach())
         return zlib.crc32(values.view(torch.uint8).numpy().data)
-    return 0 if array.is_inference() else array._version
+    return _version(array)
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version

@@ -45,7 +45,7 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
 
     def count(tensor: Tensor) -> Tensor:
         nonlocal saved_bytes
-        saved_bytes += tensor.nbytes * (SAMPLES in tensor.shape[:1]) if tensor.layout == torch.strided else 0
+        saved_bytes += tensor.nbytes * (len(positions) in tensor.shape[:1]) if tensor.layout == torch.strided else 0
         return tensor.detach()  # the tensor itself would form a cycle with its graph, which is never freed
 
     def step(calling: Calling) -> None:
@@ -148,7 +148,7 @@ def _sample_targets(task: Task) -> Tensor | None:
         for shard in shards
     ]
     values = []
-    for targets in itertools.chain.from_iterable(shard.targets() for shard in samples):
+    for targets in itertools.chain.from_iterable(shard.targets(task.local.batch_size) for shard in samples):
         if not isinstance(targets, Tensor) or targets.is_complex():
             return None
         values.append(targets.detach().cpu().unique())

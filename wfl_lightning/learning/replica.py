@@ -41,11 +41,10 @@ class Task:
     calling: Calling = field(default_factory=Calling)
     carried: Carried = field(default_factory=Carried)
 
-    def data_code(self) -> list[Any]:
-        """The data sets and functions that run the user's code when a batch is drawn."""
-        shards = [shard for shard in (*self.devices, self.test) if shard and not shard.in_memory]
-        parts = [part for shard in shards for part in (shard.dataset, shard.collate_fn)]
-        return list({id(part): part for part in parts if not isinstance(part, list | tuple)}.values())
+    def data_sources(self) -> list[Any]:
+        """The data sets and collate functions, each once."""
+        parts = [part for shard in (*self.devices, self.test) if shard for part in (shard.dataset, shard.collate_fn)]
+        return list({id(part): part for part in parts}.values())
 
 
 class TrainingJob(NamedTuple):
@@ -72,7 +71,7 @@ class Replica:
         self.hardware, self.dtype = first.device, first.dtype
         self.kernel = Kernel(task.native, self.network, self.loss) if task.native else None
         self._generators = own_generators(reachable([task.network, task.loss]))
-        self._data_generators = own_generators(reachable(task.data_code()))
+        self._data_generators = own_generators(reachable(task.data_sources(), are_data=True))
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:

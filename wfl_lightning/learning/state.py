@@ -150,7 +150,7 @@ class Snapshot:
                     value = value.detach()
                 if key in idle or same_kind(value, self._statistics.get(name)):
                     continue
-                before = self._saved[name][3] if name in self._saved else _ABSENT
+                before = self._saved[name][3] if name in self._saved and name not in self._statistics else _ABSENT
                 if not same(value, before) and _is_plain(value) and key not in derived_names(layer):
                     found[name] = _copied(value)
         return found

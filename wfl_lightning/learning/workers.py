@@ -89,7 +89,7 @@ class Workers:
         if self._pool is None:  # this process works on the very tensors, so their values cannot be stale
             return Fingerprint([task.network, task.loss, task.local], unread=None)
         sent_with_jobs = [*flat.parameters.values(), *flat.statistics.values()]
-        return Fingerprint([task.network, task.loss, task.local, *task.data_code()], unread=sent_with_jobs)
+        return Fingerprint([task.network, task.loss, task.local], sent_with_jobs, task.data_sources())
 
     def are_stale(self) -> bool:
         """Whether anything that the replicas depend on has changed since `start`."""
@@ -129,7 +129,7 @@ class Workers:
             self._stop = partial(self._pool.shutdown, kill_workers=True)
             [theirs] = self.map(trial_gradient, [True])
         except Exception as error:
-            return f"the network, loss or data cannot be sent to workers ({first_line(error)})"
+            return f"the network, loss or data did not survive being sent to a worker ({first_line(error)})"
         with self.replica.borrowed():
             if not agree(theirs, trial_gradient(self.replica, True), self._task):
                 return "a step in a worker differs from the same step here: a hook or a global does not reach it"

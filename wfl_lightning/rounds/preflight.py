@@ -14,10 +14,11 @@ from torchmetrics import Metric, MetricCollection
 
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.learning.flat import loss_with_weights
-from wfl_lightning.learning.guard import SAMPLES
+from wfl_lightning.learning.guard import trial_samples
 from wfl_lightning.learning.losses import is_stock
 from wfl_lightning.learning.memory import check_memory
 from wfl_lightning.learning.native.choice import choose_engine
+from wfl_lightning.learning.pooled_loss import tensors_in
 from wfl_lightning.learning.rehearsal import Rehearsal, rehearse
 from wfl_lightning.learning.replica import Replica, Task
 from wfl_lightning.learning.workers import Workers
@@ -94,7 +95,9 @@ def preflight(
     task.bfloat16 = trainer.precision == "bf16-mixed"
     hardware = trainer.strategy.root_device
     # Lightning does this later, but the trials must run where the fit will.
-    trained = torch.nn.ModuleList([task.network, loss_with_weights(task.network, task.loss)])
+    trained = torch.nn.ModuleList([task.network])
+    if (weighted := loss_with_weights(task.network, task.loss)) is not None:
+        trained.append(weighted)
     (trained.double() if trainer.precision == "64-true" else trained).to(hardware)
     _mention_training_step(task.network)
     rehearsal = rehearse(task, batched=bool(batched))
@@ -157,8 +160,11 @@ def _rehearse_scoring(task: Task, metrics: dict[str, Metric] | None, rehearsal: 
         metrics = {}
     with replica.borrowed(), replica.seeded(rng), replica.autocast(), torch.no_grad():
         replica.set_mode(False)
-        batch = replica.batch(shard, np.arange(SAMPLES) % len(shard), rng)
+        batch = replica.batch(shard, np.arange(trial_samples(task)) % len(shard), rng)
         scoring = find_scoring(task, task.calling, batch, metrics, rehearsal.targets)
-    if not is_stock(task.loss):  # its value may depend on the batch's size, which then must not be a setting
-        scoring.batch_size = int(np.clip(_TEST_BATCH_BYTES // max(rehearsal.sample_bytes, 1), 1, _TEST_BATCH_SIZE))
+        output_bytes = sum(tensor.nbytes for tensor in tensors_in(replica.outputs(batch[0]))) // trial_samples(task)
+    # A custom loss may depend on the batch's size, which then must not be a setting.
+    if not is_stock(task.loss) and (shard.in_memory or trial_samples(task) > 1):
+        fitting = _TEST_BATCH_BYTES // max(rehearsal.sample_bytes, output_bytes, 1)
+        scoring.batch_size = min(max(fitting, 1), _TEST_BATCH_SIZE)
     return scoring
