@@ -230,6 +230,14 @@ def test_workers_change_nothing(kind):
     np.testing.assert_array_equal(alone, shared)
 
 
+def test_the_probe_sees_the_state_that_its_round_began_with():
+    seen = []
+    layer = Stateful(lambda s, x: seen.append(s.calls) or count(s, x), lambda s: 0, calls=0)
+    probing = type("Probing", (RoundCallback,), {"on_round_end": lambda self, record: (seen.clear(), record.probe())})
+    run(small_network(layer), callbacks=[probing()], rounds=2)
+    assert (seen[0], layer.calls) == (LOCAL.steps, 2 * LOCAL.steps)
+
+
 def test_a_network_that_cannot_be_pickled_trains_in_one_process(monkeypatch):
     expected = run(*build("spectral norm"), devices=2).metric("test/loss")
     monkeypatch.setattr(workers, "can_fork", lambda: False)

@@ -11,6 +11,7 @@ from wfl_lightning.data.batches import Indices
 from wfl_lightning.learning.flat import ModelState, energy
 from wfl_lightning.learning.pooled_loss import Prediction, prediction
 from wfl_lightning.learning.replica import Replica
+from wfl_lightning.learning.state import Changes
 from wfl_lightning.support.streams import stream
 
 _MIN_DEGREES_OF_FREEDOM = 4
@@ -20,6 +21,8 @@ class ProbeJob(NamedTuple):
     round_number: int
     device: int
     state: ModelState
+    rest: Changes
+    """The round's statistics and other state by name, if the server has changed more than statistics since."""
 
 
 class DeviceGradient(NamedTuple):
@@ -37,7 +40,7 @@ def probe_gradient(replica: Replica, job: ProbeJob) -> DeviceGradient:
     chunks = min(samples, max(2, math.ceil(samples / batch_size)))
     passes = math.ceil(_MIN_DEGREES_OF_FREEDOM / max(chunks - 1, 1))
     if not replica.kernel:
-        replica.load(job.state, training=True)
+        replica.load(job.state, training=True, rest=job.rest)
     state = ModelState(job.state.weights, job.state.statistics.clone())
     rng = stream(replica.task.seed, "probe", job.round_number, job.device)
     mean = torch.zeros_like(job.state.weights, device=replica.hardware)

@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.calling import Calling
-from wfl_lightning.learning.flat import FlatView, ModelState, flatten
+from wfl_lightning.learning.flat import FlatView, ModelState, fill, flatten
 from wfl_lightning.learning.hooks import LocalHook, hooked_batch
 from wfl_lightning.learning.local import Descent, LocalSGD
 from wfl_lightning.learning.losses import Loss, buffers_placed, scalar_loss
 from wfl_lightning.learning.native.kernel import Build, Kernel
 from wfl_lightning.learning.reach import reachable
-from wfl_lightning.learning.state import Carried, Changes, Snapshot
+from wfl_lightning.learning.state import Carried, Changes, Snapshot, put
 from wfl_lightning.support.streams import own_generators, seeded_globals, stream
 
 
@@ -104,9 +104,14 @@ class Replica:
                 for value, gradient in gradients:
                     value.grad = gradient
 
-    def load(self, state: ModelState, training: bool) -> None:
+    def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
+        """`rest` gives the statistics by name, with other state, in place of their vector."""
         self._snapshot.restore()  # or one device's counters would reach the next
-        self.flat.write(state)
+        if rest:
+            put(self.flat.layers, rest)
+            fill(self.flat.parameters.values(), state.weights)
+        else:
+            self.flat.write(state)
         self.set_mode(training)
 
     def set_mode(self, training: bool) -> None:

@@ -188,11 +188,21 @@ def value_of(layers: dict[str, nn.Module], name: str) -> Any:
     return holder[key] if key in holder else None  # noqa: SIM401  (TorchScript's mappings have no `get`)
 
 
+def present_values(layers: dict[str, nn.Module], names: list[str]) -> Changes:
+    """What `put` needs to bring these back later. An ellipsis stands for one that does not exist."""
+    slots = {name: _slot(layers, name) for name in names}
+    values = {name: holder[key] if key in holder else ... for name, (holder, key) in slots.items()}  # noqa: SIM401
+    return {name: _copied(value) for name, value in values.items() if value is ... or _is_plain(value)}
+
+
 def put(layers: dict[str, nn.Module], changes: Changes) -> None:
     hardware = next(layers[""].parameters(), torch.empty(0)).device
     for name, value in changes.items():
         holder, key = _slot(layers, name)
-        holder[key] = _overwritten(value_of(layers, name), apply_to_collection(value, Tensor, Tensor.to, hardware))
+        if value is not ...:
+            holder[key] = _overwritten(value_of(layers, name), apply_to_collection(value, Tensor, Tensor.to, hardware))
+        elif key in holder:
+            del holder[key]
 
 
 class Carried:

@@ -17,7 +17,7 @@ from wfl_lightning.learning.measure import EvaluationJob, ProbeJob, predict, pro
 from wfl_lightning.learning.merging import merged, renew_derived_weights, renew_spectral_norms
 from wfl_lightning.learning.native.choice import choose_engine
 from wfl_lightning.learning.replica import Task, TrainingJob, train_in_turn
-from wfl_lightning.learning.state import Changes, put, value_of
+from wfl_lightning.learning.state import Changes, present_values, put, value_of
 from wfl_lightning.learning.workers import Workers
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.rounds.scorer import Scoring, Tally
@@ -38,6 +38,7 @@ class Fleet:
         self._train = train_together if batched else train_in_turn
         self._statistics = torch.empty(0)
         self._changes: dict[int, Changes] = {}
+        self._before_round: dict[int, Changes] = {}
 
     @property
     def flat(self) -> FlatView:
@@ -105,11 +106,13 @@ class Fleet:
     def adopt_state(self, record: Round, statistics: Tensor) -> None:
         """After the server's step, give the global model the state that does not go over the air."""
         layers = self.flat.layers
-        fill(self.flat.statistics.values(), self.mean_statistics(record, statistics))
         changes = {position: own for share in self._ranks.exchange(self._changes) for position, own in share.items()}
         heard = np.flatnonzero(record.weights)
         reports = [changes.get(int(position), {}) for position in heard]
         if names := sorted(set().union(*reports)):
+            self._before_round = {record.number: present_values(layers, [*names, *self.flat.statistic_names])}
+        fill(self.flat.statistics.values(), self.mean_statistics(record, statistics))
+        if names:
             weights = (record.weights[heard] / record.weights.sum()).tolist()
             stepped = self.flat.read().weights
             for name in names:
@@ -123,7 +126,8 @@ class Fleet:
 
     def probe(self, record: Round, state: ModelState) -> GradientMoments:
         """μ² and δ bound every device in the paper's assumptions, so each is the largest over the devices."""
-        jobs = (ProbeJob(record.number, int(device), state) for device in record.devices[record.held])
+        rest = self._before_round.get(record.number, {})
+        jobs = (ProbeJob(record.number, int(device), state, rest) for device in record.devices[record.held])
         results = list(self._workers.map(probe_gradient, jobs))
         mean = record.weighted_sum(record.shares, lambda row: results[row].gradient, state.weights)
         return GradientMoments(
