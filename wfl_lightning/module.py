@@ -18,7 +18,7 @@ from wfl_lightning.learning.replica import Task
 from wfl_lightning.learning.state import Carried
 from wfl_lightning.rounds.device_state import DeviceStateKeeper
 from wfl_lightning.rounds.fit import Fit
-from wfl_lightning.rounds.held_out import HeldOut, attach_test_set
+from wfl_lightning.rounds.held_out import HeldOut, attach_test_set, fit_for
 from wfl_lightning.rounds.server import build_optimizer
 from wfl_lightning.rounds.stored_model import masked_state, prepare_to_load, store_the_average
 from wfl_lightning.rounds.trainer_callbacks import adapt_callbacks
@@ -193,6 +193,9 @@ class FederatedModule(LightningModule):
         assert self._requeue is not None
         self._training.end_round()
         self._requeue.act_if_due()
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return super().transfer_batch_to_device(fit_for(device, batch), device, dataloader_idx)
 
     def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._scores().update(batch, batch_index, dataloader_idx)

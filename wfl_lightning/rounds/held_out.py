@@ -6,6 +6,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from wfl_lightning.data.batches import Shard
@@ -52,6 +55,13 @@ def attach_test_set(trainer: Any, stage: str, task: Task) -> None:
         source.instance = DataLoader(positions, task.local.batch_size, collate_fn=partial(_batch, shard, task.seed))
     else:
         source.instance = _RankBatches(shard, task, trainer.global_rank, trainer.world_size)
+
+
+def fit_for(hardware: torch.device, batch: Any) -> Any:
+    """Apple's MPS has no float64, which is what data from NumPy has."""
+    if not torch.empty(0, device=hardware).is_mps:
+        return batch
+    return apply_to_collection(batch, Tensor, lambda part: part.float() if part.dtype == torch.float64 else part)
 
 
 class HeldOut:

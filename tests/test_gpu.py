@@ -1,0 +1,27 @@
+import os
+
+import torch
+
+from tests.helpers import PROJECT, start
+from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
+
+
+def test_every_path_on_a_pretend_gpu(tmp_path):
+    cases = PROJECT / "tests/gpu_cases.py"
+    process = start("-m", "pytest", cases, "-q", "--tb=short", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/cases")
+    try:
+        output = process.communicate(timeout=600)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+
+
+def test_deterministic_algorithms_warn_and_do_not_fail(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    try:
+        prefer_deterministic_algorithms()
+        assert torch.are_deterministic_algorithms_enabled()
+        assert torch.is_deterministic_algorithms_warn_only_enabled()
+        assert os.environ == {"CUBLAS_WORKSPACE_CONFIG": ":4096:8"}
+    finally:
+        torch.use_deterministic_algorithms(False)
