@@ -97,7 +97,7 @@ def test_the_papers_network_gives_the_cpus_result(batched):
 def test_the_command_line_runs_and_resumes_on_other_hardware(wfl, monkeypatch):
     monkeypatch.setattr(command, "draw_run", lambda folder: None)
     small = [*TINY, "--run_dir=a", "--data.devices=2", "--data.samples_per_device=8"]
-    assert wfl("fit", *small, "--rounds=1", "--trainer.strategy=tests.pretend_gpu.PretendGPU").status == 0
+    assert wfl("fit", *small, "--rounds=1", "--trainer.strategy={class_path: tests.pretend_gpu.PretendGPU}").status == 0
     summary = read_summary("a")
     assert (summary["hardware"][:7], summary["engine"]) == ("pretend", "torch")
     assert wfl("fit", *small, "--rounds=2", "--trainer.strategy=auto", "--resume").status == 0
