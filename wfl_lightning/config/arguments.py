@@ -11,7 +11,16 @@ from wfl_lightning.support.errors import InputError, nearest
 from wfl_lightning.support.files import shipped_folder, user_path
 from wfl_lightning.support.settings import flat_settings, parse_yaml, read_yaml
 
-TEXT_KEYS = ("name", "run_dir", "data.root", "channel.export", "wandb.project", "wandb.entity", "wandb.group")
+TEXT_KEYS = (
+    "name",
+    "run_dir",
+    "data.root",
+    "model.initial_weights",
+    "channel.export",
+    "wandb.project",
+    "wandb.entity",
+    "wandb.group",
+)
 """Settings that are taken as typed, even if they look like a number, a list or a mapping."""
 
 

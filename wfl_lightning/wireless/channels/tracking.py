@@ -4,7 +4,6 @@ import numpy as np
 
 from wfl_lightning.wireless.arrays import Floats
 
-
 # Noise is independent across devices, so it averages out in the aggregate. Lag is much the same on all, and does not.
 LAG_WEIGHT = 10.0
 
