@@ -3,7 +3,15 @@ method: grid
 metric:
   name: test/accuracy
   goal: maximize
-command: [wfl, fit, --config, scheme/closed_form, --model.local.batch_size=20, --model.evaluate_every=20, --gap.estimate_every=60, "${args}"]
+command:
+  - wfl
+  - fit
+  - --config=scheme/closed_form
+  - --rounds=40
+  - --model.local.batch_size=20
+  - --model.evaluate_every=20
+  - --gap.estimate_every=40
+  - ${args}
 parameters:
   attack:
     values: [null, SignFlip, Collusion, NoiseAttack, LabelFlip]

@@ -45,7 +45,7 @@ class ChannelPrivacy(RoundCallback):
         self,
         epsilon: float = 10.0,
         delta: float = 1e-5,
-        max_norm: float = 0.03,
+        max_norm: float = 0.05,
         rounds: int | None = None,
         trusted: list[str] | None = None,
     ) -> None:
