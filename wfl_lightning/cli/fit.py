@@ -20,11 +20,11 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from yaml.representer import SafeRepresenter
 
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.config.arguments import Arguments, load_config, read_arguments
+from wfl_lightning.config.arguments import Arguments, load_config, read_arguments, read_config
 from wfl_lightning.experiments.report.build import draw_run
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
-from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, upgrade_config
+from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder
 from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
 from wfl_lightning.runs.progress import RoundProgressBar
 from wfl_lightning.runs.recorder import RunRecorder, acquire, check_free
@@ -33,7 +33,7 @@ from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.machine import keep_freed_memory
-from wfl_lightning.support.settings import dump_yaml, flat_settings, is_incidental, read_yaml
+from wfl_lightning.support.settings import dump_yaml, flat_settings, is_incidental
 
 _STOPPED_BY_A_LIMIT = 75
 
@@ -87,7 +87,7 @@ def _default_run_dir(words: list[str]) -> str:
 
 
 def _run(arguments: Arguments, folder: RunFolder, lock: FileLock, resume: bool, notice: Notice | None) -> int:
-    saved = upgrade_config(folder.config, read_yaml(folder.config)) if resume and folder.config.exists() else None
+    saved = read_config(folder.config) if resume and folder.config.exists() else None
     cli = _parse(arguments, saved)
     config = cli.saved_config()
 
