@@ -9,13 +9,13 @@ SANITIZERS := -g -fsanitize=address,undefined -fno-sanitize-recover=all
 CHAINS ?= 20
 TEST_KERNEL := WFL_TEST_CHAINS=$(CHAINS) $(BIN)/pytest -q $(KERNEL_TESTS)/test_gradients.py
 
-.PHONY: run test lint test-kernel test-sanitizers test-arm
+.PHONY: run test lint docs test-kernel test-sanitizers test-arm
 
 # Flags for `wfl fit` go in ARGS, as in: make run ARGS="--config mnist"
 run: $(VENV)/.installed
 	$(BIN)/wfl fit $(ARGS)
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/.installed-dev
@@ -25,6 +25,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(HEADERS)/*.h $(KERNEL_TESTS)/*.cpp
 	$(CXX) -std=c++17 -O2 $(WARNINGS) -I$(HEADERS) -c $(KERNEL_TESTS)/lint.cpp -o /dev/null
+
+# The manual as a site, in build/site. A warning, such as a broken link, fails it.
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
 
 # The native engine on more random networks than `make test` has time for.
 test-kernel: $(VENV)/.installed-dev
@@ -44,5 +49,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[dev,sionna]"
+	$(BIN)/pip install --quiet --editable ".[dev,docs,sionna]"
 	touch $@ $(VENV)/.installed

@@ -9,6 +9,7 @@ extensions = [
     "sphinx-mathjax-offline",
 ]
 root_doc = "README"
+exclude_patterns = [".*", "build", "data", "runs"]  # not worth a walk
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*", "wfl_lightning/data/sample/README.md"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -51,5 +52,11 @@ def add_navigation(app, name, source):
             source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""])
 
 
+def escape_bars(app, kind, name, member, options, lines):
+    """In a docstring, |h| is an absolute value."""
+    lines[:] = [line.replace("|", r"\|") for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", escape_bars)
     app.connect("source-read", add_navigation)
