@@ -104,6 +104,12 @@ def test_logs_and_checkpoints_carry_the_score_of_their_weights(make, when):
     assert logged[-1] == loss_of(network)
 
 
+def test_pruning_gives_the_same_on_two_workers():
+    one, two = (fit(None, [stock.ModelPruning("l1_unstructured", amount=0.2)], 2, workers=n)[0] for n in (1, 2))
+    assert_identical(one.state_dict(), two.state_dict())
+    assert (two[0].weight == 0).any()
+
+
 def test_averaging_leaves_the_devices_training_alone():
     _, averaged = fit(callbacks=[stock.WeightAveraging()], local=FAST)
     _, plain = fit(local=FAST)

@@ -93,7 +93,10 @@ class Workers:
 
     def are_stale(self) -> bool:
         """Whether anything that the replicas depend on has changed since `start`."""
-        return self._fingerprint() != self._started_with
+        try:
+            return self._fingerprint() != self._started_with
+        except KeyError:  # a buffer is gone, as a mask is when pruning is made permanent
+            return True
 
     def start(self) -> None:
         """Make the replicas anew, from the user's objects as they are now."""
