@@ -152,3 +152,13 @@ def test_a_data_sets_own_generator_does_not_depend_on_the_workers():
             return X[index] + self.rng.normal(), Y[index]
 
     assert_identical(*(trained(FederatedData(Noisy(X), Noisy(X), devices=2), workers=count) for count in (1, 2)))
+
+
+def test_the_only_tensor_among_the_fields_is_the_input():
+    inputs, targets = blobs().tensors
+    rows = [{"features": row, "file": "a.png", "label": label} for row, label in zip(inputs, targets, strict=True)]
+    with pytest.warns(UserWarning, match="fields of the data: file"):
+        network, _ = fit(data=FederatedData(rows, devices=2))
+    assert_identical(network.state_dict(), fit(data=FederatedData(blobs(), devices=2))[0].state_dict())
+    with pytest.raises(InputError, match="Name forward's arguments as the fields"):
+        fit(data=FederatedData([row | {"file": 7} for row in rows], devices=2))

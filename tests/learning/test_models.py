@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 from wfl_lightning.learning import CifarCNN, MnistCNN
 from wfl_lightning.learning.conv_block import ConvBlock
@@ -50,4 +51,20 @@ def test_the_block_takes_a_swapped_norm():
     block = ConvBlock(1, 4, 3, 2)
     block.norm = nn.GroupNorm(2, 4)
     images = torch.randn(3, 1, 6, 6)
+    torch.testing.assert_close(block(images), nn.MaxPool2d(2)(block.norm(block.conv(images)).relu()))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda block: prune.l1_unstructured(block.conv, "weight", 0.5),
+        lambda block: block.norm.register_forward_hook(lambda layer, inputs, outputs: -outputs),
+        lambda block: setattr(block.conv, "padding_mode", "reflect"),
+    ],
+)
+def test_the_block_honours_what_is_done_to_its_layers(change):
+    block, images = ConvBlock(1, 4, 3, 2), torch.randn(3, 1, 6, 6)
+    change(block)
+    for value in block.parameters():
+        value.data.add_(0.3)
     torch.testing.assert_close(block(images), nn.MaxPool2d(2)(block.norm(block.conv(images)).relu()))

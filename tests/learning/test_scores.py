@@ -1,11 +1,14 @@
 import functools
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics.classification import MulticlassAccuracy
 
 from tests.helpers import fit
 from wfl_lightning import FederatedData, LocalSGD
@@ -106,6 +109,7 @@ CLASSIFIERS = {
         FLAGS,
         lambda o: (o[:, 0] > 0) == FLAGS,
     ),
+    "signs": ((1, nn.Flatten(0)), nn.SoftMarginLoss(), 2.0 * FLAGS - 1, lambda o: (o > 0) == FLAGS),
     "classes first": (PER_TOKEN, None, TOKENS, lambda o: o.argmax(1) == TOKENS),
     "classes last": (PER_TOKEN, by_token, TOKENS, lambda o: o.argmax(2) == TOKENS),
     "next token": (PER_TOKEN, next_token, TOKENS, lambda o: (o.argmax(2)[:, :-1] == TOKENS[:, 1:])[TOKENS[:, 1:] != 2]),
@@ -126,6 +130,42 @@ def test_several_labels_a_sample_get_a_notice_and_regression_gets_none():
         warnings.simplefilter("always")
         assert "test/accuracy" not in scores(linear(), nn.MSELoss(), X[:, :3].softmax(1))
     assert not [warning for warning in said if "accuracy" in str(warning.message)]
+
+
+@pytest.mark.parametrize(
+    ("outputs", "loss", "targets"),
+    [(1, nn.BCEWithLogitsLoss(), 0.1 + 0.8 * FLAGS[:, None]), (3, nn.KLDivLoss(reduction="sum"), X[:, :3].softmax(1))],
+)
+def test_smoothed_labels_get_a_notice(outputs, loss, targets):
+    with pytest.warns(UserWarning, match="No accuracy"):
+        assert "test/accuracy" not in scores(linear(outputs), loss, targets)
+
+
+def test_a_loss_that_takes_the_logits_out_of_an_object_gets_an_accuracy():
+    network = linear()
+    network.register_forward_hook(lambda layer, inputs, logits: SimpleNamespace(logits=logits))
+    logged = scores(network, lambda outputs, targets: F.cross_entropy(outputs.logits, targets), Y)
+    assert logged["test/accuracy"] == pytest.approx((network(X).logits.argmax(1) == Y).float().mean().item())
+
+
+def test_a_list_of_metrics_is_named_by_their_classes():
+    network = linear()
+    logged = scores(network, None, Y, metrics=[MulticlassAccuracy(3, average="micro")])
+    assert logged["test/MulticlassAccuracy"] == pytest.approx((network(X).argmax(1) == Y).float().mean().item())
+
+
+def test_a_masked_mean_over_batches_of_different_lengths_weighs_each_token_alike():
+    rows = [torch.randint(1, 3, (2 + index**2 // 9,), generator=GENERATOR) for index in range(12)]
+    network = nn.Embedding(3, 3)
+
+    def loss(outputs, targets):
+        return hand_masked(outputs.flatten(0, 1), targets.flatten())
+
+    scorer = Scorer(Task(network, loss, LocalSGD(), 0), {})
+    for batch in DataLoader(rows, 5, collate_fn=lambda some: [pad_sequence(some, batch_first=True)] * 2):
+        scorer.update(batch)
+    tokens = torch.cat(rows)
+    assert scorer.compute()["loss"] == pytest.approx(F.cross_entropy(network(tokens), tokens).item(), rel=1e-5)
 
 
 def test_a_batch_of_ignored_targets_does_not_silence_its_device():

@@ -4,6 +4,8 @@ import functools
 import itertools
 import random
 import warnings
+from collections import deque
+from contextlib import ExitStack, nullcontext
 from types import SimpleNamespace
 
 import lightning
@@ -15,7 +17,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils import parametrizations, prune
 
-from tests.helpers import assert_identical, blobs, fit, small_network
+from tests.helpers import assert_identical, blobs, fit, small_network, wireless
 from wfl_lightning import FederatedData, InputError, LocalSGD
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.learning import workers
@@ -358,6 +360,88 @@ def test_state_that_cannot_travel_is_refused():
     helper = Stateful(lambda s, x: count(s.helper, x), lambda s: s.helper.calls / 9, helper=SimpleNamespace(calls=0))
     with pytest.raises(InputError, match="cannot travel"):
         run(small_network(helper))
+
+
+@pytest.mark.parametrize("read_in_training", [True, False])
+def test_a_short_memory_outside_the_modules_is_refused(read_in_training):
+    recent = deque([0.0], maxlen=2 if read_in_training else 1)
+    layer = Stateful(lambda s, x: recent.append(x.mean()), lambda s: recent[0] * (s.training == read_in_training))
+    with pytest.raises(InputError, match="cannot travel"):
+        fit(small_network(layer))
+
+
+def test_a_counter_that_acts_only_later_gets_a_warning_in_one_process_too():
+    helper = SimpleNamespace(calls=0)
+    with pytest.warns(UserWarning, match="such as a counter"):
+        run(small_network(Stateful(lambda s, x: count(helper, x), lambda s: helper.calls > 99)))
+
+
+class Consulting(nn.Module):
+    def __init__(self, judge):
+        super().__init__()
+        self.judge = judge
+
+    def forward(self, outputs, targets):
+        return cross_entropy(self.judge(outputs), targets)
+
+
+@pytest.mark.parametrize("in_a_closure", [True, False])
+def test_a_network_in_eval_mode_that_the_loss_consults_is_as_good_as_frozen(in_a_closure):
+    judge = nn.Linear(3, 3).eval()
+    loss = (lambda outputs, targets: cross_entropy(judge(outputs), targets)) if in_a_closure else Consulting(judge)
+    before = judge.weight.clone()
+    with nullcontext() if in_a_closure else pytest.warns(UserWarning, match="not trained"):
+        network, rounds = fit(loss=loss, callbacks=wireless(), metrics={})
+    assert (judge.weight.requires_grad, judge.weight.grad) == (True, None)
+    assert_identical(judge.weight, before)
+    judge.requires_grad_(False)
+    assert_identical(network.state_dict(), fit(loss=loss, callbacks=wireless(), metrics={})[0].state_dict())
+    assert len(rounds.records[0].global_model) == sum(value.numel() for value in network.parameters())
+
+
+def test_a_penalty_on_gradients_trains_without_a_test_set_and_is_explained_with_one():
+    network, plain = small_network(), small_network()
+
+    def loss(outputs, targets, layer=network[0]):
+        value = cross_entropy(outputs, targets)
+        return value + torch.autograd.grad(value, layer.weight, create_graph=True)[0].square().sum()
+
+    with pytest.raises(InputError, match="is_grad_enabled"):
+        fit(network, loss=loss)
+    whole = LocalSGD(batch_size=40, learning_rate=0.1, epochs=1)
+    fit(network, rounds=1, data=FederatedData([DATA]), loss=loss, local=whole)
+    loss(plain(INPUTS), TARGETS, plain[0]).backward()
+    torch.testing.assert_close(network[0].weight, plain[0].weight - 0.1 * plain[0].weight.grad)
+
+
+def test_the_trials_leave_nothing_in_a_list_that_a_hook_fills_and_the_loss_empties():
+    network, stash, found = small_network(), [], set()
+    network[0].register_forward_hook(lambda layer, inputs, outputs: stash.append(outputs))
+    watch = LambdaCallback(on_train_epoch_start=lambda *_: found.add(len(stash)))
+    fit(network, [watch], loss=lambda *pair: cross_entropy(*pair) + stash.pop().square().mean(), metrics={})
+    assert found == {0}
+
+
+def test_a_frozen_script_serves_as_a_backbone():
+    plain = nn.Sequential(nn.Linear(6, 6).requires_grad_(False).eval(), small_network())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # TorchScript is deprecated
+        scripted = nn.Sequential(torch.jit.freeze(torch.jit.script(plain[0])), small_network())
+    torch.testing.assert_close(fit(scripted)[0][1].state_dict(), fit(plain)[0][1].state_dict())
+
+
+@pytest.mark.parametrize("moment", ["on_fit_start", "on_train_start", "on_train_epoch_start"])
+@pytest.mark.parametrize("is_global", [True, False])
+def test_a_hook_that_a_callback_adds_takes_effect_on_the_default_engine(moment, is_global):
+    network = nn.Linear(6, 3)
+    register = nn.modules.module.register_module_forward_hook if is_global else network.register_forward_hook
+    with ExitStack() as hooks:
+
+        def silence(*_):
+            hooks.enter_context(register(lambda layer, inputs, out: 0 * out))
+
+        _, rounds = fit(network, [LambdaCallback(**{moment: silence})], rounds=1)
+    assert rounds.metric("train/loss") == pytest.approx(np.log(3))
 
 
 def test_state_that_cannot_be_seen_gets_a_warning():

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import torch
-from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 from torch.nn import functional
 from torchmetrics import Metric
 
-from wfl_lightning.learning.calling import logits_of
+from wfl_lightning.learning.calling import logits_of, with_logits
 from wfl_lightning.learning.losses import Loss, scalar_loss, takes_classes
 
 # A custom loss is tried on as many classes as fit this many scores, within these limits.
@@ -26,6 +25,8 @@ class Reading(NamedTuple):
     """Whether each position predicts the next one's target, as in a language model."""
     threshold: float = 0.0
     ignored: tuple[int, ...] = ()
+    negative: int = 0
+    """The binary target that is not 1."""
 
 
 class Accuracy(Metric):
@@ -43,7 +44,8 @@ class Accuracy(Metric):
         reading, scores = self._reading, logits_of(outputs)
         misfits = torch.zeros_like(targets, dtype=torch.bool)
         if reading.kind == "binary":
-            guesses, classes, misfits = scores > reading.threshold, 2, (targets != 0) & (targets != 1)
+            guesses, classes = scores > reading.threshold, 2
+            targets, misfits = targets == 1, (targets != reading.negative) & (targets != 1)
         else:
             guesses, classes = scores.argmax(reading.axis), scores.shape[reading.axis]
         if reading.kind == "one-hot":
@@ -75,15 +77,25 @@ def find_reading(loss: Loss, outputs: Any, targets: Any, values: Tensor) -> Read
         ignored = (getattr(loss, "ignore_index", -100), *weightless)
         return Reading("one-hot" if targets.is_floating_point() else "numbered", ignored=ignored)
     for reading in _candidates(scores, targets, values):
-        if reading.kind == "binary" and (threshold := _stock_threshold(loss)) is not None:
+        if reading.kind == "binary" and not reading.negative and (threshold := _stock_threshold(loss)) is not None:
             return reading._replace(threshold=threshold)
         if found := _confirmed(reading, _Trial(loss, outputs, targets, reading), values):
             return found
     return None
 
 
-def are_flags(values: Tensor) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
+def _are_flags(values: Tensor, negative: int = 0) -> bool:
+    return bool(((values == negative) | (values == 1)).all())
+
+
+def could_be_classes(loss: Loss, targets: Tensor, values: Tensor) -> bool:
+    """Whether a user may expect an accuracy of these real targets: flags, signs, or smoothed labels."""
+    if not targets.is_floating_point() or _are_flags(values) or _are_flags(values, -1):
+        return True
+    if targets.ndim < 2 or targets[0].numel() == 1:
+        return _stock_threshold(loss) is not None
+    are_shares = bool((values >= 0).all() and ((targets.sum(-1) - 1).abs() < 1e-3).all())
+    return are_shares and not isinstance(loss, nn.MSELoss | nn.L1Loss)
 
 
 def _stock_threshold(loss: Loss) -> float | None:
@@ -93,10 +105,12 @@ def _stock_threshold(loss: Loss) -> float | None:
 
 
 def _candidates(scores: Tensor, targets: Tensor, values: Tensor) -> Iterator[Reading]:
-    if scores.numel() == targets.numel() and are_flags(values):
+    if scores.numel() == targets.numel():
         if scores.ndim == 1 or scores.shape[1] == 1:
-            yield from (Reading("binary", threshold=threshold) for threshold in (0.0, 0.5))
-        elif scores.shape == targets.shape and (targets.sum(1) == 1).all():
+            for negative, threshold in ((0, 0.0), (0, 0.5), (-1, 0.0)):
+                if _are_flags(values, negative):
+                    yield Reading("binary", threshold=threshold, negative=negative)
+        elif _are_flags(values) and scores.shape == targets.shape and (targets.sum(1) == 1).all():
             yield Reading("one-hot")
     elif scores.ndim > 1 and not values.double().frac().any():
         for axis in sorted({1, scores.ndim - 1}):
@@ -125,13 +139,13 @@ class _Trial:
         reading, guesses, labels = self._reading, self.zeros + guesses, self.zeros + labels
         if reading.kind == "binary":
             scores = reading.threshold + confidence * (guesses.reshape(self.scores.shape).to(self.scores) - 0.5)
+            labels = torch.where(labels == 1, 1, reading.negative)
         else:  # valid as logits and as probabilities
             spread = self._spread(guesses.roll(-1, 1) if reading.shifted else guesses)
             scores = confidence * spread + (1 - confidence) / self.classes
         targets = (self._spread(labels) if reading.kind == "one-hot" else labels).to(self._targets.dtype)
         try:
-            outputs = apply_to_collection(self._outputs, Tensor, lambda part: scores if part is self.scores else part)
-            return float(scalar_loss(self._loss, outputs, targets))
+            return float(scalar_loss(self._loss, with_logits(self._outputs, scores), targets))
         except Exception:  # such as a mean over no samples
             return math.nan
 

@@ -1,5 +1,6 @@
 """How a batch reaches the network and the loss: as the user gave it, or with the least change that they accept."""
 
+import copy
 import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
@@ -38,7 +39,7 @@ class Calling(NamedTuple):
             case "keywords":
                 return network(**{key: value for key, value in inputs.items() if key not in self.unused})
             case "only value":
-                return network(*inputs.values())
+                return network(*(value for key, value in inputs.items() if key not in self.unused))
             case "arguments":
                 return network(*inputs)
             case "columns":  # as torch's own collation gives a list of numbers
@@ -53,6 +54,16 @@ def logits_of(outputs: Any) -> Any:
     if isinstance(outputs, Mapping) and "logits" in outputs:
         return outputs["logits"]
     return getattr(outputs, "logits", outputs)
+
+
+def with_logits(outputs: Any, logits: Tensor) -> Any:
+    """A copy of the outputs that holds these logits in place of its own."""
+    own = logits_of(outputs)
+    if isinstance(outputs, Tensor | Mapping | tuple):
+        return apply_to_collection(outputs, Tensor, lambda part: logits if part is own else part)
+    other = copy.copy(outputs)
+    object.__setattr__(other, "logits", logits)  # even in a frozen dataclass
+    return other
 
 
 def _placed(part: Any, hardware: torch.device, dtype: torch.dtype | None) -> Any:
@@ -79,6 +90,9 @@ def input_forms(network: nn.Module, inputs: Any, listed: bool) -> Iterator[Calli
         known = _keywords_of(network)
         if known & inputs.keys() and inputs.keys() - known:
             yield Calling("keywords", tuple(key for key in inputs if key not in known))
+        others = tuple(key for key, value in inputs.items() if not isinstance(value, Tensor))
+        if others and len(inputs) == len(others) + 1:  # such as a file's name
+            yield Calling("only value", others)
     elif isinstance(inputs, list | tuple):
         yield Calling("arguments")
     elif listed and isinstance(inputs, Tensor) and inputs.ndim == 2:

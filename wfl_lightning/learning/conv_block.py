@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from wfl_lightning.learning.state import MODULE_HOOKS, global_hooks
+
 
 class ConvBlock(nn.Module):
     """Equals Conv2d → BatchNorm2d → ReLU → MaxPool2d with stride 2, up to rounding.
@@ -49,11 +51,14 @@ class ConvBlock(nn.Module):
         return outputs
 
     def _has_stock_layers(self) -> bool:
-        """False once a user has swapped a layer, say for GroupNorm, or changed how the norm keeps statistics."""
+        """The fused path calls neither layer, so it cannot honour a swap, a hook (pruning is one) or other settings."""
         norm = self.norm
         stock_types = type(self.conv) is nn.Conv2d and type(norm) is nn.BatchNorm2d
         return (
             stock_types
+            and not any(global_hooks())
+            and not any(vars(layer).get(key) for layer in (self.conv, norm) for key in (*MODULE_HOOKS, "forward"))
+            and self.conv.padding_mode == "zeros"
             and self.conv.bias is not None
             and norm.affine
             and norm.track_running_stats

@@ -35,6 +35,19 @@ def loss_with_weights(network: nn.Module, loss: Any) -> nn.Module | None:
     return loss if isinstance(loss, nn.Module) and set(loss.parameters()) - set(network.parameters()) else None
 
 
+def resting_parameters(objects: Iterable[Any]) -> set[Tensor]:
+    """Those that ask for a gradient, of the layers among `objects` that are in eval mode."""
+    layers = [item for item in objects if isinstance(item, nn.Module) and not item.training]
+    return {value for layer in layers for value in layer.parameters(recurse=False) if value.requires_grad}
+
+
+def fixed_in_loss(network: nn.Module, loss: Any) -> set[Tensor]:
+    """The parameters of a network that the loss only consults, as a perceptual loss does. Its eval mode tells."""
+    if not isinstance(loss, nn.Module) or not (network.training or loss.training):  # all was evaluated together
+        return set()
+    return resting_parameters(layer for layer in loss.modules() if layer is not loss) - set(network.parameters())
+
+
 class FlatView:
     """Trainable parameters and statistics, each tied tensor once, in an order free of memory layout.
 
@@ -47,7 +60,8 @@ class FlatView:
         for prefix, layer in self.layers.items():
             for key, value in layer.named_parameters(recurse=False):
                 names.setdefault(value, prefix + key)
-        self.parameters = {name: value for value, name in names.items() if value.requires_grad}
+        fixed = fixed_in_loss(network, loss)
+        self.parameters = {name: value for value, name in names.items() if value.requires_grad and value not in fixed}
         if not self.parameters:
             raise InputError(f"{type(network).__name__} has no trainable parameters.")
         if any(map(nn.parameter.is_lazy, (*names, *network.buffers()))):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.streams import stream
 
 SAMPLES = 4
+Leak = Literal["count", "record"]
+"""A value that each step changes, or a collection that each step adds to."""
 
 
 def trial_samples(task: Task) -> int:
@@ -73,25 +75,34 @@ def trial_gradient(replica: Replica, training: bool) -> Tensor:
     return result
 
 
-def check_state(task: Task) -> bool:
-    """Two steps with a round's end between them must do what two steps in a row do.
+def check_state(task: Task) -> Leak | None:
+    """Two steps must do the same with and without a round's end between them, and whichever device came before.
 
-    Return whether steps leave something behind, outside the modules, that has had no effect so far.
+    Return what steps leave behind outside the modules, if that has had no effect so far.
     """
     replica = Replica(task)
     start = replica.flat.read()
 
+    def evaluated() -> list[Tensor]:
+        if task.test is None:  # then the network need not work in eval mode
+            return []
+        replica.set_mode(False)
+        with torch.no_grad():
+            return [_loss(replica, 2)]
+
     def two_steps(interrupted: bool) -> Tensor:
         replica.load(start, training=True)
-        _loss(replica, 0).backward()
+        _loss(replica, 3 + interrupted).backward()  # an earlier device, which must leave no trace
+        replica.load(start, training=True)
+        losses = evaluated()
+        replica.load(start, training=True)
+        losses.append(_loss(replica, 0))
+        losses[-1].backward()
         if interrupted:
             state, _, changes = replica.trained(start, 0.0)
             replica.load(state, training=True)
             put(replica.flat.layers, changes)
-        training_loss = _loss(replica, 1).detach()
-        replica.set_mode(False)
-        with torch.no_grad():
-            return torch.stack([training_loss, _loss(replica, 2)]).nan_to_num()
+        return torch.stack([*losses, _loss(replica, 1), *evaluated()]).detach().nan_to_num()
 
     def lasting_state() -> list[Any]:
         replica.load(start, training=True)
@@ -106,20 +117,20 @@ def check_state(task: Task) -> bool:
             )
         in_a_row, before = two_steps(interrupted=False), lasting_state()
         across_rounds = two_steps(interrupted=True)
-        leaks = lasting_state() != before
+        leaks = (after := lasting_state()) != before
         if torch.equal(in_a_row, across_rounds) or (not leaks and agree(in_a_row, across_rounds, task)):
-            return leaks
+            return None if not leaks else "count" if len(after) == len(before) else "record"
         if not leaks and not agree(in_a_row, two_steps(interrupted=False), task):
             warnings.warn(
                 "The same step gives different results, so the seed cannot reproduce this fit. The network or the "
                 "loss draws from an unseeded generator, or keeps state that passes from one device to the next.",
                 stacklevel=1,
             )
-            return False
+            return None
     raise InputError(
         "The network or the loss keeps state that changes its results and that cannot travel between the server and "
-        "the devices, for instance in a global, a closure or a helper object. Keep it in a buffer or a plain "
-        "attribute of an nn.Module; the loss may be one."
+        "the devices, for instance in a global, a closure or a helper object. Keep it in an nn.Module, as a buffer, "
+        "or as a tensor, number, list or dict in an attribute; the loss may be such a module."
     )
 
 

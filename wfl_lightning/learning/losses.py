@@ -11,13 +11,18 @@ from torch.overrides import TorchFunctionMode
 
 Loss = Callable[[Any, Any], Tensor]
 
+_DIVISIONS = (Tensor.__truediv__, Tensor.div, torch.div)
+
 
 def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
     """The default loss. Torch's own would read a regression target as a probability, and give zero."""
     if not isinstance(targets, Tensor):
         raise TypeError("the default loss needs classes as whole numbers; number them, or set model.loss")
     if targets.is_floating_point():
-        raise TypeError("the default loss needs whole-number classes; for regression, set model.loss")
+        raise TypeError(
+            "the default loss needs whole-number classes; for regression, set model.loss. One-hot rows need "
+            "nn.CrossEntropyLoss()"
+        )
     return functional.cross_entropy(outputs, targets)
 
 
@@ -53,15 +58,24 @@ def buffers_placed(loss: Loss, network: nn.Module, hardware: torch.device, dtype
 
 
 class Denominator(TorchFunctionMode):
-    """Notes what the first mean of a cross-entropy divides by, however deep in a loss it is called."""
+    """Notes what a loss divides by: in its first mean of a cross-entropy, however deep, or else in its last step."""
 
-    value: float | None = None
+    _of_cross_entropy: float | None = None
+    _quotient: tuple[Tensor, Tensor] | None = None
+
+    def of(self, loss: Tensor) -> float | None:
+        if self._of_cross_entropy is None and self._quotient is not None and self._quotient[0] is loss:
+            return abs(float(self._quotient[1]))
+        return self._of_cross_entropy
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         options = options or {}
         result = function(*arguments, **options)
         is_mean = function in (functional.cross_entropy, functional.nll_loss) and options["reduction"] == "mean"
-        if is_mean and self.value is None and not arguments[1].is_floating_point():
+        if is_mean and self._of_cross_entropy is None and not arguments[1].is_floating_point():
             kept = arguments[1][arguments[1] != options["ignore_index"]].long()
-            self.value = len(kept) if options["weight"] is None else float(options["weight"][kept].sum())
+            weight = options["weight"]
+            self._of_cross_entropy = len(kept) if weight is None else float(weight[kept].sum())
+        if function in _DIVISIONS and len(arguments) == 2 and isinstance(arguments[1], Tensor):  # a mean under a mask
+            self._quotient = result, arguments[1]
         return result

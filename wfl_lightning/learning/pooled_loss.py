@@ -14,8 +14,8 @@ from wfl_lightning.learning.losses import Denominator, Loss, cross_entropy, scal
 from wfl_lightning.support.ranks import Ranks
 
 _MOST_BYTES_KEPT = 2**28
-# A prime that no layer's width is likely to be.
-_TELLING_ROWS = 131
+# A prime, as is (167 − 1)/2, so that no layer's width is likely to pass for a count of pairs.
+_TELLING_ROWS = 167
 
 
 class Prediction(NamedTuple):
@@ -32,9 +32,9 @@ def prediction(loss: Loss, outputs: Any, targets: Any, samples: int) -> Predicti
         value, terms = float(loss(outputs, targets)), float((targets >= 0).sum())
     else:
         with Denominator() as denominator:
-            value = float(scalar_loss(loss, outputs, targets))
-        counted = targets.numel() if isinstance(targets, Tensor) else samples
-        terms = counted if denominator.value is None else denominator.value
+            result = scalar_loss(loss, outputs, targets)
+        counted, divisor = targets.numel() if isinstance(targets, Tensor) else samples, denominator.of(result)
+        value, terms = float(result), counted if divisor is None else divisor
     outputs = apply_to_collection(outputs, Tensor, _at_least_float32, allow_frozen=True)
     return Prediction(outputs, targets, samples, value, terms)
 

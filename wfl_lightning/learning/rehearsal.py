@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.calling import Calling, TargetTypes, input_forms
-from wfl_lightning.learning.guard import SAMPLES, check_batched, check_state, layout_is_safe
+from wfl_lightning.learning.guard import SAMPLES, Leak, check_batched, check_state, layout_is_safe
 from wfl_lightning.learning.losses import cross_entropy as cross_entropy
 from wfl_lightning.learning.losses import is_stock, takes_classes
 from wfl_lightning.learning.replica import Replica, Task
@@ -28,8 +29,8 @@ class Rehearsal(NamedTuple):
     """What one sample keeps for the backward pass."""
     targets: Tensor | None
     """The distinct values among many of the targets, if those are real tensors."""
-    leaks: bool
-    """Whether steps change something outside the modules, which is not put back."""
+    leak: Leak | None
+    """What steps change outside the modules, which is not put back."""
 
 
 def rehearse(task: Task, batched: bool) -> Rehearsal:
@@ -67,7 +68,9 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
     targets = _sample_targets(task)
     if takes_classes(task.loss) and targets is not None and not targets.is_floating_point():
         _check_classes(task, targets.long(), classes)
-    leaks = check_state(task)
+    if task.test is not None:
+        _check_evaluation(task, task.test, positions)
+    leak = check_state(task)
     if batched:  # torch.vmap knows only the default layout
         check_batched(task)
     elif _has_images(task, example[0]) and layout_is_safe(task):
@@ -76,7 +79,20 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
             step(task.calling)
         except Exception:  # a call to `view` that only training mode makes
             task.channels_last = False
-    return Rehearsal(saved_bytes // len(positions), targets, leaks)
+    return Rehearsal(saved_bytes // len(positions), targets, leak)
+
+
+def _check_evaluation(task: Task, test: Shard, positions: Indices) -> None:
+    replica, rng = Replica(task), stream(task.seed, "rehearsal")
+    with replica.borrowed(), replica.seeded(rng), torch.no_grad():
+        replica.set_mode(False)
+        try:
+            replica.forward(replica.batch(test, positions % len(test), rng))
+        except RuntimeError as error:
+            raise InputError(
+                f"The network or the loss needs gradients, which evaluation turns off ({first_line(error)}). "
+                "Leave such a term out unless torch.is_grad_enabled(), or give no test set."
+            ) from error
 
 
 def _has_images(task: Task, inputs: Any) -> bool:
@@ -120,9 +136,12 @@ def find_calling(task: Task, batch: Batch, attempt: Callable[[Calling], object],
         return _came_from_loss(failures[calling]), calling.casts_inputs, usual, calling.takes_logits, named
 
     cause = failures[max(failures, key=telling)]
+    misnamed = isinstance(inputs, Mapping) and isinstance(cause, TypeError) and not _came_from_loss(cause)
     raise InputError(
         f"The network {type(task.network).__name__} and its loss do not fit the data "
         f"(inputs {_describe(inputs)}, targets {_describe(targets)}): {first_line(cause)}"
+        + ". Name forward's arguments as the fields, or return pairs (input, target)."
+        * misnamed
     ) from cause
 
 

@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.calling import Calling
-from wfl_lightning.learning.flat import FlatView, ModelState, fill, flatten
+from wfl_lightning.learning.flat import FlatView, ModelState, fill, flatten, resting_parameters
 from wfl_lightning.learning.hooks import LocalHook, hooked_batch
 from wfl_lightning.learning.local import Descent, LocalSGD
 from wfl_lightning.learning.losses import Loss, buffers_placed, scalar_loss
 from wfl_lightning.learning.native.kernel import Build, Kernel
 from wfl_lightning.learning.reach import reachable
-from wfl_lightning.learning.state import Carried, Changes, Snapshot, put
+from wfl_lightning.learning.state import Carried, Changes, Snapshot, global_hooks, put
 from wfl_lightning.support.streams import own_generators, seeded_globals, stream
 
 
@@ -40,6 +40,10 @@ class Task:
     native: Build | None = None
     calling: Calling = field(default_factory=Calling)
     carried: Carried = field(default_factory=Carried)
+
+    def parts(self) -> list[Any]:
+        """What a step depends on, other than the data. A global hook's number stands for it."""
+        return [self.network, self.loss, self.local, *(number for table in global_hooks() for number in table)]
 
     def data_sources(self) -> list[Any]:
         """The data sets and collate functions, each once."""
@@ -70,7 +74,9 @@ class Replica:
         first = next(iter(self.flat.parameters.values()))
         self.hardware, self.dtype = first.device, first.dtype
         self.kernel = Kernel(task.native, self.network, self.loss) if task.native else None
-        self._generators = own_generators(reachable([task.network, task.loss]))
+        within_reach = reachable([task.network, task.loss])
+        self._generators = own_generators(within_reach)
+        self._consulted = resting_parameters(within_reach) - set(self.flat.parameters.values())
         self._data_generators = own_generators(reachable(task.data_sources(), are_data=True))
 
     @contextmanager
@@ -90,12 +96,16 @@ class Replica:
             try:
                 for value, _ in gradients:
                     value.grad = None
+                for value in self._consulted:
+                    value.requires_grad = False
                 for value, data in filters if self.task.channels_last else ():
                     value.data = data.clone().to(memory_format=torch.channels_last)
                 yield
             finally:
                 for value, data in filters if self.task.channels_last else ():
                     value.data = data
+                for value in self._consulted:
+                    value.requires_grad = True
                 self._snapshot.restore()
                 del self._snapshot
                 self.flat.write(state)

@@ -18,6 +18,12 @@ _TORCHS_OWN = frozenset(vars(nn.Module()))
 _DICTS = (dict, OrderedDict, defaultdict, Counter)
 SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _ABSENT = object()
+MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+def global_hooks() -> list[dict[int, Any]]:
+    """Torch's tables of the hooks that act on every module."""
+    return [getattr(nn.modules.module, f"_global{hooks}") for hooks in MODULE_HOOKS]
 
 
 def derived_names(layer: nn.Module) -> set[str]:

@@ -87,9 +87,9 @@ class Workers:
     def _fingerprint(self) -> Fingerprint:
         task, flat = self._task, self.replica.flat
         if self._pool is None:  # this process works on the very tensors, so their values cannot be stale
-            return Fingerprint([task.network, task.loss, task.local], unread=None)
+            return Fingerprint(task.parts(), unread=None)
         sent_with_jobs = [*flat.parameters.values(), *flat.statistics.values()]
-        return Fingerprint([task.network, task.loss, task.local], sent_with_jobs, task.data_sources())
+        return Fingerprint(task.parts(), sent_with_jobs, task.data_sources())
 
     def are_stale(self) -> bool:
         """Whether anything that the replicas depend on has changed since `start`."""

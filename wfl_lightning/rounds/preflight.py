@@ -13,12 +13,13 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
 from wfl_lightning.data.datamodule import FederatedData
-from wfl_lightning.learning.flat import loss_with_weights
+from wfl_lightning.learning.flat import fixed_in_loss, loss_with_weights
 from wfl_lightning.learning.guard import trial_samples
 from wfl_lightning.learning.losses import is_stock
 from wfl_lightning.learning.memory import check_memory
 from wfl_lightning.learning.native.choice import choose_engine
 from wfl_lightning.learning.pooled_loss import tensors_in
+from wfl_lightning.learning.reach import Fingerprint
 from wfl_lightning.learning.rehearsal import Rehearsal, rehearse
 from wfl_lightning.learning.replica import Replica, Task
 from wfl_lightning.learning.workers import Workers
@@ -49,6 +50,7 @@ class Preflight:
     cores: int
     batched: int
     engine_asked_for: str
+    as_checked: Fingerprint
 
     @property
     def metrics(self) -> MetricCollection:
@@ -64,6 +66,9 @@ class Preflight:
         return self.task.local.steps_for(int(self.sizes.max()))
 
     def start_fleet(self) -> Fleet:
+        # Callbacks and a checkpoint have had their turn since the checks, and may have added a hook or a mask.
+        if self.task.native and Fingerprint(self.task.parts(), unread=None) != self.as_checked:
+            self.task.native = choose_engine(self.task, self.engine_asked_for)
         workers = Workers(self.task, self.processes, self.cores)
         return Fleet(self.task, self.ranks, workers, self.batched, self.scoring, self.engine_asked_for)
 
@@ -99,7 +104,9 @@ def preflight(
     if (weighted := loss_with_weights(task.network, task.loss)) is not None:
         trained.append(weighted)
     (trained.double() if trainer.precision == "64-true" else trained).to(hardware)
-    _mention_training_step(task.network)
+    for layer in trained.modules():
+        layer.training = getattr(layer, "training", False)  # torch.jit.freeze drops it
+    _mention_what_is_unused(task)
     rehearsal = rehearse(task, batched=bool(batched))
     scoring = _rehearse_scoring(task, metrics, rehearsal)
     task.native = choose_engine(task, engine, batched=bool(batched))
@@ -110,10 +117,11 @@ def preflight(
     cores = workers or max(usable_cores() // (1 if by_srun else ranks_here), 1)
     held = math.ceil(plan.cohort / trainer.world_size)
     processes = min(cores, math.ceil(held / (batched or 1))) if hardware.type == "cpu" else 1
-    if rehearsal.leaks and processes * trainer.world_size > 1:
+    if rehearsal.leak == "count" or (rehearsal.leak and processes * trainer.world_size > 1):
         warnings.warn(
             "Each step changes something outside the network's and the loss's own attributes, such as a counter or a "
-            "list in a closure. Every worker has its own copy of it. If results depend on it, move it into a module.",
+            "list in a closure. Every worker has its own copy of it, which trials and evaluation change too. If "
+            "results depend on it, move it into a module.",
             stacklevel=1,
         )
     free = torch.cuda.mem_get_info(hardware)[0] if hardware.type == "cuda" else usable_memory() / ranks_here
@@ -142,10 +150,18 @@ def preflight(
         cores,
         batched,
         engine,
+        Fingerprint(task.parts(), unread=None),
     )
 
 
-def _mention_training_step(network: torch.nn.Module) -> None:
+def _mention_what_is_unused(task: Task) -> None:
+    network = task.network
+    if fixed_in_loss(network, task.loss):
+        warnings.warn(
+            "The loss holds layers in eval mode, whose parameters are not trained. Call train() on them to train "
+            "them, or requires_grad_(False) to silence this.",
+            stacklevel=1,
+        )
     if isinstance(network, LightningModule) and type(network).training_step is not LightningModule.training_step:
         warnings.warn(
             f"{type(network).__name__}'s training_step and configure_optimizers are not used. Devices call its "
@@ -157,12 +173,13 @@ def _mention_training_step(network: torch.nn.Module) -> None:
 def _rehearse_scoring(task: Task, metrics: dict[str, Metric] | None, rehearsal: Rehearsal) -> Scoring:
     shard, replica, rng = task.test or task.devices[0], Replica(task), stream(task.seed, "rehearsal")
     if task.test is None and metrics is None:
-        metrics = {}
+        return Scoring(MetricCollection({}), metrics_take_logits=False, summed=False)
     with replica.borrowed(), replica.seeded(rng), replica.autocast(), torch.no_grad():
         replica.set_mode(False)
         batch = replica.batch(shard, np.arange(trial_samples(task)) % len(shard), rng)
         scoring = find_scoring(task, task.calling, batch, metrics, rehearsal.targets)
-        output_bytes = sum(tensor.nbytes for tensor in tensors_in(replica.outputs(batch[0]))) // trial_samples(task)
+        outputs, _ = replica.forward(batch)  # with the loss, which may have to empty what a hook has stashed
+        output_bytes = sum(tensor.nbytes for tensor in tensors_in(outputs)) // trial_samples(task)
     # A custom loss may depend on the batch's size, which then must not be a setting.
     if not is_stock(task.loss) and (shard.in_memory or trial_samples(task) > 1):
         fitting = _TEST_BATCH_BYTES // max(rehearsal.sample_bytes, output_bytes, 1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
 from wfl_lightning.data.rows import Batch, split
-from wfl_lightning.learning.accuracy import Accuracy, are_flags, find_reading
+from wfl_lightning.learning.accuracy import Accuracy, could_be_classes, find_reading
 from wfl_lightning.learning.calling import Calling, logits_of
 from wfl_lightning.learning.flat import loss_with_weights
 from wfl_lightning.learning.losses import buffers_placed, is_stock, scalar_loss
@@ -40,20 +40,21 @@ def find_scoring(
 ) -> Scoring:
     """Needs the network in eval mode. `values` are those that targets take, beyond this batch."""
 
-    def run(inputs: Any, targets: Any) -> tuple[Any, float]:
-        outputs = calling.for_loss(calling.outputs(task.network, inputs))
-        return outputs, float(scalar_loss(task.loss, outputs, targets))
+    def run(inputs: Any, targets: Any) -> Prediction:
+        return prediction(task.loss, calling.for_loss(calling.outputs(task.network, inputs)), targets, samples)
 
     samples = _samples_in(batch)
     summed = getattr(task.loss, "reduction", None) == "sum"
     if not is_stock(task.loss):
         try:
-            summed = math.isclose(run(*rows_of(batch, 2 * samples))[1] / run(*batch)[1], 2, rel_tol=0.01)
+            summed = math.isclose(run(*rows_of(batch, 2 * samples)).loss / run(*batch).loss, 2, rel_tol=0.01)
         except Exception:  # a batch that is not rows of tensors, or a loss of zero
             summed = False
-    outputs, targets = prediction(task.loss, run(*batch)[0], batch[1], samples)[:2]
+    outputs, targets = run(*batch)[:2]
     if metrics is None:
         metrics = _default_metrics(task, outputs, targets, values)
+    elif isinstance(metrics, Metric | list | tuple):  # named by their classes
+        metrics = dict(MetricCollection(metrics).items())
     if "loss" in metrics:
         raise InputError("model.metrics cannot hold the name 'loss', which test/loss already has.")
     hardware = next(task.network.parameters()).device
@@ -87,7 +88,7 @@ def _default_metrics(task: Task, outputs: Any, targets: Any, values: Tensor | No
         # A loss with a matrix of its own, such as class centres, makes the scores itself.
         if all(value.ndim < 2 for value in own) and (reading := find_reading(task.loss, outputs, targets, values)):
             return {"accuracy": Accuracy(reading)}
-        if targets.is_floating_point() and not are_flags(values):
+        if not could_be_classes(task.loss, targets, values):
             return {}
     elif all(tensor.is_floating_point() or tensor.is_complex() for tensor in tensors_in(targets) or [torch.tensor(0)]):
         return {}
@@ -144,14 +145,19 @@ class Scorer:
         first = next(value for value in self._task.network.parameters() if value.is_floating_point())
         return first.device, first.dtype
 
-    def _run(self, calling: Calling, batch: Batch) -> tuple[Any, Batch]:
+    def _placed(self, calling: Calling, batch: Batch) -> Batch:
         inputs, targets = calling.placed(batch, *self._placement())
         if isinstance(inputs, Tensor) and inputs.layout == torch.strided:
             inputs = inputs.clone(memory_format=torch.contiguous_format)
-        return calling.outputs(self._task.network, inputs), (inputs, targets)
+        return inputs, targets
+
+    def _run(self, calling: Calling, batch: Batch) -> tuple[Any, Any]:
+        """Return the outputs and the targets."""
+        inputs, targets = self._placed(calling, batch)
+        return calling.outputs(self._task.network, inputs), targets
 
     def _score(self, calling: Calling, batch: Batch) -> tuple[Any, Prediction]:
-        outputs, (_, targets) = self._run(calling, batch)
+        outputs, targets = self._run(calling, batch)
         return outputs, prediction(self._task.loss, calling.for_loss(outputs), targets, _samples_in(batch))
 
     def predict(self, batch: Any) -> Any:
@@ -167,7 +173,7 @@ class Scorer:
         with self._loss_ready():
             if self._tally is None or self._calling is None:
                 self._calling = find_calling(task, pair, lambda calling: self._score(calling, pair))
-                scoring = find_scoring(task, self._calling, self._run(self._calling, pair)[1], self._metrics)
+                scoring = find_scoring(task, self._calling, self._placed(self._calling, pair), self._metrics)
                 self._tally = Tally(task, scoring, scoring.metrics, self._placement()[0])
             outputs, scored = self._score(self._calling, pair)
         self._tally.add(scored)
