@@ -20,7 +20,7 @@ from wfl_lightning.rounds.device_state import DeviceStateKeeper
 from wfl_lightning.rounds.fit import Fit
 from wfl_lightning.rounds.held_out import HeldOut, attach_test_set, fit_for
 from wfl_lightning.rounds.server import build_optimizer
-from wfl_lightning.rounds.stored_model import masked_state, prepare_to_load, store_the_average
+from wfl_lightning.rounds.stored_model import masked_state, prepare_to_load, store_the_average, without_the_loss
 from wfl_lightning.rounds.trainer_callbacks import adapt_callbacks
 from wfl_lightning.rounds.trainer_flags import check_flags, check_precision
 from wfl_lightning.rounds.training import Training
@@ -173,7 +173,8 @@ class FederatedModule(LightningModule):
         if stage == "fit":
             self._fit = Fit(self, self._task(), self._scoring[1], self._fit)
         else:
-            attach_test_set(self.trainer, getattr(stage, "value", stage), self._task())
+            batch_size = self._fit.checked.scoring.batch_size if self._fit else None
+            attach_test_set(self.trainer, getattr(stage, "value", stage), self._task(), batch_size)
 
     def configure_optimizers(self) -> Optimizer:
         return build_optimizer(self.server_optimizer, FlatView(self.network, self._scoring[0]).parameters.values())
@@ -194,8 +195,9 @@ class FederatedModule(LightningModule):
         self._training.end_round()
         self._requeue.act_if_due()
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return super().transfer_batch_to_device(fit_for(device, batch), device, dataloader_idx)
+    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        # Beside a DataModule, overriding the public hook would draw a warning from Lightning in every fit.
+        return super()._apply_batch_transfer_handler(fit_for(device or self.device, batch), device, dataloader_idx)
 
     def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._scores().update(batch, batch_index, dataloader_idx)
@@ -230,6 +232,8 @@ class FederatedModule(LightningModule):
             self._fit.restore(stamp)
             resume_between_rounds(checkpoint)
         prepare_to_load(self, checkpoint, stamp.masked_state if resuming else None)
+        if not resuming and "loss" not in self._modules:  # the network alone is enough to predict
+            checkpoint["state_dict"] = without_the_loss(checkpoint["state_dict"])
         self._carried.load_state_dict(self.network, self._scoring[0], stamp.carried or {})
         self._missing_weights = None
 

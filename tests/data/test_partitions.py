@@ -108,3 +108,13 @@ def test_the_remainder_is_shared_out_unless_a_stored_run_left_it():
     data = TensorDataset(LABELS[:23], LABELS[:23])
     assert list(map(len, divide(data=data, devices=5))) == [5, 5, 5, 4, 4]
     assert list(map(len, divide(data=data, devices=5, share_remainder=False))) == [4] * 5
+
+
+def test_a_collate_fn_that_sorts_its_batch_does_not_mix_the_classes_up():
+    def longest_first(rows):
+        sequences, labels = zip(*sorted(rows, key=lambda row: -len(row[0])), strict=True)
+        return sequences, torch.tensor(labels)
+
+    rows = [(torch.ones(1 + index % 7), index % 4) for index in range(40)]
+    shards = FederatedData(rows, devices=2, partition="class_pairs", collate_fn=longest_first).federate(0).devices
+    assert [{rows[index][1] for index in shard.indices} for shard in shards] == [{0, 1}, {2, 3}]

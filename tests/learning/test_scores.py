@@ -48,6 +48,7 @@ LOSSES = {
     "weights": nn.CrossEntropyLoss(WEIGHTS.double()),
     "ignored": nn.CrossEntropyLoss(ignore_index=0),
     "smoothed": nn.CrossEntropyLoss(WEIGHTS, ignore_index=1, label_smoothing=0.2),
+    "smoothed, no weight": nn.CrossEntropyLoss(WEIGHTS - 1, label_smoothing=0.2),
     "sum": nn.CrossEntropyLoss(reduction="sum"),
     "none": nn.CrossEntropyLoss(reduction="none"),
     "partial": functools.partial(F.cross_entropy, weight=WEIGHTS, ignore_index=0),

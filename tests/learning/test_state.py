@@ -348,6 +348,27 @@ def test_what_a_callback_changes_takes_effect(change, processes):
     torch.testing.assert_close(dict(network.named_parameters()), dict(plain.named_parameters()))
 
 
+class AtRoundStart(RoundCallback):
+    def __init__(self, act):
+        self.act = act
+
+    def on_round_start(self, record):
+        self.act(record.number)
+
+
+def test_what_a_rounds_own_hook_changes_reaches_the_workers_in_that_round():
+    scale = {"now": 0}
+    anneal = AtRoundStart(lambda number: scale.update(now=number))
+    _, rounds = fit(None, [anneal], 2, loss=lambda out, _: 0 * out.sum() + scale["now"], metrics={}, workers=2)
+    assert rounds.metric("train/loss") == pytest.approx([1, 2])
+
+
+def test_freezing_in_the_middle_of_a_round_is_refused():
+    network = small_network()
+    with pytest.raises(InputError, match="on_train_epoch_start"):
+        fit(network, [AtRoundStart(lambda _: network[0].requires_grad_(False))])
+
+
 def test_workers_start_once_if_nothing_changes(monkeypatch):
     starts, start = [], workers.Workers.start
     monkeypatch.setattr(workers.Workers, "start", lambda self: starts.append(start(self)))

@@ -89,3 +89,33 @@ def test_a_subclass_keeps_its_own_validation_loader_and_callbacks():
     for prefix, samples in (("val", 12), ("test", 30)):
         logged = {name: value.item() for name, value in trainer.callback_metrics.items() if name.startswith(prefix)}
         assert logged == direct(model, prefix, samples)
+
+
+def test_a_loss_over_pairs_gives_the_fits_score_whatever_the_local_batch_size():
+    def loss(outputs, targets):
+        return (torch.cdist(outputs, outputs) * (targets[:, None] == targets)).mean()
+
+    model = FederatedModule(small_network(), loss, {}, local=LocalSGD(1, 4), workers=1)
+    trainer, data = quiet_trainer(1), FederatedData(blobs(), TEST, devices=4)
+    trainer.fit(model, data)
+    exact = loss(model(TEST.tensors[0]), TEST.tensors[1]).item()
+    assert trainer.test(model, data, verbose=False) == [{"test/loss": pytest.approx(exact, rel=1e-5)}]
+
+
+def test_a_limit_counts_whole_batches_of_a_federated_test_set():
+    model, data = module(), FederatedData(blobs(), blobs(26, seed=1), devices=4)
+    trainer = quiet_trainer(1, limit_test_batches=2)
+    assert trainer.test(model, data, verbose=False) == trainer.test(
+        model, DataLoader(data.test_dataset, 8), verbose=False
+    )
+
+
+def test_the_network_loads_without_a_loss_that_has_weights():
+    loss = nn.Module()
+    loss.scale = nn.Parameter(torch.ones(()))
+    loss.forward = lambda outputs, targets: nn.functional.cross_entropy(loss.scale * outputs, targets)
+    model, trainer = FederatedModule(small_network(), loss, workers=1), quiet_trainer(1)
+    trainer.fit(model, FederatedData(blobs(), devices=4))
+    trainer.save_checkpoint("model.ckpt")
+    loaded = FederatedModule.load_from_checkpoint("model.ckpt", network=small_network())
+    assert torch.equal(loaded(TEST.tensors[0]), model(TEST.tensors[0]))

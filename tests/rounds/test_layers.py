@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.callbacks import BackboneFinetuning, LambdaCallback, ModelCheckpoint
 from torch import nn
 
-from tests.helpers import assert_identical, fit, wireless
+from tests.helpers import assert_identical, fit, small_network, wireless
 from wfl_lightning import InputError, LocalSGD
 
 FAST = LocalSGD(2, 8, 0.1)
@@ -72,3 +72,11 @@ def test_a_layer_unfrozen_by_hand_before_resuming_trains():
 def test_an_optimiser_that_cannot_grow_is_named():
     with pytest.raises(InputError, match="LBFGS"):
         fit(network(), [switch_at(1)], server_optimizer=torch.optim.LBFGS)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+def test_a_sparse_buffer_does_not_stop_the_scoring(layout):
+    network = small_network()
+    network.register_buffer("graph", torch.eye(3).to_sparse(layout=layout))
+    assert fit(network, rounds=1)[1].metric("test/loss") == fit(rounds=1)[1].metric("test/loss")

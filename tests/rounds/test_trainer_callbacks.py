@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
+from torch.nn.utils import prune
 
 from tests.helpers import TINY, assert_identical, blobs, fit, quiet_trainer, read_metrics, small_network, wireless
 from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD
@@ -199,3 +200,19 @@ def test_what_a_callback_logs_in_one_round_stays_out_of_the_next():
 def test_a_hook_that_is_never_called_draws_a_warning():
     with pytest.warns(UserWarning, match="never calls LambdaCallback.on_after_backward"):
         fit(callbacks=[stock.LambdaCallback(on_after_backward=halve)], rounds=1)
+
+
+def test_the_monitor_shows_the_default_rate_of_local_epochs():
+    monitor, data = stock.LearningRateMonitor(), FederatedData(blobs(), devices=4)
+    local = LocalSGD(batch_size=10, epochs=4)
+    _, rounds = fit(callbacks=[monitor], rounds=1, data=data, local=local, trainer={"logger": CSVLogger(".")})
+    assert monitor.lrs["lr-SGD"] == [pytest.approx(1 / (20 * 12 * rounds.records[0].theory.smoothness))]
+
+
+def test_a_network_that_was_pruned_before_can_be_averaged():
+    network = small_network()
+    prune.l1_unstructured(network[0], "weight", 0.5)
+    _, rounds = fit(network, [stock.WeightAveraging()], local=FAST)
+    inputs, targets = blobs(30, seed=1).tensors
+    exact = nn.functional.cross_entropy(network(inputs), targets).item()
+    assert rounds.metric("test/loss")[-1] == pytest.approx(exact)

@@ -6,7 +6,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, Timer
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import DataLoader
@@ -142,6 +142,17 @@ def test_a_used_trainer_continues_its_own_module_or_refuses():
     trainer.fit(first, data)
     quiet_trainer(4).fit(whole := module(), data)
     assert_identical(first.state_dict(), whole.state_dict())
+
+
+def test_a_trainer_whose_time_is_used_up_refuses_a_second_fit():
+    module, data = FederatedModule(small_network(), workers=1), FederatedData(blobs(), devices=4)
+    timer = Timer({"days": 1})
+    trainer = quiet_trainer(1, [timer])
+    trainer.fit(module, data)
+    trainer.fit_loop.max_epochs = 2
+    timer.load_state_dict({"time_elapsed": {"train": 10**6}})
+    with pytest.raises(InputError, match="already run 1 rounds"):
+        trainer.fit(module, data)
 
 
 def test_a_plain_fit_draws_no_warning_about_validation():

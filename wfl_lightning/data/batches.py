@@ -72,7 +72,8 @@ class Shard:
     def labels(self) -> np.ndarray:
         """Return each sample's class, for the partitions that need it."""
         chunks = []
-        for targets in self.targets():
+        # One at a time through a collate_fn, since it may sort a batch.
+        for targets in self.targets(at_once=1) if self.collate_fn else self.targets():
             classes = as_classes(targets)
             if classes is None:
                 raise InputError(

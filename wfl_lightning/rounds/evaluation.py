@@ -60,6 +60,7 @@ class Evaluation:
             if tensor.requires_grad:
                 likeness.append(tensor.clone())
             else:
-                values = tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.float()
+                values = tensor if tensor.layout == torch.strided else tensor.to_sparse().coalesce().values()
+                values = values if values.is_floating_point() or values.is_complex() else values.float()
                 likeness += [values.sum().nan_to_num(), values.norm().nan_to_num()]
         return likeness

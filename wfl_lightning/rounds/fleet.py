@@ -21,7 +21,7 @@ from wfl_lightning.learning.state import Changes, present_values, put, value_of
 from wfl_lightning.learning.workers import Workers
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.rounds.scorer import Scoring, Tally
-from wfl_lightning.support.errors import DivergedError
+from wfl_lightning.support.errors import DivergedError, InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
 
@@ -46,20 +46,25 @@ class Fleet:
         return self._workers.replica.flat
 
     def refresh(self) -> bool:
-        """Follow whatever has been done to the user's objects. Return whether other parameters are now trainable."""
+        """Follow whatever has been done to the user's objects. Return whether the flat vectors hold other tensors."""
         if not self._workers.are_stale():
             return False
-        before = list(self.flat.parameters.values())
+        before = self.flat
         if self._task.native:  # never the other way, so that a resumed fit is on the engine that it left
             self._task.native = choose_engine(self._task, self._engine)
         self._workers.start()
-        return list(map(id, before)) != list(map(id, self.flat.parameters.values()))
+        return _layout(before) != _layout(self.flat)
 
     def close(self) -> None:
         self._workers.close()
 
     def train(self, record: Round, statistics: Tensor) -> Tensor:
         """Return the held devices' models. A device that did not stay finite gets a row of NaN."""
+        if self.refresh():  # the round's own hooks have had their turn
+            raise InputError(
+                "A callback froze, unfroze or pruned layers after the round had read the model. "
+                "Do that in on_train_epoch_start."
+            )
         models = record.received.clone()
         self._statistics = statistics.repeat(len(models), 1)
         losses = np.full(len(models), np.nan)
@@ -152,6 +157,10 @@ class Fleet:
         with replica.borrowed(), replica.seeded(stream(self._task.seed, "evaluation")):
             replica.load(state, training=False)
             return {f"test/{name}": score for name, score in tally.compute(ranks).items()}
+
+
+def _layout(flat: FlatView) -> tuple[list[int], list[str]]:
+    return list(map(id, flat.parameters.values())), flat.statistic_names
 
 
 def _finite(*vectors: Tensor) -> bool:

@@ -27,12 +27,12 @@ def _batch(shard: Shard, seed: int, positions: Any) -> Any:
 class _RankBatches:
     """This rank's batches. Lightning would pad a DataLoader's share with repeated samples, which shifts the scores."""
 
-    def __init__(self, shard: Shard, task: Task, rank: int, ranks: int) -> None:
+    def __init__(self, shard: Shard, seed: int, size: int, rank: int, ranks: int) -> None:
         if len(shard) < ranks:
             raise InputError(f"The test set needs at least one sample for each of the {ranks} ranks.")
-        count = max(math.ceil(len(shard) / task.local.batch_size), ranks)
+        count = max(math.ceil(len(shard) / size), ranks)
         self._positions = np.array_split(np.arange(len(shard)), count)[rank::ranks]
-        self._load = partial(_batch, shard, task.seed)
+        self._load = partial(_batch, shard, seed)
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -41,8 +41,11 @@ class _RankBatches:
         return map(self._load, self._positions)
 
 
-def attach_test_set(trainer: Any, stage: str, task: Task) -> None:
-    """Give Lightning the test set, unless it has loaders. A `val_dataloader` hook would start its loop in fits too."""
+def attach_test_set(trainer: Any, stage: str, task: Task, batch_size: int | None) -> None:
+    """Give Lightning the test set, unless it has loaders. A `val_dataloader` hook would start its loop in fits too.
+
+    `batch_size` is the one that a fit chose for a custom loss, whose value may depend on it.
+    """
     source = getattr(trainer, f"{stage}_loop")._data_source
     if source.is_defined():
         return
@@ -54,7 +57,11 @@ def attach_test_set(trainer: Any, stage: str, task: Task) -> None:
         positions: Any = range(len(shard))
         source.instance = DataLoader(positions, task.local.batch_size, collate_fn=partial(_batch, shard, task.seed))
     else:
-        source.instance = _RankBatches(shard, task, trainer.global_rank, trainer.world_size)
+        size = batch_size or task.local.batch_size
+        limit = trainer.limit_test_batches if stage == "test" else trainer.limit_val_batches
+        if isinstance(limit, int) and limit:  # or the limit would count batches that were evened out
+            shard = shard.take(np.arange(min(len(shard), limit * size * trainer.world_size)))
+        source.instance = _RankBatches(shard, task.seed, size, trainer.global_rank, trainer.world_size)
 
 
 def fit_for(hardware: torch.device, batch: Any) -> Any:

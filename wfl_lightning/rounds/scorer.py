@@ -105,7 +105,9 @@ class Tally:
 
     def __init__(self, task: Task, scoring: Scoring, metrics: MetricCollection, hardware: torch.device) -> None:
         self._task, self._scoring, self._metrics, self._hardware = task, scoring, metrics, hardware
-        self._loss = PooledLoss(scoring.summed, keeps_outputs=not is_stock(task.loss))
+        # With smoothing, even a batch whose classes have no weight adds to the loss.
+        is_plain = is_stock(task.loss) and not getattr(task.loss, "label_smoothing", 0)
+        self._loss = PooledLoss(scoring.summed, keeps_outputs=not is_plain)
         metrics.to(hardware).reset()
 
     def _placed(self, *parts: Any) -> Any:

@@ -1,5 +1,6 @@
 """A checkpoint's weights, where a callback makes them differ from those that the devices go on training."""
 
+import copy
 from typing import Any
 
 from lightning.pytorch.callbacks import WeightAveraging
@@ -30,3 +31,11 @@ def prepare_to_load(model: nn.Module, checkpoint: dict[str, Any], masked: dict[s
     add_masks(model, state)
     if not any(name.startswith("loss.") for name in state):  # format 1 kept none of the loss's weights
         state.update({name: value for name, value in model.state_dict().items() if name.startswith("loss.")})
+
+
+def without_the_loss(state: dict[str, Any]) -> dict[str, Any]:
+    rest = copy.copy(state)  # keeps the layers' version numbers
+    for name in state:
+        if name.startswith("loss."):
+            del rest[name]
+    return rest

@@ -9,6 +9,7 @@ from lightning import Callback
 from lightning.pytorch import callbacks as stock
 from torch import nn
 
+from wfl_lightning.learning.merging import renew_derived_weights
 from wfl_lightning.rounds.trainer_flags import evaluation_interval
 from wfl_lightning.support.errors import InputError
 
@@ -44,6 +45,8 @@ def adapt_callbacks(trainer: Any) -> None:
                 callback._save_on_train_epoch_end = False
             elif isinstance(callback, stock.EarlyStopping):
                 callback._check_on_train_epoch_end = False
+        if isinstance(callback, stock.WeightAveraging):  # it copies the model, which a weight with a graph forbids
+            renew_derived_weights(trainer.lightning_module.modules())
         if isinstance(callback, stock.LearningRateMonitor):
             for name in ("on_train_start", "_extract_stats"):
                 setattr(callback, name, partial(_show_the_devices, getattr(type(callback), name), callback))
@@ -103,7 +106,7 @@ class _WithTheDevicesOptimizer:
     def __init__(self, trainer: Any) -> None:
         self._trainer = trainer
         module, local = trainer.lightning_module, trainer.lightning_module.local
-        rate = local.rate_in(trainer.global_step + 1, module.theory.smoothness)
+        rate = local.rate_in(trainer.global_step + 1, module.theory.smoothness, module._fit.checked.local_steps)
         devices = torch.optim.SGD([torch.empty(0)], rate, local.momentum, weight_decay=local.weight_decay)
         self.optimizers = [devices, *(trainer.optimizers if module.server_optimizer else [])]
 

@@ -77,7 +77,8 @@ def check_unused(trainer: Any, rounds: int | None, continues: bool) -> None:
         continues: Whether the module is the one that it trained last.
     """
     played = trainer.global_step
-    if played and trainer.ckpt_path is None and (not continues or (rounds is not None and played >= rounds)):
+    is_done = trainer.should_stop or (rounds is not None and played >= rounds)  # the first, if max_time is used up
+    if played and trainer.ckpt_path is None and (is_done or not continues):
         raise InputError(
             f"This Trainer has already run {played} rounds, and would skip them in this fit. Make a new Trainer."
         )
