@@ -1,6 +1,7 @@
 """Whatever a network or a loss holds, a fit must do what a plain PyTorch loop does."""
 
 import functools
+import gc
 import itertools
 import random
 import warnings
@@ -21,6 +22,7 @@ from tests.helpers import assert_identical, blobs, fit, small_network, wireless
 from wfl_lightning import FederatedData, InputError, LocalSGD
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.learning import workers
+from wfl_lightning.learning.reach import Fingerprint
 from wfl_lightning.support.streams import stream
 
 LOCAL = LocalSGD(2, 8, 0.1)
@@ -367,6 +369,20 @@ def test_freezing_in_the_middle_of_a_round_is_refused():
     network = small_network()
     with pytest.raises(InputError, match="on_train_epoch_start"):
         fit(network, [AtRoundStart(lambda _: network[0].requires_grad_(False))])
+
+
+def test_a_loss_that_refers_to_the_trainer_does_not_keep_old_rounds_alive():
+    seen, alive = {}, []
+
+    def count_fingerprints(trainer, module):
+        seen["trainer"] = trainer
+        if trainer.current_epoch in (1, 4):
+            gc.collect()
+            alive.append(sum(type(item) is Fingerprint for item in gc.get_objects()))
+
+    watch = LambdaCallback(on_train_epoch_end=count_fingerprints)
+    fit(None, [watch], 5, loss=lambda *pair: cross_entropy(*pair) + len(seen))
+    assert alive[0] == alive[1]
 
 
 def test_workers_start_once_if_nothing_changes(monkeypatch):

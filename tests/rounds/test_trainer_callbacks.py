@@ -203,7 +203,7 @@ def test_a_hook_that_is_never_called_draws_a_warning():
 
 
 def test_the_monitor_shows_the_default_rate_of_local_epochs():
-    monitor, data = stock.LearningRateMonitor(), FederatedData(blobs(), devices=4)
+    monitor, data = stock.LearningRateMonitor("epoch"), FederatedData(blobs(), devices=4)
     local = LocalSGD(batch_size=10, epochs=4)
     _, rounds = fit(callbacks=[monitor], rounds=1, data=data, local=local, trainer={"logger": CSVLogger(".")})
     assert monitor.lrs["lr-SGD"] == [pytest.approx(1 / (20 * 12 * rounds.records[0].theory.smoothness))]

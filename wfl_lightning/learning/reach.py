@@ -89,7 +89,9 @@ def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
     for item in found:
         if not isinstance(item, SCALARS) and id(item) not in seen:
             seen.add(id(item))
-            found.extend(_referents(item, _LONGEST_IN_DATA if are_data else _LONGEST))
+            referents = _referents(item, _LONGEST_IN_DATA if are_data else _LONGEST)
+            # The Trainer leads to the last fingerprint, and a chain of them would keep every round's objects alive.
+            found.extend(other for other in referents if type(other) is not Fingerprint)
     return found
 
 
