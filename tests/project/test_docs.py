@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import PROJECT, TINY, read_metrics
+from wfl_lightning import callbacks
 from wfl_lightning.cli import commands, fit
+from wfl_lightning.config.classes import parameter_types
 from wfl_lightning.support.settings import flat_settings, parse_yaml
 
 PAGES = [PROJECT / "README.md", PROJECT / "CONTRIBUTING.md", *sorted((PROJECT / "docs").glob("*.md"))]
@@ -80,4 +82,10 @@ def test_every_metric_is_documented_and_every_named_setting_exists(wfl):
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     named = set(re.findall(r"`(?:--)?((?:model|data|channel|power|aggregation|gap|wandb)\.[a-z_.]+)[` ]", text))
     others = {"power.help", "channel.fading.k_factor", "channel.fading.correlation", "gap.png", "wandb.init"}
-    assert named - others <= settings.keys()
+    of_other_classes = {
+        f"{stage.stage}.{name}"
+        for stage in vars(callbacks).values()
+        if getattr(stage, "stage", None)
+        for name in parameter_types(stage)
+    }
+    assert named - others - of_other_classes <= settings.keys()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tests.helpers import PROJECT, read_summary
+from tests.helpers import PROJECT, read_summary, start
 
 SHORT = ["--rounds=2", "--model.local.steps=1", "--data.samples_per_device=10", "--wandb.mode=disabled"]
 
@@ -22,6 +22,11 @@ def test_the_first_hour(wfl, monkeypatch):
             exec(code, {})
         elif language == "bash":
             for _, command, *words in map(shlex.split, code.splitlines()):
+                if command == "sweep":  # in a process of its own, which can fork its runs
+                    process = start("-m", "wfl_lightning", command, *words, *SHORT)
+                    output = process.communicate(timeout=400)[0]
+                    assert process.returncode == 0, output
+                    continue
                 result = wfl(command, *words, *SHORT * (command != "report"))
                 assert result.status == 0, result.err
     assert len(pd.read_csv("report/noisy/table.csv")) == 2

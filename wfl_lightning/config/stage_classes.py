@@ -97,7 +97,9 @@ class _Choice:
 def choose_classes(arguments: Arguments) -> tuple[dict[str, type[RoundCallback]], Arguments]:
     """Return the class of each stage that is on, and the arguments with nothing left in them but its dotted keys."""
     choices = {stage: _Choice(stage) for stage in SLOTS}
-    configs, flags = [], []
+    configs: list[dict[str, Any]] = []
+    layer: dict[str, Any]
+    flags = []
     for config in arguments.configs:
         configs.append(layer := {})
         for key, value in _without_init_args(config).items():
