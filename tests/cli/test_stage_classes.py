@@ -51,6 +51,11 @@ def test_classes_in_config_files_keep_shared_arguments_and_drop_their_own(wfl):
     assert (usual["uplink_noise_std"], "boost" in usual) == (0.5, False)
 
 
+def test_the_privacy_preset_stacks_on_a_network_with_no_switch_for_batch_norm(wfl):
+    assert "batch_norm" not in printed(wfl, *TINY, "--config=privacy")["model"]["network"]["init_args"]
+    assert printed(wfl, "--config=cifar10", "--config=privacy")["model"]["network"]["init_args"]["batch_norm"] is False
+
+
 def test_the_help_of_a_class_lists_its_arguments(wfl):
     assert "--beams.solver" in wfl("fit", "--beams.help", "MaxMinBeams").out
     assert "--channel.antennas" in wfl("fit", "--help").out

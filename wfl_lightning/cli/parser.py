@@ -11,6 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 from wfl_lightning.callbacks import PowerControl
 from wfl_lightning.cli.help import for_help, print_help
 from wfl_lightning.config.arguments import TEXT_KEYS, Arguments
+from wfl_lightning.config.classes import imported, parameter_types
 from wfl_lightning.config.spelling import LINKS, Speller, check_key
 from wfl_lightning.config.stage_classes import choose_classes, with_class_paths
 from wfl_lightning.data.datamodule import FederatedData
@@ -20,6 +21,15 @@ from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import InputError, check_count, first_line
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.settings import dump_yaml, escaped, flat_settings, parse_yaml
+
+
+def _fitted_to(network: str, config: dict[str, Any]) -> dict[str, Any]:
+    """Privacy's preset takes batch norm out of our CNNs. Its stage checks networks with no such switch."""
+    switch = {"network": {"init_args": {"batch_norm": False}}}
+    if "privacy" in config and config.get("model") == switch:
+        has_switch = "batch_norm" in parameter_types(imported("model.network", network))
+        return config if has_switch else {key: value for key, value in config.items() if key != "model"}
+    return config
 
 
 class FitCLI(LightningCLI):
@@ -96,11 +106,13 @@ class FitCLI(LightningCLI):
             "model": {"network": {"class_path": "MnistCNN"}},
             "power": {"class_path": "SDRPowerControl"},
         }
-        words = []
+        words, network = [], ""
         for config in [defaults, *self._arguments.configs]:
             for key in flat_settings(config):
                 check_key(key, known)
-            words.append(f"--config={dump_yaml(speller.respell('', config))}")
+            spelt = speller.respell("", config)
+            network = flat_settings(spelt).get("model.network", network)
+            words.append(f"--config={dump_yaml(_fitted_to(network, spelt))}")
         for key, text in self._arguments.flags:
             check_key(key, known)
             if key in TEXT_KEYS and text != "null":  # as typed, even if it looks like a number or a list
