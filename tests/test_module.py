@@ -235,6 +235,7 @@ def test_batch_norm_variances_stay_positive_and_free_of_noise(scheme, server):
     assert network[1].num_batches_tracked == 0
 
 
+@pytest.mark.filterwarnings("ignore:A device's model was not finite")
 def test_an_empty_round_leaves_even_a_server_with_momentum_still():
     def fading(number, devices, rng):
         return np.full(devices, float(number != 2))
@@ -248,6 +249,7 @@ def test_an_empty_round_leaves_even_a_server_with_momentum_still():
 
 
 @pytest.mark.parametrize("fade", [1e-25, 1e-60])
+@pytest.mark.filterwarnings("ignore:A device's model was not finite")
 def test_a_device_that_goes_non_finite_stays_silent_and_is_counted(fade):
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(6, 8), nn.ReLU(), nn.Linear(8, 3))

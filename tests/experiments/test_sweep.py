@@ -143,7 +143,8 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
     assert wfl(*words, *small).status == 0
     [folder] = Path("runs").iterdir()
     settings = flat_settings(yaml.safe_load((folder / "config.yaml").read_text()))
-    point.pop("config", None)
+    point = {key: value for key, value in flat_settings(point).items() if key != "config"}
+    point |= {key: value for key, value in (word[2:].split("=") for word in small) if key in point}  # later flags win
     for key, value in point.items():
         expected = point["channel.downlink_noise_std"] if key == "channel.uplink_noise_std" else value
         assert str(settings[key]).endswith(str(expected))

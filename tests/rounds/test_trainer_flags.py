@@ -110,7 +110,7 @@ def test_detect_anomaly_reaches_the_devices():
         return (outputs * 0).sqrt().sum()
 
     with pytest.raises(RuntimeError, match="returned nan values"):
-        fit(loss=loss, workers=2, trainer={"detect_anomaly": True})
+        fit(loss=loss, metrics={}, workers=2, trainer={"detect_anomaly": True})
 
 
 def test_the_profiler_sees_the_rounds():

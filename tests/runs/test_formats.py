@@ -90,3 +90,16 @@ def test_a_change_of_engine_is_announced():
     torch.save(checkpoint, saver.best_model_path)
     with pytest.warns(UserWarning, match="trained on the native engine, but this fit uses the torch"):
         fit(network(), ckpt_path=saver.best_model_path, batched=2)  # which only torch can do
+
+
+def test_a_checkpoint_of_format_1_resumes_with_a_loss_whose_weights_it_did_not_train():
+    loss = nn.Module()
+    loss.scale = nn.Parameter(torch.ones(()), requires_grad=False)
+    loss.forward = lambda outputs, targets: nn.functional.cross_entropy(loss.scale * outputs, targets)
+    options = {"loss": loss, "server_optimizer": torch.optim.Adam, "trainer": SAVING}
+    fit(network(), [ModelCheckpoint("saved", "first")], 1, **options)
+    to_format_1("saved/first.ckpt")
+    loss.requires_grad_()
+    _, rounds = fit(network(), [ModelCheckpoint("saved", "first")], 2, ckpt_path="saved/first.ckpt", **options)
+    assert [record.number for record in rounds.records] == [2]
+    assert loss.scale != 1

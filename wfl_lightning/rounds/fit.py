@@ -82,6 +82,9 @@ class Fit:
         self._server = Server(self._module, self.trainer.optimizers[0], self._module.server_optimizer, self._trainable)
         if self._restored.optimizer_groups is not None:
             self._server.regroup(self._restored.optimizer_groups)
+        elif self._restored.data:  # format 1 optimised none of the loss's weights; the first round takes them in
+            groups = self._server.group_names()
+            self._server.regroup([[name for name in names if not name.startswith("loss.")] for names in groups])
 
     def start(self) -> None:
         """Only now has the network its final device, precision and restored weights."""
