@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 from torchmetrics import MeanAbsoluteError
 
-from tests.helpers import SmallTestSet, assert_identical, blobs, fit, fixed, small_network, wireless
+from tests.helpers import SmallTestSet, assert_identical, blobs, fit, fixed, quiet_trainer, small_network, wireless
 from wfl_lightning import DivergedError, FederatedData, FederatedModule, InputError, LocalSGD
 from wfl_lightning.callbacks import (
     COTAF,
@@ -327,3 +327,12 @@ def test_a_job_too_large_for_memory_is_refused(monkeypatch):
     with pytest.raises(InputError, match=r"needs about 1\.4 GB.*model\.cohort"):
         fit(network, data=data)
     assert len(fit(network, data=data, rounds=1, cohort=2)[1].records) == 1
+
+
+def test_a_subclass_is_told_that_its_forward_is_not_trained():
+    class Scaled(FederatedModule):
+        def forward(self, inputs):
+            return self.network(2 * inputs)
+
+    with pytest.warns(UserWarning, match=r"Scaled\.forward is not what devices train"):
+        quiet_trainer(1).fit(Scaled(small_network(), workers=1), FederatedData(blobs(), devices=2))

@@ -1,6 +1,7 @@
 """The LightningModule: holds the global model, and runs one communication round per step."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, get_args
@@ -109,7 +110,7 @@ class FederatedModule(LightningModule):
         if initial_weights is not None:
             # Now, because callbacks copy the weights before any hook of ours. A checkpoint makes a failure moot.
             try:
-                load_initial_weights(network, user_path(initial_weights))
+                load_initial_weights(network, user_path(initial_weights), weighted_loss)
             except InputError as error:
                 self._missing_weights = str(error)
 
@@ -170,6 +171,12 @@ class FederatedModule(LightningModule):
                 callbacks.append(own)
                 own.setup(self.trainer, self, stage)
         self._held_out = HeldOut(self, self._task(), self._scoring[1])
+        if type(self).forward is not FederatedModule.forward:
+            warnings.warn(
+                f"{type(self).__name__}.forward is not what devices train or what is scored: they call the network "
+                "itself. Put any preprocessing into the network.",
+                stacklevel=1,
+            )
         if stage == "fit":
             self._fit = Fit(self, self._task(), self._scoring[1], self._fit)
         else:

@@ -9,7 +9,7 @@ import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
-from tests.helpers import PROJECT, TINY, assert_identical, blobs, fit, read_summary, read_weights
+from tests.helpers import PROJECT, TINY, assert_identical, blobs, fit, read_metrics, read_summary, read_weights
 from wfl_lightning import FederatedData
 
 WITH_A_REMAINDER = [*TINY, "--data.samples_per_device=null", "--data.devices=7", "--model.network.dropout=0"]
@@ -103,3 +103,15 @@ def test_a_checkpoint_of_format_1_resumes_with_a_loss_whose_weights_it_did_not_t
     _, rounds = fit(network(), [ModelCheckpoint("saved", "first")], 2, ckpt_path="saved/first.ckpt", **options)
     assert [record.number for record in rounds.records] == [2]
     assert loss.scale != 1
+
+
+def test_a_run_folder_of_format_2_resumes_with_its_device_state(wfl):
+    """Never regenerate the fixture: add a folder for each new format."""
+    shutil.copytree(PROJECT / "tests/fixtures/format_2", "old")
+    before = read_metrics("old")
+    assert wfl("fit", "--run_dir=old", "--resume", "--rounds=5").status == 0
+    assert read_metrics("old").head(3).equals(before)
+    assert wfl("fit", "--config=old/config.yaml", "--run_dir=new").status == 0
+    torch.testing.assert_close(read_weights("old"), read_weights("new"), rtol=1e-3, atol=1e-4)
+    for name in ("noise/downlink_lag", "noise/downlink_measured", "cost/joules"):
+        assert read_metrics("old")[name].tolist() == pytest.approx(read_metrics("new")[name].tolist(), rel=1e-2)

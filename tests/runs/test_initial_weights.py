@@ -83,3 +83,22 @@ def test_a_run_starts_from_another_and_resumes_without_it(wfl):
     Path("first/checkpoints/last.ckpt").unlink()
     assert wfl("fit", *TINY, start, "--run_dir=cut", "--resume").status == 0
     assert_identical(read_weights("cut"), read_weights("whole"))
+
+
+class Tempered(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.temperature = nn.Parameter(torch.ones(()))
+
+    def forward(self, outputs, targets):
+        return nn.functional.cross_entropy(outputs * self.temperature, targets)
+
+
+def test_a_checkpoint_gives_the_loss_its_weights_too():
+    fit(
+        callbacks=[saver := ModelCheckpoint("saved")],
+        loss=(trained := Tempered()),
+        trainer={"enable_checkpointing": True},
+    )
+    FederatedModule(small_network(), fresh := Tempered(), initial_weights=saver.best_model_path)
+    assert fresh.temperature.item() == trained.temperature.item() != 1

@@ -26,7 +26,7 @@ from wfl_lightning.support.settings import dump_yaml, escaped, flat_settings, pa
 def _fitted_to(network: str, config: dict[str, Any]) -> dict[str, Any]:
     """Privacy's preset takes batch norm out of our CNNs. Its stage checks networks with no such switch."""
     switch = {"network": {"init_args": {"batch_norm": False}}}
-    if "privacy" in config and config.get("model") == switch:
+    if config.get("model") == switch:
         has_switch = "batch_norm" in parameter_types(imported("model.network", network))
         return config if has_switch else {key: value for key, value in config.items() if key != "model"}
     return config
@@ -112,7 +112,8 @@ class FitCLI(LightningCLI):
                 check_key(key, known)
             spelt = speller.respell("", config)
             network = flat_settings(spelt).get("model.network", network)
-            words.append(f"--config={dump_yaml(_fitted_to(network, spelt))}")
+            if layer := _fitted_to(network, spelt) if "privacy" in self._stages else spelt:
+                words.append(f"--config={dump_yaml(layer)}")
         for key, text in self._arguments.flags:
             check_key(key, known)
             if key in TEXT_KEYS and text != "null":  # as typed, even if it looks like a number or a list

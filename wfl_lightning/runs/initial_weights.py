@@ -18,8 +18,11 @@ _COMPILED = "_orig_mod."
 _SAVE_A_STATE_DICT = "Save the weights with torch.save(network.state_dict(), FILE)."
 
 
-def load_initial_weights(network: nn.Module, path: Path) -> None:
-    """Load a state dict, a checkpoint that holds one, or a run folder's checkpoint. On an error nothing changes."""
+def load_initial_weights(network: nn.Module, path: Path, loss: nn.Module | None = None) -> None:
+    """Load a state dict, a checkpoint that holds one, or a run folder's checkpoint. On an error nothing changes.
+
+    A loss with weights of its own gets them too, if the file has them as one of our checkpoints does.
+    """
     path = RunFolder(path).checkpoint if path.is_dir() else path
     source = f"model.initial_weights: {path}"
     stored = {name.replace(_COMPILED, ""): value for name, value in _read_state(path, source).items()}
@@ -37,6 +40,14 @@ def load_initial_weights(network: nn.Module, path: Path) -> None:
             )
         if not value.isfinite().all() and own[name].isfinite().all():
             raise InputError(f"{source} holds values that are not finite, in {name}.")
+    of_loss = {name.removeprefix("loss."): value for name, value in stored.items() if name.startswith("loss.")}
+    if loss is not None and of_loss and prefix == "network.":
+        shapes = [
+            {name: getattr(value, "shape", None) for name, value in s.items()} for s in (of_loss, loss.state_dict())
+        ]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{source} holds the weights of another loss. {_SAVE_A_STATE_DICT}")
+        loss.load_state_dict(of_loss)
     own.update(state)  # keeps the layers' version numbers, without which BatchNorm would expect an old layout
     network.load_state_dict(own)
 
