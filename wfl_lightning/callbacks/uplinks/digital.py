@@ -73,7 +73,7 @@ class ShannonRates(FullPower):
         planned = capacity(powers * link.gains * 10 ** (-self.margin_db / 10), noise)
         uses, sent, arrived = upload(
             record.signals.bits,
-            planned if self.rate is None else self.rate * able,
+            planned if self.rate is None else np.where(able, self.rate, 0.0),
             capacity(powers * np.abs(link.coefficients) ** 2, noise),
             self.deadline * parameters,
         )
@@ -142,7 +142,7 @@ class DigitalAggregation(Aggregation):
     def receive(self, record: Round) -> Tensor:
         arrived, model = record.weights > 0, record.global_model
         packets, places = widened(model).new_zeros(int(arrived.sum()), len(model)), np.cumsum(arrived) - 1
-        for row in np.flatnonzero(arrived[record.held]):
+        for row in np.flatnonzero(arrived[record.held]).tolist():
             packets[places[record.held[row]]] = record.signal(row)
         return model + self.combine(record.ranks.sum(packets), torch.from_numpy(record.weights[arrived]).to(packets))
 

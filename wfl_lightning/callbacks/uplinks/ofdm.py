@@ -92,7 +92,7 @@ class SubcarrierAggregation(Aggregation):
         record.measure_signals(self.encode(record), symbols=int(self.positions(record).max()) + 1)
         subcarriers, carriers, inverted = subcarriers_of(record), self.carriers(record), self.inverted(record)
         energies, sent = np.zeros((len(record.held), subcarriers.count)), carriers != UNSENT
-        for row in np.flatnonzero(record.active[record.held]):
+        for row in np.flatnonzero(record.active[record.held]).tolist():
             squares = widened(record.signal(row)).square().numpy(force=True)
             energies[row] = np.bincount(carriers[sent], squares[sent], subcarriers.count)
         gains = record.gather(equivalent_gains(subcarriers.gains[record.held], inverted[record.held], energies))
