@@ -18,6 +18,6 @@ parameters:
       - {class_path: MnistCNN, init_args: {batch_norm: false}}
       - {class_path: MLP, init_args: {widths: [784, 10]}}
   privacy.epsilon:
-    values: [3, 10, 50, 200]
+    values: [10, 50, 200]
   seed:
     values: [0, 1, 2]
