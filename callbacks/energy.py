@@ -3,22 +3,24 @@
 from typing import Any
 
 from wfl_lightning import Round
-from wfl_lightning.callbacks import RoundCallback
+from wfl_lightning.callbacks import Need, RoundCallback
 
 
 class EnergyMeter(RoundCallback):
-    """Logs the energy that the devices radiate, taking powers as watts and one symbol per parameter.
+    """Logs the energy that the devices radiate, taking powers as watts. `CostMeter` is the full version.
 
     Args:
         symbol_seconds: How long one symbol lasts.
     """
+
+    needs = (Need.RADIO,)
 
     def __init__(self, symbol_seconds: float = 1e-6) -> None:
         self.symbol_seconds = symbol_seconds
         self.total_joules = 0.0
 
     def on_round_end(self, record: Round) -> None:
-        joules = float(record.problem.spent(record.amplitudes).sum()) * self.symbol_seconds
+        joules = record.reception.airtime.energy * self.symbol_seconds
         self.total_joules += joules
         record.metrics |= {"energy/round": joules, "energy/total": self.total_joules}
 

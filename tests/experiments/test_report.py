@@ -8,7 +8,7 @@ import pytest
 import yaml
 from scipy import stats
 
-from tests.helpers import PROJECT
+from tests.helpers import PROJECT, TINY
 from wfl_lightning.experiments.report import costs, figures, files, tables
 from wfl_lightning.experiments.report.differences import find_differences
 from wfl_lightning.experiments.report.groups import find_runs, group_runs
@@ -183,3 +183,9 @@ def test_a_run_needs_no_terms_and_no_weights():
     assert (figures.gap_figure(groups()), figures.weights_figure(groups())) == (None, None)
     [axes] = figures.run_figure(groups()[0]).axes
     assert axes.lines[0].get_ydata() == pytest.approx([10, 20])
+
+
+def test_other_uplinks_share_a_setting_with_the_papers(wfl):
+    for name, preset in (("a", "send_updates"), ("b", "uplink/ofdm")):
+        assert wfl("fit", *TINY, "--rounds=1", f"--config={preset}", f"--run_dir=runs/{name}").status == 0
+    assert [group.case() for group in group_runs(find_runs([Path("runs")]))] == ["", ""]

@@ -186,6 +186,9 @@ def _note_differences(groups: list[Group]) -> None:
         if len(set(map(repr, values.values()))) > 1:
             for group, value in values.items():
                 group.differences[key] = value
+    for group in groups:  # it comes with the uplink, so it is no other setting to compare schemes in
+        if uplink_name(group.settings) and class_name(group.settings, "channel") == "OFDMChannel":
+            group.differences.pop("channel", None)
 
 
 def _values_of(key: str, groups: list[Group]) -> dict[Group, Any]:
