@@ -147,7 +147,7 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
     point |= {key: value for key, value in (word[2:].split("=") for word in small) if key in point}  # later flags win
     for key, value in point.items():
         expected = point["channel.downlink_noise_std"] if key == "channel.uplink_noise_std" else value
-        assert str(settings[key]).endswith(str(expected))
+        assert settings[key] == expected or str(settings[key]).endswith(str(expected))
 
 
 def test_runs_started_in_the_same_second_never_share_a_folder(wfl, monkeypatch):

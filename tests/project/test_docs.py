@@ -10,6 +10,7 @@ from tests.helpers import PROJECT, TINY, read_metrics
 from wfl_lightning import callbacks
 from wfl_lightning.cli import commands, fit
 from wfl_lightning.config.classes import parameter_types
+from wfl_lightning.learning import MnistCNN
 from wfl_lightning.support.settings import flat_settings, parse_yaml
 
 PAGES = [PROJECT / "README.md", PROJECT / "CONTRIBUTING.md", *sorted((PROJECT / "docs").glob("*.md"))]
@@ -88,4 +89,5 @@ def test_every_metric_is_documented_and_every_named_setting_exists(wfl):
         if getattr(stage, "stage", None)
         for name in parameter_types(stage)
     }
+    of_other_classes |= {f"model.network.{name}" for name in parameter_types(MnistCNN)}
     assert named - others - of_other_classes <= settings.keys()
