@@ -94,8 +94,3 @@ def _log_weights(record: Round) -> None:
     if len(record.sizes) <= _MAX_DEVICES_LOGGED:
         by_device = dict(zip(record.devices.tolist(), weights.tolist(), strict=True))
         record.metrics |= {f"rho/{device}": by_device.get(device, 0.0) for device in range(len(record.sizes))}
-
-
-def in_stage_order(callbacks: Iterable[Callback]) -> list[RoundCallback]:
-    """Pick out the round callbacks, and check that they make up a whole system."""
-    return list(Stages(callbacks))

@@ -25,9 +25,9 @@ from wfl_lightning.learning.replica import Replica, Task
 from wfl_lightning.learning.workers import Workers
 from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.fleet import Fleet
-from wfl_lightning.rounds.phases import in_stage_order
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.scorer import Scoring, find_scoring
+from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.machine import usable_cores, usable_memory
 from wfl_lightning.support.ranks import Ranks
@@ -85,7 +85,7 @@ def preflight(
 ) -> Preflight:
     """Check the fit, and complete `task` with the data, the precision and the memory layout."""
     data: FederatedData = trainer.datamodule  # type: ignore[attr-defined]
-    callbacks = in_stage_order(trainer.callbacks)  # type: ignore[attr-defined]
+    callbacks = Stages(trainer.callbacks)  # type: ignore[attr-defined]
     limits = [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit is not None and limit > 0]
     plan = Plan(min(limits, default=None), data.devices, cohort or data.devices)
     if plan.cohort > plan.devices:
