@@ -10,7 +10,6 @@ import torch
 from filelock import FileLock
 
 from tests.helpers import (
-    PROJECT,
     TINY,
     assert_identical,
     read_metrics,
@@ -125,14 +124,3 @@ def test_a_diverged_run_keeps_its_last_good_checkpoint_and_is_reported(wfl):
     assert len(read_metrics("a")) == failed_round - 1
     assert all(tensor.isfinite().all() for tensor in read_weights("a").values())
     assert f"diverged in round {failed_round}" in wfl("report", "a").out
-
-
-def test_a_run_folder_of_format_1_resumes(wfl):
-    """The fixture was written by the first release. Never regenerate it: add a folder for each new format."""
-    shutil.copytree(PROJECT / "tests/fixtures/format_1", "old")
-    before = read_metrics("old")
-    assert wfl("fit", "--run_dir=old", "--resume", "--rounds=5").status == 0
-    assert read_metrics("old").head(3).equals(before)
-    assert wfl("fit", "--config=old/config.yaml", "--run_dir=new").status == 0
-    torch.testing.assert_close(read_weights("old"), read_weights("new"), rtol=1e-3, atol=1e-4)
-    assert wfl("report", PROJECT / "tests/fixtures/format_1").status == 0

@@ -105,13 +105,18 @@ def test_a_checkpoint_of_format_1_resumes_with_a_loss_whose_weights_it_did_not_t
     assert loss.scale != 1
 
 
-def test_a_run_folder_of_format_2_resumes_with_its_device_state(wfl):
-    """Never regenerate the fixture: add a folder for each new format."""
-    shutil.copytree(PROJECT / "tests/fixtures/format_2", "old")
+@pytest.mark.parametrize(
+    ("fixture", "stateful_metrics"),
+    [("format_1", []), ("format_2", ["noise/downlink_lag", "noise/downlink_measured", "cost/joules"])],
+)
+def test_a_stored_run_folder_resumes(wfl, fixture, stateful_metrics):
+    """Each fixture was written by the first release of its format. Never regenerate one: add a folder."""
+    shutil.copytree(stored := PROJECT / "tests/fixtures" / fixture, "old")
     before = read_metrics("old")
     assert wfl("fit", "--run_dir=old", "--resume", "--rounds=5").status == 0
     assert read_metrics("old").head(3).equals(before)
     assert wfl("fit", "--config=old/config.yaml", "--run_dir=new").status == 0
     torch.testing.assert_close(read_weights("old"), read_weights("new"), rtol=1e-3, atol=1e-4)
-    for name in ("noise/downlink_lag", "noise/downlink_measured", "cost/joules"):
+    for name in stateful_metrics:
         assert read_metrics("old")[name].tolist() == pytest.approx(read_metrics("new")[name].tolist(), rel=1e-2)
+    assert wfl("report", stored).status == 0
