@@ -27,6 +27,7 @@ CASES = [
     [WirelessChannel(fading=Rayleigh(0.9), uplink_csi_error=0.01, broadcast="offset")],
     [WirelessChannel(1.0, broadcast="tracked"), AirCompAggregation("update")],
     [AirCompAggregation()],
+    *([beams(), WirelessChannel(antennas=2)] for beams in (ours.LeastGapBeams, ours.MaxMinBeams, ours.GreedySelection)),
     [ours.GapTracker(estimate_every=3)],
     [EnergyMeter()],
     [ClipAndNoise()],
