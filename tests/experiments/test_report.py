@@ -70,7 +70,8 @@ def test_every_file_is_written_and_names_stay_text(wfl):
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
     assert page.count("src=") == page.count('src="data:image/png') == 3
-    assert list(csv.reader(Path("out/table.csv").read_text().splitlines()))[2][0] == f"'{HOSTILE}"
+    for name in ("table", "seeds"):
+        assert list(csv.reader(Path(f"out/{name}.csv").read_text().splitlines()))[2][0] == f"'{HOSTILE}"
     assert (
         r"=1+1 \textless{}script\textgreater{}\$\textbackslash{}frac\$ 50\%\_\&\#\textbar{}"
         in Path("out/table.tex").read_text()
@@ -110,6 +111,25 @@ def test_differences_pair_by_seed_and_agree_with_scipy(report):
     turned = report("--baseline", "runs/p9")[0]
     assert (turned["Difference high"], turned["Pairs"]) == pytest.approx((-expected.low, 3))
     assert "several schemes" in report("--baseline", "runs")
+
+
+def test_a_collapse_in_one_setting_leaves_the_differences_in_another_readable():
+    for partition, accuracies in {"iid": (0.9, 0.899, 0.898), "dirichlet": (0.9, 0.8, 0.1)}.items():
+        for power, accuracy in zip(("IdealFedAvg", "SDRPowerControl", "FullPower"), accuracies, strict=True):
+            make_run(partition + power, accuracy, power=power, **{"data.partition": partition})
+    close, apart = figures.difference_figure(find_differences(groups())).axes
+    assert (close.get_title(), apart.get_title()) == ("i.i.d.", "partition=dirichlet")
+    assert [label.get_text() for label in close.get_yticklabels()] == ["Proposed (SDR) (1 seed)", "Full power (1 seed)"]
+    assert apart.get_xlim()[0] < -80 < -1 < close.get_xlim()[0] < -0.2
+
+
+def test_each_seed_has_a_row_but_only_a_finished_one_a_score(report):
+    for name, seed, status in (("a", 10, "finished"), ("b", 2, "diverged"), ("c", 1, "running")):
+        make_run(name, 0.75, status, seed=seed)
+    rows = pd.DataFrame(report(table="seeds"))
+    assert rows["Seed"].tolist() == [1, 2, 10]
+    assert rows["Status"].tolist() == ["unfinished", "diverged", "finished"]
+    np.testing.assert_array_equal(rows["Accuracy (%)"], [np.nan, np.nan, 75])
 
 
 def test_the_default_baseline_has_the_same_task_and_any_radio():

@@ -115,26 +115,38 @@ def accuracy_figure(groups: list[Group], reference: Reference | None, goal: Goal
 
 
 def difference_figure(differences: list[Difference]) -> Figure | None:
-    """A row for each group, with its seeds' differences, their mean and its interval."""
+    """Each setting has its own scale, or one where a scheme collapses would hide the differences in the rest."""
     if not any(difference.points for difference in differences):
         return None
-    figure, [[axes]] = new_figure([found.group for found in differences], 1, 1, (7.4, 0.5 + 0.36 * len(differences)))
-    labels = []
-    for row, difference in enumerate(differences):
-        axes.plot(difference.points, [row] * len(difference.points), "|", color=COLOURS[-1], markersize=9)
-        if difference.interval:
-            axes.plot(difference.interval, [row, row], color=COLOURS[2], linewidth=2)
-        if difference.mean is not None:
-            axes.plot(difference.mean, row, "o", color=COLOURS[2], markersize=5)
-        pairs, seeds = len(difference.points), len(difference.points) + len(difference.unpaired)
-        count = f"{pairs} of {seeds} seeds" if difference.unpaired else f"{pairs} seed{'s' * (pairs > 1)}"
-        labels.append(plain(f"{difference.group.label()} ({count})", 56))
-    axes.axvline(0, color=COLOURS[0], linewidth=0.8)
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
+    by_group = {difference.group: difference for difference in differences}
+    panels, _ = arrange(list(by_group))
+    labels = [[_with_seeds(name, by_group[group]) for name, group in lines] for lines in panels.values()]
+    heights = [len(names) * (0.08 + 0.14 * max(len(name.splitlines()) for name in names)) for names in labels]
+    size = (7.4, 0.55 + statistics.fmean(heights))
+    figure, grid = new_figure(list(by_group), len(panels), 1, size, height_ratios=heights)
+    for axes, (title, lines), names in zip(grid.flat, panels.items(), labels, strict=True):
+        for row, (_, group) in enumerate(lines):
+            _draw_difference(axes, row, by_group[group])
+        axes.axvline(0, color=COLOURS[0], linewidth=0.8)
+        axes.set_yticks(range(len(names)), names)
+        axes.set(title=plain(title), ylim=(len(names) - 0.5, -0.5))
     baselines = " or ".join(dict.fromkeys(difference.baseline.scheme() for difference in differences))
     axes.set_xlabel(plain(f"Difference from {baselines} (points), with its {CONFIDENCE:.0%} interval"))
     return figure
+
+
+def _with_seeds(name: str, difference: Difference) -> str:
+    pairs, seeds = len(difference.points), len(difference.points) + len(difference.unpaired)
+    count = f"{pairs} of {seeds} seeds" if difference.unpaired else f"{pairs} seed{'s' * (pairs > 1)}"
+    return plain(f"{name} ({count})", 66)
+
+
+def _draw_difference(axes: Axes, row: int, difference: Difference) -> None:
+    axes.plot(difference.points, [row] * len(difference.points), "|", color=COLOURS[-1], markersize=9)
+    if difference.interval:
+        axes.plot(difference.interval, [row, row], color=COLOURS[2], linewidth=2)
+    if difference.mean is not None:
+        axes.plot(difference.mean, row, "o", color=COLOURS[2], markersize=5)
 
 
 def gap_figure(groups: list[Group]) -> Figure | None:

@@ -90,6 +90,7 @@ def write_report(
         cost_table = tables.without_empty_columns(costs.cost_rows(groups, goal), kept=["Cost"])
     _write_table(out, "table", table)
     _write_table(out, "cost", cost_table)
+    write_atomically(out / "seeds.csv", tables.as_csv(tables.build_seed_table(rows)))
     embedded = []
     with matplotlib.rc_context(_STYLE):
         drawn = {

@@ -59,6 +59,28 @@ def build_table(groups: list[Group], reference: Reference | None, differences: S
     return without_empty_columns(rows, kept=_DIFFERENCE_COLUMNS if differences else ())
 
 
+def build_seed_table(groups: list[Group]) -> Table:
+    """One row a run, from which a reader can pair any two schemes. Only finished runs have scores."""
+    rows = []
+    for group in groups:
+        for run in sorted(group.runs, key=lambda run: run.settings["seed"]):
+            scores = run.summary if run.status == "finished" else {}
+            accuracy = scores.get("accuracy_last20")
+            rows.append(
+                {
+                    "Setting": group.case() or None,
+                    "Scheme": group.scheme(),
+                    "Seed": run.settings["seed"],
+                    "Accuracy (%)": None if accuracy is None else 100 * accuracy,
+                    "Test loss": scores.get("test_loss_last20"),
+                    "Rounds": len(run.metrics),
+                    "Status": run.status,
+                    "Engine": run.summary.get("engine"),
+                }
+            )
+    return without_empty_columns(rows)
+
+
 def without_empty_columns(rows: Table, kept: Sequence[str] = ()) -> Table:
     columns = [name for name in rows[0] if name in kept or any(row[name] is not None for row in rows)]
     return [{name: row[name] for name in columns} for row in rows]
