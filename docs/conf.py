@@ -29,7 +29,7 @@ html_copy_source = False
 SECTIONS = {
     "Start": ["docs/first_hour"],
     "The paper": ["docs/model", "docs/schemes", "docs/channel", "docs/results"],
-    "Beyond it": ["docs/downlink", "docs/antennas", "docs/uplinks", "docs/privacy"],
+    "Beyond it": ["docs/leaderboard", "docs/downlink", "docs/antennas", "docs/uplinks", "docs/privacy"],
     "Using it": [
         "docs/configuration",
         "docs/data",
