@@ -1,5 +1,9 @@
 """Sphinx's settings for `make docs`. The project's root is the source, so the Markdown's links work in both places."""
 
+import sys
+
+from sphinx.util.logging import getLogger
+
 project = "wfl-lightning"
 extensions = [
     "myst_parser",
@@ -14,6 +18,7 @@ include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*", "wfl_lightning/dat
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
+default_role = "literal"  # docstrings mark code as Markdown does
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 autodoc_typehints = "description"
@@ -57,6 +62,16 @@ def escape_bars(app, kind, name, member, options, lines):
     lines[:] = [line.replace("|", r"\|") for line in lines]
 
 
+def check_reference(app, environment):
+    """Autodoc says nothing when it skips an exported name."""
+    python = environment.get_domain("py")
+    for module in python.modules:
+        for name in getattr(sys.modules[module], "__all__", ()):
+            if f"{module}.{name}" not in python.objects:
+                getLogger(__name__).warning("%s.%s is missing from the API reference.", module, name)
+
+
 def setup(app):
+    app.connect("env-check-consistency", check_reference)
     app.connect("autodoc-process-docstring", escape_bars)
     app.connect("source-read", add_navigation)

@@ -47,7 +47,7 @@ def check_stage(stage: RoundCallback, *others: RoundCallback, devices: int = 6, 
     Args:
         stage: A stage or any other round callback, not yet used. The fits work on copies.
         others: Callbacks that it runs with. The paper's channel, closed form and AirComp fill any stage that is left.
-        devices: K.
+        devices: The number of devices, K.
         cohort: The devices in a round. With fewer than K, they change ranks and miss rounds.
     """
     name, callbacks = type(stage).__name__, _completed([stage, *others])

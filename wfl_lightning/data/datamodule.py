@@ -38,7 +38,7 @@ class FederatedData(LightningDataModule):
         dataset: A name, any map-style Dataset of (input, target) pairs or dicts, or a list with one for each device.
         test_dataset: What to evaluate on. Named data sets bring their own.
         root: The folder that holds a named data set, or that it is downloaded to.
-        devices: K. Default: 20, or the length of a list of data sets.
+        devices: The number of devices, K. Default: 20, or the length of a list of data sets.
         partition: How classes spread over the devices; class_pairs is the paper's non-i.i.d. case.
         samples_per_device: D_k. Default: share out all the samples.
         balanced: If false, sizes are uniform from 5/8 to 10/8 of samples_per_device.

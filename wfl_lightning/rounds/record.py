@@ -55,7 +55,7 @@ class Round:
         global_model: w(t), shape (d,).
         sizes: The number of samples D_k on every device of the federation, taking part or not.
         learning_rate: η_t.
-        local_steps: E.
+        local_steps: The number of local steps, E.
         seed: The run's seed.
         theory: What the bound assumes.
         cohort: The devices that take part, by number. Default: all.

@@ -16,7 +16,7 @@ class MedianAggregation(DigitalAggregation):
 
     Args:
         send: Always updates.
-        levels: s. With few, most entries of a packet are zero, and so is their median.
+        levels: The quantiser's s. With few, most entries of a packet are zero, and so is their median.
         bucket: The entries that share a norm, or None for all.
     """
 

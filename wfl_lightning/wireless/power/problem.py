@@ -17,7 +17,7 @@ class PowerProblem:
 
     Args:
         theta: θ_k, shape (K,). Infinite for a device with no downlink gain.
-        noise: n.
+        noise: n, the numerator of term (d).
         cost: c_k, shape (K,): amplitude p_k spends p_k² c_k. Infinite for a device with no uplink gain.
         budget: P_k (one for all, or K of them) under "individual"; P_tot under "sum", which pools K values.
         constraint: "individual" or "sum".
