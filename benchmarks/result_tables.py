@@ -99,7 +99,7 @@ def leaderboard_table(cell, without=()):
 def tables():
     """Each page's tables."""
     return {
-        "results.md": [paper_table("mnist"), order_table("mnist")],
+        "results.md": [paper_table("mnist"), order_table("mnist"), paper_table("cifar10")],
         "leaderboard.md": [
             leaderboard_table(lambda scores, scheme: mean_and_spread(scores[scheme])),
             leaderboard_table(
