@@ -250,6 +250,38 @@ def test_an_empty_round_leaves_even_a_server_with_momentum_still():
     assert rounds.metric("bound/gap")[0] == rounds.metric("bound/gap")[1]
 
 
+@pytest.mark.parametrize(("momentum", "rounds"), [(0.0, 10), (0.9, 60)])
+def test_a_servers_momentum_amplifies_the_noise_as_the_manual_says(momentum, rounds):
+    """With no gradient, each round's noise n moves the model by n (1 − β^k)/(1 − β) over the k rounds that are left."""
+    network = nn.Linear(6, 500)
+    start = nn.utils.parameters_to_vector(network.parameters()).detach()
+    _, played = fit(
+        network,
+        wireless(FullPower(), downlink_noise_std=1e-3, uplink_noise_std=1e-3),
+        rounds,
+        loss=lambda outputs, targets: 0 * outputs.mean(),
+        metrics={},
+        local=LocalSGD(1, 8, 0.001),
+        server_optimizer=lambda values: torch.optim.SGD(values, 1, momentum),
+        evaluate_every=rounds,
+        engine="torch",
+    )
+    gains = (1 - momentum ** np.arange(rounds, 0, -1)) / (1 - momentum)
+    predicted = gains**2 @ [record.predicted_noise() for record in played.records]
+    moved = nn.utils.parameters_to_vector(network.parameters()).detach() - start
+    assert moved.var().item() == pytest.approx(predicted, rel=0.1)
+
+
+@pytest.mark.parametrize("engine", ["torch", "native"])
+def test_the_training_loss_leaves_out_batches_whose_targets_are_all_ignored(engine):
+    inputs, labels = torch.ones(40, 6), torch.tensor([0, -100] * 20)
+    network = nn.Linear(6, 3)
+    expected = nn.functional.cross_entropy(network(inputs), labels).item()
+    data = FederatedData((inputs, labels), devices=2)
+    _, played = fit(network, rounds=1, data=data, local=LocalSGD(20, 1, 1e-12), engine=engine)
+    assert played.metric("train/loss") == pytest.approx([expected])
+
+
 @pytest.mark.parametrize("fade", [1e-25, 1e-60])
 @pytest.mark.filterwarnings("ignore:A device's model was not finite")
 def test_a_device_that_goes_non_finite_stays_silent_and_is_counted(fade):

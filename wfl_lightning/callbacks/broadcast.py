@@ -13,7 +13,7 @@ from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.noise import add_noise
 from wfl_lightning.rounds.outputs import Broadcast
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.state.vectors import squared_norm
+from wfl_lightning.state.vectors import empty_like, squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.channels.tracking import tracked_noise, tracking_gain
@@ -33,6 +33,7 @@ class ModelBroadcast(RoundCallback):
         """Put each device's copy of `vector` in `record.received`. Return the predicted and the measured noise."""
         variance = record.downlink.broadcast_variance(squared_norm(vector) / len(vector), power)
         scales = record.downlink.alignment.real
+        record.received = empty_like(vector, len(record.held))
         measured = []
         for received, position in zip(record.received, record.held, strict=True):
             noiseless = vector if scales[position] == 1 else vector * scales[position]

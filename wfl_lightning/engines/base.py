@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.jobs import Trained, TrainingJob
-from wfl_lightning.engines.optimizer import Layout, LocalOptimizer
+from wfl_lightning.engines.optimizer import Layout, LocalOptimizer, Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.state.snapshot import Changes, put
 from wfl_lightning.state.vectors import ModelState
@@ -65,7 +65,7 @@ class Engine(ABC):
             with self._seeded(first):
                 for batches in zip(*map(self._training_batches, jobs), strict=True):
                     losses.append(optimizer.step(partial(self._backward, batches)))
-            results = self._finish(jobs, _mean_over_steps(torch.stack(losses)))
+            results = self._finish(jobs, _mean_over_steps(losses))
         return [
             result._replace(optimizer_state=state) for result, state in zip(results, optimizer.states(), strict=True)
         ]
@@ -90,7 +90,7 @@ class Engine(ABC):
         """Load the jobs' models, and return the tensors that the optimiser is to step."""
 
     @abstractmethod
-    def _backward(self, batches: Sequence[Batch]) -> Tensor:
+    def _backward(self, batches: Sequence[Batch]) -> Loss:
         """Take one batch for each job. Set the `grad` of the tensors that `_begin` gave, and return the losses."""
 
     @abstractmethod
@@ -98,8 +98,12 @@ class Engine(ABC):
         """Read the trained models."""
 
 
-def _mean_over_steps(losses: Tensor) -> list[float]:
+def _mean_over_steps(steps: list[Loss]) -> list[float]:
     """One for each job. Leaves out a batch whose targets are all ignored, which has a loss of 0/0 and no gradient."""
+    if isinstance(steps[0], float):
+        numbers = [float(loss) for loss in steps if not math.isnan(loss)]
+        return [sum(numbers) / len(numbers) if numbers else math.nan]
+    losses = torch.stack(cast(list[Tensor], steps))
     mean = losses.mean(0).reshape(-1)
     if any(map(math.isnan, mean.tolist())):
         mean = torch.where(mean.isnan(), losses.nanmean(0), mean)

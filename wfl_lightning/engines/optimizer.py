@@ -18,6 +18,8 @@ from wfl_lightning.state.vectors import flatten, pieces
 
 Layout = Literal["parameters", "stacked", "flat"]
 """An engine steps the network's own parameters; or for each a stack, with a row for each device; or one flat vector."""
+Loss = Tensor | float
+"""A step's loss for each job. A float stands for one job: a small network's step would notice making a tensor."""
 
 
 class LocalOptimizer:
@@ -58,7 +60,7 @@ class LocalOptimizer:
             return [None for _ in self._jobs]
         return [optimizer.state_dict() for optimizer in self._optimizers]
 
-    def step(self, backward: Callable[[], Tensor]) -> Tensor:
+    def step(self, backward: Callable[[], Loss]) -> Loss:
         """Take one step, and return the loss. `backward` sets the tensors' `grad`, and returns the loss."""
         self._steps_taken += 1
         if self._needs_closure:
@@ -79,19 +81,19 @@ class LocalOptimizer:
             if tensor.grad is not None:
                 tensor.detach().add_(tensor.grad, alpha=-self._jobs[0].learning_rate)
 
-    def _step_by_closure(self, backward: Callable[[], Tensor]) -> Tensor:
+    def _step_by_closure(self, backward: Callable[[], Loss]) -> Loss:
         losses = []
 
         def closure() -> Any:
             losses.append(self._find_gradient(backward))
             self._hand_over_gradients(0)
-            return losses[-1]
+            return losses[-1] if isinstance(losses[-1], Tensor) else torch.tensor(losses[-1], dtype=torch.float64)
 
         with self._parameters_of(0):
             self._optimizers[0].step(closure)
         return losses[0]
 
-    def _find_gradient(self, backward: Callable[[], Tensor]) -> Tensor:
+    def _find_gradient(self, backward: Callable[[], Loss]) -> Loss:
         for tensor in self._tensors:
             tensor.grad = None
         loss = backward()

@@ -184,7 +184,7 @@ class Round(ShortNames):
 
     def weighted_sum(self, weights: Floats, vector_of: Callable[[int], Tensor], like: Tensor) -> Tensor:
         """Σ weights[k] × vector_of(k's row), over the devices of all ranks, in double precision."""
-        total = widened(torch.zeros_like(like))
+        total = torch.zeros_like(like, dtype=widened(like.new_empty(0)).dtype)
         in_parts = total.is_cpu and total.ndim == 1 and len(total) > CACHED_VALUES  # torch would widen a whole copy
         for row, weight in enumerate(weights[self.held].tolist()):
             if not weight:  # a silent device may hold NaN

@@ -13,6 +13,7 @@ from wfl_lightning.support.torch_private import buffer_table, is_persistent
 
 # A large model is worked on in parts of this size, which stay in the cache and need no fresh pages.
 CACHED_VALUES = 2**17
+_CACHE_LINE = 64
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -142,5 +143,7 @@ def empty_like(vector: Tensor, *rows: int) -> Tensor:
     """
     shape = (*rows, len(vector))
     if type(vector) is Tensor and vector.is_cpu and vector.dtype in _NUMPY_TYPES and math.prod(shape) >= 2**20:
-        return torch.from_numpy(np.empty(shape, _NUMPY_TYPES[vector.dtype]))
+        room = np.empty(math.prod(shape) + _CACHE_LINE, _NUMPY_TYPES[vector.dtype])
+        start = -room.ctypes.data % _CACHE_LINE // room.itemsize  # on a cache line, as torch's own tensors start
+        return torch.from_numpy(room[start : start + math.prod(shape)].reshape(shape))
     return vector.new_empty(shape)

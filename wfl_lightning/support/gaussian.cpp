@@ -15,16 +15,19 @@ struct Pcg64 {
   bool has_half;
   uint32_t half;
 
-  // Each step gives 64 bits, of which the lower half goes first.
-  uint32_t next() {
-    has_half = !has_half;
-    if (!has_half) return half;
+  // Each step gives 64 bits. The lower half goes first, and the upper one waits.
+  uint32_t step() {
     state = state * joined(2549297995355413924u, 4865540595714422341u) + increment;
     const uint64_t folded = static_cast<uint64_t>(state >> 64) ^ static_cast<uint64_t>(state);
     const unsigned turn = static_cast<unsigned>(state >> 122);
     const uint64_t bits = folded >> turn | folded << (-turn & 63);
     half = static_cast<uint32_t>(bits >> 32);
     return static_cast<uint32_t>(bits);
+  }
+
+  uint32_t next() {
+    has_half = !has_half;
+    return has_half ? step() : half;
   }
 
   float uniform() { return static_cast<float>(next() >> 8) / (1 << 24); }
@@ -68,16 +71,35 @@ float in_the_tail(Pcg64& generator) {
   }
 }
 
-float draw(Pcg64& generator) {
-  for (;;) {
-    const uint32_t bits = generator.next(), layer = bits % layers;
-    const int32_t position = static_cast<int32_t>(bits >> 9);
-    const float value = static_cast<float>(position) * ziggurat.steps[bits % (2 * layers)];
-    if (__builtin_expect(position < ziggurat.inner[layer], true)) return value;
-    if (layer == 0) return position >> 8 & 1 ? -in_the_tail(generator) : in_the_tail(generator);
+int32_t position_of(uint32_t bits) { return static_cast<int32_t>(bits >> 9); }
+float value_of(uint32_t bits) { return static_cast<float>(position_of(bits)) * ziggurat.steps[bits % (2 * layers)]; }
+bool is_inner(uint32_t bits) { return __builtin_expect(position_of(bits) < ziggurat.inner[bits % layers], true); }
+
+// Returns the next value, given the generator's next bits.
+float draw(Pcg64& generator, uint32_t bits) {
+  for (;; bits = generator.next()) {
+    const uint32_t layer = bits % layers;
+    const float value = value_of(bits);
+    if (is_inner(bits)) return value;
+    if (layer == 0) return position_of(bits) >> 8 & 1 ? -in_the_tail(generator) : in_the_tail(generator);
     const float floor = ziggurat.floors[layer], ceiling = ziggurat.floors[layer - 1];
     if ((ceiling - floor) * generator.uniform() + floor < density(value)) return value;
   }
+}
+
+// Takes both halves of each step, for as long as they give inner values. Returns the place after the last one drawn.
+float* draw_pairs(Pcg64& generator, float* values, const float* end) {
+  while (end - values >= 2) {
+    const uint32_t lower = generator.step();
+    if (!is_inner(lower) || !is_inner(generator.half)) {
+      generator.has_half = true;
+      *values++ = draw(generator, lower);
+      break;
+    }
+    *values++ = value_of(lower);
+    *values++ = value_of(generator.half);
+  }
+  return values;
 }
 
 }  // namespace
@@ -87,7 +109,13 @@ extern "C" __attribute__((visibility("default"), flatten)) void wfl_standard_nor
                                                                                     int64_t count) {
   Pcg64 generator = {joined(words[0], words[1]), joined(words[2], words[3]), words[4] != 0,
                      static_cast<uint32_t>(words[5])};
-  for (int64_t at = 0; at < count; at++) values[at] = draw(generator);
+  for (const float* end = values + count; values < end;) {
+    if (generator.has_half || end - values == 1) {
+      *values++ = draw(generator, generator.next());
+    } else {
+      values = draw_pairs(generator, values, end);
+    }
+  }
   words[0] = static_cast<uint64_t>(generator.state >> 64);
   words[1] = static_cast<uint64_t>(generator.state);
   words[4] = generator.has_half;

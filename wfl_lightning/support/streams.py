@@ -44,6 +44,14 @@ def _controls(generator: Any) -> _Controls:
     return generator.get_state(), generator.set_state, getattr(generator, "manual_seed", None) or generator.seed
 
 
+def _numpy_state() -> Any:
+    """That of NumPy's global generator, in the form that is quickest to put back."""
+    state: Any = np.random.get_state(legacy=False)  # noqa: NPY002
+    if "key" in state["state"]:
+        state["state"]["key"] = state["state"]["key"].tolist()
+    return state
+
+
 @contextmanager
 def seeded_globals(
     rng: np.random.Generator, hardware: torch.device | None = None, own: Iterable[Any] = ()
@@ -52,7 +60,7 @@ def seeded_globals(
     seed = int(rng.integers(2**32))
     generators: list[_Controls] = [
         (random.getstate(), random.setstate, random.seed),
-        (np.random.get_state(), np.random.set_state, np.random.seed),  # noqa: NPY002
+        (_numpy_state(), np.random.set_state, np.random.seed),
         (torch.get_rng_state(), torch.set_rng_state, torch.default_generator.manual_seed),
     ]
     if hardware is not None and hardware.type != "cpu":

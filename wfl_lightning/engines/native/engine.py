@@ -196,9 +196,9 @@ class NativeEngine(Engine):
         self._hold(ModelState(empty_like(weights).copy_(weights), statistics), training=True)
         return [self._state.weights]
 
-    def _backward(self, batches: Sequence[Batch]) -> Tensor:
+    def _backward(self, batches: Sequence[Batch]) -> float:
         loss, self._state.weights.grad = self.gradient(batches[0], self._room)
-        return torch.scalar_tensor(loss, dtype=torch.float64)
+        return loss
 
     def _finish(self, jobs: Sequence[TrainingJob], losses: list[float]) -> list[Trained]:
         self._state.weights.grad = None

@@ -49,6 +49,7 @@ class Compiled:
         self._input_sides = operations[0].sides
         self.masks = [operation for operation in operations if isinstance(operation, Mask)]
         self._addresses = (c_void_p * (1 + len(self.masks)))()
+        self._outputs = self._slopes = torch.empty(0)
         self._network = self._library.wfl_create(program.plan.ctypes.data)
         _check(_DONE if self._network else _OUT_OF_MEMORY)
         weakref.finalize(self, self._library.wfl_destroy, self._network)
@@ -66,12 +67,15 @@ class Compiled:
     def forward(self, state: ModelState, inputs: Tensor, gradient: Tensor | None) -> Tensor | None:
         """Return the outputs for a state and inputs that it takes, or None to decline.
 
-        To train, give a vector like the weights, which `backward` is to fill.
+        To train, give a vector like the weights, which `backward` is to fill. The outputs then last only until the next
+        call.
         """
         samples, graph = inputs.shape[0], self._program.graph
         given = self._with_masks(inputs)
         self._addresses[:] = [tensor.data_ptr() for tensor in given]
-        self._outputs = inputs.new_empty((samples, *graph.output_sides))
+        if gradient is None or self._slopes.shape[0] != samples:
+            self._outputs = inputs.new_empty((samples, *graph.output_sides))
+            self._slopes = inputs.new_empty(0) if gradient is None else torch.empty_like(self._outputs)
         self._gradient = gradient
         self._in_use = state, given  # the backward pass reads them again
         outcome = self._library.wfl_forward(
@@ -91,7 +95,7 @@ class Compiled:
         samples, classes = self._outputs.shape
         if not _is(targets, torch.int64, (samples,)):
             return None
-        slopes, targets = torch.empty_like(self._outputs), targets.contiguous()
+        slopes, targets = self._slopes, targets.contiguous()
         addresses = self._outputs.data_ptr(), targets.data_ptr(), slopes.data_ptr()
         loss = self._library.wfl_loss(takes_logits, samples, classes, *addresses)
         return None if math.isnan(loss) else (loss, slopes)
