@@ -1,10 +1,4 @@
-"""Make the table and the figure of docs/uplinks.md from the runs of sweeps/uplinks.yaml.
-
-python -m benchmarks.uplinks_figure runs/uplinks docs/results/uplinks.csv
-"""
-
-import sys
-from pathlib import Path
+"""The table and the figure of docs/uplinks.md, for `python -m benchmarks.experiments uplinks`."""
 
 import numpy as np
 import pandas as pd
@@ -50,7 +44,8 @@ def by_seed(curves):
     rows = []
     for uplink in COLOURS:
         for seed, curve in curves[curves["uplink"] == uplink].groupby("seed"):
-            reached, last = curve[curve["accuracy"] >= TARGET].iloc[0], curve.iloc[-1]
+            on_target, last = curve[curve["accuracy"] >= TARGET], curve.iloc[-1]
+            reached = on_target.iloc[0] if len(on_target) else pd.Series(np.nan, ["round", *COSTS])
             accuracy = curve[curve["round"] > last["round"] - 20]["accuracy"].mean()
             row = {"Uplink": uplink, "Seed": seed, "Accuracy (%)": accuracy, f"Rounds to {TARGET}%": reached["round"]}
             row |= {f"{cost} to {TARGET}%": reached[cost] for cost in COSTS}
@@ -62,7 +57,7 @@ def by_seed(curves):
 def with_interval(differences):
     """The mean, and the ends of its 95% t interval."""
     half_width = stats.t.ppf(0.975, len(differences) - 1) * stats.sem(differences)
-    return differences.mean() + np.array([0, -half_width, half_width])
+    return differences.mean(skipna=False) + np.array([0, -half_width, half_width])
 
 
 def print_table(table):
@@ -71,7 +66,7 @@ def print_table(table):
         own, baseline = runs.loc[uplink], runs.loc[BASELINE]
         difference = with_interval(own["Accuracy (%)"] - baseline["Accuracy (%)"])
         ratio = np.exp(with_interval(np.log(own[seconds] / baseline[seconds])))
-        means = own.mean()
+        means = own.mean(skipna=False)  # a mean over only the seeds that reach the target would flatter
         cells = [
             uplink,
             f"{means['Accuracy (%)']:.2f}",
@@ -103,14 +98,9 @@ def draw(curves, path):
     figure.savefig(path, dpi=140, metadata={"Software": None})
 
 
-def main():
-    folder, path = map(Path, sys.argv[1:])
+def write(folder, path):
     curves = read_curves(folder)
     table = by_seed(curves)
     table.to_csv(path, index=False, float_format="%.7g")
     print_table(table)
     draw(curves, path.with_suffix(".png"))
-
-
-if __name__ == "__main__":
-    main()

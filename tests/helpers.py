@@ -9,6 +9,7 @@ import lightning
 import numpy as np
 import pandas as pd
 import torch
+from PIL import Image
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -95,6 +96,14 @@ def play(callbacks, devices=4, parameters=50, number=1, sizes=None, **options):
 
 def fixed(downlink, uplink):
     return lambda round_number, devices, rng: np.array([downlink, uplink])
+
+
+def write_colour_images():
+    for split in ("train", "test"):
+        for label in range(10):
+            Path(f"cifar/{split}/{label}").mkdir(parents=True)
+            for number in range(4):
+                Image.new("RGB", (32, 32), (label, number, 9)).save(f"cifar/{split}/{label}/{number}.png")
 
 
 def read_metrics(folder):

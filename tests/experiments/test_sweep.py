@@ -5,10 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from PIL import Image
 from wandb import wandb_agent
 
-from tests.helpers import PROJECT, TINY, read_metrics
+from tests.helpers import PROJECT, TINY, read_metrics, write_colour_images
 from wfl_lightning.cli import fit
 from wfl_lightning.experiments import launch
 from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
@@ -161,14 +160,6 @@ def test_a_file_gives_the_same_settings_here_and_under_the_agent(wfl, monkeypatc
     settings = flat_settings(yaml.safe_load(ours.out))
     keys = ["seed", "data.balanced", "model.cohort", "model.local.momentum", "model.network.widths", "power.budget"]
     assert [settings[key] for key in keys] == [4, False, None, 1e-05, [784, 3, 10], 2]
-
-
-def write_colour_images():
-    for split in ("train", "test"):
-        for label in range(10):
-            Path(f"cifar/{split}/{label}").mkdir(parents=True)
-            for number in range(4):
-                Image.new("RGB", (32, 32), (label, number, 9)).save(f"cifar/{split}/{label}/{number}.png")
 
 
 @pytest.mark.parametrize("path", sorted((PROJECT / "sweeps").glob("*.yaml")), ids=lambda path: path.stem)
