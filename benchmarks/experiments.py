@@ -51,12 +51,13 @@ class Experiment(NamedTuple):
     """The words after `wfl`."""
     figure: str | None = None
     """The report's figure that the manual shows."""
-    write_table: Callable[[Path, Path], None] | None = None
-    """Takes the runs' folder and the path of a CSV file, if the manual's table is not the report's."""
+    write_more: Callable[[Path, Path], None] | None = None
+    """Writes what the report lacks. It takes the runs' folder and the path of the table, which it may replace."""
+    beside_the_paper: bool = False
 
 
 EXPERIMENTS = {
-    "cifar10": Experiment([f"{CIFAR10} --cases iid noniid {SEEDS}", CIFAR10], figure="accuracy"),
+    "cifar10": Experiment([f"{CIFAR10} --cases iid noniid {SEEDS}", CIFAR10], figure="accuracy", beside_the_paper=True),
     "cifar10_momentum": Experiment(
         [
             f"{SHORT_CIFAR10} --schemes ideal proposed",
@@ -64,8 +65,9 @@ EXPERIMENTS = {
             f"{SHORT_CIFAR10} --schemes proposed --channel.broadcast tracked --aggregation.send update",
         ]
     ),
+    "cifar10_jpeg": Experiment([f"{SHORT_CIFAR10} {IDEAL}"]),  # --data.root must lead to the JPEG copy
     "noise": Experiment(
-        [f"{MNIST} {IDEAL} --cases iid", f"sweep sweeps/low_snr.yaml {SELDOM}"], write_table=noise_figure.write
+        [f"{MNIST} {IDEAL} --cases iid", f"sweep sweeps/low_snr.yaml {SELDOM}"], write_more=noise_figure.write
     ),
     "low_snr": Experiment([f"{MNIST} {scheme} --cases iid noniid {SEEDS}" for scheme in (IDEAL, LOW_SNR)]),
     "low_snr_large_rate": Experiment(
@@ -81,10 +83,12 @@ EXPERIMENTS = {
     "antennas": Experiment(
         [f"{MNIST} {IDEAL} {LARGE_RATE}", *for_each_seed("sweeps/antennas.yaml --beams LeastGapBeams")]
     ),
-    "uplinks": Experiment(["sweep sweeps/uplinks.yaml"], write_table=uplinks_figure.write),
-    "latency": Experiment(["sweep sweeps/latency.yaml"], write_table=write_costs),
+    "uplinks": Experiment(["sweep sweeps/uplinks.yaml"], write_more=uplinks_figure.write),
+    "latency": Experiment(["sweep sweeps/latency.yaml"], write_more=write_costs),
     "privacy": Experiment(["sweep sweeps/privacy.yaml"], figure="sensitivity"),
-    "attacks": Experiment(["sweep sweeps/attacks.yaml"]),
+    "attacks": Experiment(
+        ["sweep sweeps/attacks.yaml"], write_more=lambda runs, table: write_costs(runs, table.with_stem("costs"))
+    ),
 }
 
 
@@ -105,15 +109,14 @@ def main():
     runs, report = folder / "runs", folder / "report"
 
     statuses = [wfl(*command.split(), *flags, "--out", runs) for command in experiment.commands]
-    if wfl("report", runs, "--out", report, *(["--paper"] if name == "cifar10" else [])):
+    if wfl("report", runs, "--out", report, *(["--paper"] if experiment.beside_the_paper else [])):
         sys.exit(1)
+    shutil.copy(report / "table.csv", folder / f"{name}.csv")
     shutil.copy(report / "seeds.csv", folder / f"{name}_seeds.csv")
     if experiment.figure:
         shutil.copy(report / f"{experiment.figure}.png", folder / f"{name}.png")
-    if experiment.write_table:
-        experiment.write_table(runs, folder / f"{name}.csv")
-    else:
-        shutil.copy(report / "table.csv", folder / f"{name}.csv")
+    if experiment.write_more:
+        experiment.write_more(runs, folder / f"{name}.csv")
     sys.exit(max(statuses))
 
 

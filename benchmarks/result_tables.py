@@ -55,6 +55,26 @@ def order_table(name):
     return markdown(["Data", *NEIGHBOURS], rows)
 
 
+def momentum_table():
+    scores = read_scores("cifar10_momentum")
+    runs = [
+        ("None", "The paper's", "server_optimizer=None", "Guo et al. (SDR)"),
+        ("0.9", "The paper's", "server_optimizer=SGD", "Guo et al. (SDR)"),
+        ("0.9", "Tracked, with updates", "server_optimizer=SGD", "Guo et al. (SDR), broadcast=tracked, send=update"),
+    ]
+    rows = []
+    for momentum, links, setting, scheme in runs:
+        ideal, own = scores[setting, "Ideal FedAvg"], scores[setting, scheme]
+        rows.append([momentum, links, mean_and_spread(ideal), mean_and_spread(own), difference(own, ideal)])
+    return markdown(["Momentum", "Links", "Ideal FedAvg", "Proposed", "Difference"], rows)
+
+
+def jpeg_figure():
+    on_originals = read_scores("cifar10_momentum")["server_optimizer=SGD", "Ideal FedAvg"]
+    on_copies = pd.read_csv(RESULTS / "cifar10_jpeg_seeds.csv", index_col="Seed")[ACCURACY]
+    return f"a difference of {difference(on_copies, on_originals)}"
+
+
 def mcmahan_table():
     theirs = {(10, "iid"): 87, (10, "shards"): 664, (600, "iid"): 1474, (600, "shards"): 1796}
     runs = pd.read_csv(RESULTS / "mcmahan.csv").query("target == 0.97")
@@ -84,7 +104,14 @@ def tables():
     """What each page must hold."""
     return {
         "../README.md": readme_figures(),
-        "results.md": [paper_table("mnist"), order_table("mnist"), paper_table("cifar10"), mcmahan_table()],
+        "results.md": [
+            paper_table("mnist"),
+            order_table("mnist"),
+            paper_table("cifar10"),
+            momentum_table(),
+            jpeg_figure(),
+            mcmahan_table(),
+        ],
         "leaderboard.md": leaderboard_page.tables(),
     }
 
