@@ -37,7 +37,7 @@ def for_each_seed(sweep):
 def write_costs(runs, path):
     """The uplink's mean cost of a round."""
     rounds = load_runs(runs)
-    last = rounds.loc[rounds.groupby("run")["round"].idxmax()]
+    last = rounds.loc[rounds.groupby("run")["round"].idxmax()].copy()
     last["Milliseconds a round"] = 1000 * last["cost/seconds"] / last["round"]
     last["Channel uses a round"] = last["cost/channel_uses"] / last["round"]
     rows = [name for name in ("scheme", "data.devices") if name in last]
