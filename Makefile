@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 HEADERS := wfl_lightning/engines/native/cpp
-GAUSSIAN := wfl_lightning/support/gaussian.cpp
+GENERATORS := wfl_lightning/support/gaussian.cpp wfl_lightning/engines/native/masks.cpp
 KERNEL_TESTS := tests/engines/native
 WARNINGS := -Wall -Wextra -Wpedantic -Wshadow -Werror
 SANITIZERS := -g -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -29,9 +29,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/clang-format --dry-run --Werror $(HEADERS)/*.h $(KERNEL_TESTS)/*.cpp $(GAUSSIAN)
+	$(BIN)/clang-format --dry-run --Werror $(HEADERS)/*.h $(KERNEL_TESTS)/*.cpp $(GENERATORS)
 	$(CXX) -std=c++17 -O2 $(WARNINGS) -I$(HEADERS) -c $(KERNEL_TESTS)/lint.cpp -o /dev/null
-	$(CXX) -std=c++17 -O2 $(WARNINGS) -c $(GAUSSIAN) -o /dev/null
+	$(CXX) -std=c++17 $(WARNINGS) -fsyntax-only $(GENERATORS)
 
 # The manual as a site, in build/site. A warning, such as a broken link, fails it.
 docs: $(VENV)/.installed-dev

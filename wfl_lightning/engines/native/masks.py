@@ -1,35 +1,64 @@
 """Dropout's masks, drawn from torch's generator so that both engines drop the same values."""
 
+import ctypes
+import math
+from collections.abc import Callable
+from ctypes import c_bool, c_double, c_float, c_int64, c_void_p
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native.graph import Mask
+from wfl_lightning.support.compiler import CannotCompile, library_for
+
+Fill = Callable[[Tensor, Mask, torch.Generator], None]
+"""Fills a contiguous float32 vector."""
+
+_SOURCE = Path(__file__).with_suffix(".cpp")
 
 
 def draw_mask(mask: Mask, samples: int) -> Tensor:
     """Return what dropout would multiply a batch by, and advance the global generator as it would."""
-    sample_size = torch.Size(mask.sides).numel()
-    draw = _by_comparison if _comparison_is_the_same() else _as_dropout_does
-    values = draw(samples * sample_size, mask.keep).div_(mask.divisor)
+    sample_size = math.prod(mask.sides)
+    values = torch.empty(samples * sample_size, dtype=torch.float32, device="cpu")
+    quickest_fill()(values, mask, torch.default_generator)
     return values.as_strided((samples, *mask.sides), (sample_size, *mask.strides))
 
 
-def _as_dropout_does(count: int, keep: float, generator: torch.Generator | None = None) -> Tensor:
-    return torch.empty(count, dtype=torch.float32, device="cpu").bernoulli_(keep, generator=generator)
-
-
-def _by_comparison(count: int, keep: float, generator: torch.Generator | None = None) -> Tensor:
-    uniform = torch.rand(count, dtype=torch.float64, device="cpu", generator=generator)
-    return torch.from_numpy((uniform.numpy() < keep).astype("float32"))
+def _as_dropout_does(values: Tensor, mask: Mask, generator: torch.Generator) -> None:
+    values.bernoulli_(mask.keep, generator=generator).div_(mask.divisor)
 
 
 @cache
-def _comparison_is_the_same() -> bool:
-    """It is about three times as fast. But where torch hands `bernoulli_` to MKL, that gives other draws."""
-    results = []
-    for draw in (_as_dropout_does, _by_comparison):
-        generator = torch.Generator().manual_seed(0)
-        results.append(torch.cat([draw(count, 0.3, generator) for count in (5, 1001, 64)]))
-    return torch.equal(*results)
+def quickest_fill() -> Fill:
+    """The compiled one, if it gives what torch does here. Where torch hands `bernoulli_` to MKL, it does not."""
+    try:
+        compiled = _compiled()
+    except CannotCompile:
+        return _as_dropout_does
+    return compiled if torch.equal(_trial(compiled), _trial(_as_dropout_does)) else _as_dropout_does
+
+
+def _trial(fill: Fill) -> Tensor:
+    generator, draws = torch.Generator().manual_seed(0), []
+    for count in (5, 1001, 64):
+        draws.append(torch.empty(count, dtype=torch.float32, device="cpu"))
+        fill(draws[-1], Mask(0.3, 0.3, (count,), (1,)), generator)
+        draws.append(torch.rand(1, dtype=torch.float32, device="cpu", generator=generator))
+    return torch.cat(draws)
+
+
+def _compiled() -> Fill:
+    draw = ctypes.CDLL(str(library_for(_SOURCE.read_text(encoding="utf-8")))).wfl_draw_mask
+    draw.restype, draw.argtypes = c_bool, [c_void_p, c_int64, c_double, c_float, c_void_p, c_int64]
+
+    def fill(values: Tensor, mask: Mask, generator: torch.Generator) -> None:
+        state = generator.get_state()
+        if draw(state.data_ptr(), state.numel(), mask.keep, mask.divisor, values.data_ptr(), values.numel()):
+            generator.set_state(state)
+        else:
+            _as_dropout_does(values, mask, generator)
+
+    return fill
