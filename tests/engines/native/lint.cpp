@@ -1,4 +1,5 @@
 // Uses every template once, so that `make lint` sees their warnings.
+#include "averaging.h"
 #include "banded.h"
 #include "block.h"
 #include "dense.h"
@@ -6,6 +7,7 @@
 #include "direct.h"
 #include "elementwise.h"
 #include "exports.h"
+#include "rearranging.h"
 #include "unfolded.h"
 #include "winograd.h"
 
@@ -25,5 +27,6 @@ wfl::Stage* wfl::make_stage(int kind, Plan& plan) {
     return new Block<Unfolded<Small, Small, Filter, 3, 1, 1>, BiasOnly, NoPool, Small, relu, false, true>(plan);
   if (kind == 5) return new Block<Identity<Small>, BatchNorm, NoPool, Small, Function::gelu, false, true>(plan);
   if (kind == 6) return new Pointwise<Function::mish>(plan);
+  if (kind == 7) return new AveragePool<2>(plan);
   return new Dense(plan);
 }

@@ -21,8 +21,11 @@ from wfl_lightning.engines.native.layout import Layout, channels_last, in_order,
 
 _HEADERS = {
     **{name: name.lower() for name in ("Dense", "Block", "Direct", "Banded", "Winograd", "Unfolded", "Depthwise")},
-    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Gather", "Softmax", "AveragePool"), "elementwise"),
+    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Softmax"), "elementwise"),
+    **dict.fromkeys(("Gather", "Flatten"), "rearranging"),
+    "AveragePool": "averaging",
 }
+_LARGEST_UNROLLED_WINDOW = 4
 _WAYS_WITH_STORED = get_args(get_type_hints(graph.WithStored)["how"])
 
 
@@ -111,7 +114,7 @@ class _Writer:
                 return source._replace(layout=Layout(positions, source.layout.size))
             case graph.Dense(weight, bias, row_for_each_output):
                 if not source.layout.is_in_order():
-                    source = self._gather(source, in_order(Shape(len(source.layout.positions))))
+                    source = self._flattened(source)
                 sizes = len(source.layout.positions), source.layout.size, node.shape.channels, padded.size
                 return stage("Dense", padded, [source], *sizes, row_for_each_output, *_places(weight, bias))
             case Block():
@@ -137,7 +140,8 @@ class _Writer:
             case graph.AveragePool(windows):
                 source, pitch = self._padded(node.inputs[0]), padded_pitch(node.shape)
                 line, table = self._nodes[node.inputs[0]].shape.columns * pitch, np.ravel(windows).tolist()
-                return stage("AveragePool", padded, [source], source.layout.size, line, pitch, len(table), *table)
+                kind = _template("AveragePool", _side_of_small_squares(windows))
+                return stage(kind, padded, [source], source.layout.size, line, pitch, len(table), *table)
         raise AssertionError(f"{operation} has no stage")
 
     def _block(self, node: Node, block: Block) -> tuple[str, list[_Value], list[float]]:
@@ -171,6 +175,12 @@ class _Writer:
     def _laid_out(self, value: _Value, layout: Layout) -> _Value:
         return value if value.layout.same_as(layout) else self._gather(value, layout)
 
+    def _flattened(self, value: _Value) -> _Value:
+        flat = in_order(Shape(len(value.layout.positions)))
+        if sizes := value.layout.as_channels_last():
+            return self._add("Flatten", flat, value.needs_gradient, [value], sizes)
+        return self._gather(value, flat)
+
     def _gather(self, value: _Value, layout: Layout) -> _Value:
         numbers = [value.layout.size, *layout.table(value.layout.positions)]
         return self._add("Gather", layout, value.needs_gradient, [value], numbers)
@@ -185,6 +195,12 @@ class _Writer:
 
 def _places(*tensors: Stored | None) -> list[float]:
     return [number for tensor in tensors for number in (tensor[:2] if tensor else (0, 0))]
+
+
+def _side_of_small_squares(windows: Sequence[Sequence[int]]) -> int:
+    """The side that all windows have, or 0."""
+    sides = {side for top, bottom, left, right, _ in windows for side in (bottom - top, right - left)}
+    return sides.pop() if len(sides) == 1 and max(sides) <= _LARGEST_UNROLLED_WINDOW else 0
 
 
 def _settings(activation: Activation) -> list[float]:

@@ -22,6 +22,16 @@ class Layout(NamedTuple):
     def is_in_order(self) -> bool:
         return np.array_equal(self.positions, np.arange(len(self.positions)))
 
+    def as_channels_last(self) -> tuple[int, int, int] | None:
+        """The channels, the pixels and the pitch, if this is the layout of whole channels-last maps."""
+        pitch = int(self.positions[1]) if len(self.positions) > 1 else 0
+        if not 0 < pitch <= self.size:
+            return None
+        pixels = self.size // pitch
+        channels = len(self.positions) // pixels
+        is_that = channels <= pitch and self.same_as(channels_last(Shape(channels, 1, pixels), pitch))
+        return (channels, pixels, pitch) if is_that else None
+
     def table(self, values: NDArray[np.int64] | tuple[int, ...]) -> list[int]:
         """Lay out a number for each value, with -1 in the padding, after their count."""
         table = np.full(self.size, -1)

@@ -3,6 +3,7 @@
 
 #include "shapes.h"
 #include "stage.h"
+#include "transpose.h"
 
 namespace wfl {
 

@@ -149,35 +149,6 @@ class WithStored : public Stage {
   Table table_;
 };
 
-// Moves values about: flattens, slices, pads or permutes. A table names each output's input, or is negative for zero.
-class Gather : public Stage {
- public:
-  explicit Gather(Plan& plan) : in_size_(plan.index()), table_(plan) {}
-
-  bool forward(const Step& step, const Ports& ports) override {
-    float* out = ports.out;
-    for (const float* in = ports.in; in < ports.in + step.samples * in_size_; in += in_size_) {
-      for (const int source : table_) *out++ = source < 0 ? 0 : in[source];
-    }
-    return true;
-  }
-
-  void backward(const Step& step, const Ports& ports) override {
-    const float* to_out = ports.to_out;
-    for (float* to_in = ports.to_in; to_in < ports.to_in + step.samples * in_size_; to_in += in_size_) {
-      clear(to_in, in_size_);
-      for (const int source : table_) {
-        if (source >= 0) to_in[source] += *to_out;
-        to_out++;
-      }
-    }
-  }
-
- private:
-  Index in_size_;
-  Table table_;
-};
-
 // Over a sample's features. It gives probabilities, or their logarithms.
 class Softmax : public Stage {
  public:
@@ -216,55 +187,6 @@ class Softmax : public Stage {
   int features_;
   Index pitch_;
   bool logarithmic_;
-};
-
-// Sums over windows that a table lists, each as its top, bottom, left and right ends, and the sum's divisor.
-class AveragePool : public Stage {
- public:
-  explicit AveragePool(Plan& plan)
-      : in_size_(plan.index()), line_(plan.index()), pitch_(plan.index()), windows_(plan) {}
-
-  bool forward(const Step& step, const Ports& ports) override {
-    for_each_window(step, [&](Index out, float share, auto for_each_input) {
-      Vector<narrow> sum = {};
-      for_each_input([&](Index in) { sum += load<narrow>(ports.in + in); });
-      store(ports.out + out, sum * share);
-    });
-    return true;
-  }
-
-  void backward(const Step& step, const Ports& ports) override {
-    float* to_in = ports.to_in;
-    clear(to_in, step.samples * in_size_);
-    for_each_window(step, [&](Index out, float share, auto for_each_input) {
-      const Vector<narrow> slope = load<narrow>(ports.to_out + out) * share;
-      for_each_input([&](Index in) { store(to_in + in, load<narrow>(to_in + in) + slope); });
-    });
-  }
-
- private:
-  template <class Visit>
-  INLINE void for_each_window(const Step& step, Visit visit) const {
-    const Index line = line_, pitch = pitch_;
-    Index out = 0;
-    for (Index first = 0; first < step.samples * in_size_; first += in_size_) {
-      for (const int* window = windows_.begin(); window < windows_.end(); window += 5) {
-        const Index top = window[0] * line, bottom = window[1] * line;
-        const Index left = window[2] * pitch, right = window[3] * pitch;
-        const float share = 1.0f / window[4];
-        for (Index channel = first; channel < first + pitch; channel += narrow, out += narrow) {
-          visit(out, share, [&](auto take) {
-            for (Index row = channel + top; row < channel + bottom; row += line) {
-              for (Index at = row + left; at < row + right; at += pitch) take(at);
-            }
-          });
-        }
-      }
-    }
-  }
-
-  Index in_size_, line_, pitch_;
-  Table windows_;
 };
 
 }  // namespace wfl

@@ -5,6 +5,7 @@
 
 #include "stage.h"
 #include "tile.h"
+#include "transpose.h"
 
 namespace wfl {
 

@@ -122,34 +122,6 @@ NOT_INLINED inline void add(const float* from, float* to, Index count) {
   for (; at < count; at++) to[at] += from[at];
 }
 
-// Writes the rows of `from` as the columns of `to`. Each step leads from one row to the next.
-NOT_INLINED inline void transpose(const float* from, Index from_step, float* to, Index to_step, int rows, int columns) {
-  using V = Vector<4>;
-  const auto low = [](V a, V b) { return V{a[0], b[0], a[1], b[1]}; };
-  const auto high = [](V a, V b) { return V{a[2], b[2], a[3], b[3]}; };
-  constexpr int band = 16;  // rows that fill a cache line of `to`
-  for (int top = 0; top < rows; top += band) {
-    const int bottom = smaller(top + band, rows), whole_rows = bottom - bottom % 4, whole_columns = columns / 4 * 4;
-    for (int column = 0; column < whole_columns; column += 4) {
-      for (int row = top; row < whole_rows; row += 4) {
-        const float* corner = from + row * from_step + column;
-        const V a = load<4>(corner), b = load<4>(corner + from_step);
-        const V c = load<4>(corner + 2 * from_step), d = load<4>(corner + 3 * from_step);
-        float* target = to + column * to_step + row;
-        store(target, low(low(a, c), low(b, d)));
-        store(target + to_step, high(low(a, c), low(b, d)));
-        store(target + 2 * to_step, low(high(a, c), high(b, d)));
-        store(target + 3 * to_step, high(high(a, c), high(b, d)));
-      }
-    }
-    for (int row = top; row < bottom; row++) {
-      for (int column = row < whole_rows ? whole_columns : 0; column < columns; column++) {
-        to[column * to_step + row] = from[row * from_step + column];
-      }
-    }
-  }
-}
-
 // Floats that start as zeros on a cache line. Each array has its own, so that AddressSanitizer sees an overrun.
 class Buffer {
  public:
