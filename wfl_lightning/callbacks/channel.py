@@ -148,6 +148,10 @@ class WirelessChannel(RoundCallback):
     def default_stages(self) -> list[RoundCallback]:
         return [LeastGapBeams()] if self.antennas > 1 else []
 
+    def _keeps_to_streams(self) -> bool:
+        has_our_path_loss = self.path_loss is None or type(self.path_loss) is PathLoss
+        return type(self) is WirelessChannel and self._source.is_gaussian and has_our_path_loss
+
     def check_plan(self, plan: Plan) -> None:
         self._check_memory(plan.devices)
         self.fading.check_run(plan.rounds or 1, plan.devices)

@@ -60,6 +60,10 @@ class RoundCallback(Adjustable, Callback):
         """Owners, with no state, for stages that this callback depends on and that nobody in the list owns."""
         return []
 
+    def _keeps_to_streams(self) -> bool:
+        """Whether its hooks are known never to draw from a global generator. Seeding those takes time."""
+        return False
+
     def on_round_start(self, record: Round) -> None:
         """The channel has drawn `record.downlink` and `record.uplink`."""
 
@@ -93,6 +97,12 @@ class RoundCallback(Adjustable, Callback):
 
 
 HOOKS = tuple(name for name in vars(RoundCallback) if name.startswith("on_") or name == "local_hook")
+
+
+def may_draw_globally(callback: RoundCallback) -> bool:
+    """Whether the global generators must be seeded for its hooks, as they must wherever a user's code may run."""
+    has_patched_method = any(callable(getattr(type(callback), name, None)) for name in vars(callback))
+    return has_patched_method or not callback._keeps_to_streams()
 
 
 def overrides(callback: Callback, hook: str) -> bool:

@@ -1,14 +1,14 @@
 """Playing a round: the phases in order. Lightning dispatches no hooks but its own, so this file does."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 from lightning import Callback
 from torch import Tensor
 
 from wfl_lightning.rounds import outputs
-from wfl_lightning.rounds.callback import RoundCallback, overrides
+from wfl_lightning.rounds.callback import RoundCallback, may_draw_globally, overrides
 from wfl_lightning.rounds.device_state import begin_round
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
@@ -85,7 +85,6 @@ def _in_play(record: Round, callbacks: Iterable[Callback]) -> Iterator[Stages]:
 
 
 def _taking_part(hook: str, stages: Stages) -> list[RoundCallback]:
-    """The callbacks that override a hook. If there is none, the time to seed the global generators is saved."""
     return [callback for callback in stages if overrides(callback, hook)]
 
 
@@ -93,12 +92,15 @@ def _play(hook: str, record: Round, stages: Stages) -> None:
     callbacks = _taking_part(hook, stages)
     if hook == "on_signals" and stages.owners["aggregation"] not in callbacks:
         record.measure_signals()  # an uplink that encodes nothing sends plain models or updates
-    if callbacks:
-        rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
-        with seeded_globals(record.stream(hook, rank), record.global_model.device):
-            for callback in callbacks:
-                with _turn_of(callback, hook, record):
-                    getattr(callback, hook)(record)
+    with _seeded_phase(hook, record) if any(map(may_draw_globally, callbacks)) else nullcontext():
+        for callback in callbacks:
+            with _turn_of(callback, hook, record):
+                getattr(callback, hook)(record)
+
+
+def _seeded_phase(hook: str, record: Round) -> AbstractContextManager[None]:
+    rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
+    return seeded_globals(record.stream(hook, rank), record.global_model.device)
 
 
 @contextmanager

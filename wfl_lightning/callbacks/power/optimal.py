@@ -34,6 +34,9 @@ class _GapMinimiser(PowerControl):
         super().__init__(**kwargs)
         self.min_weight = check_number("power.min_weight", min_weight, high=1)
 
+    def _keeps_to_streams(self) -> bool:
+        return type(self) in (ClosedFormPowerControl, SDRPowerControl)
+
     @abstractmethod
     def _solve(self, problem: PowerProblem, record: Round) -> Floats: ...
 

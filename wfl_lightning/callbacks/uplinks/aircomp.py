@@ -28,6 +28,9 @@ class AirCompAggregation(Aggregation):
     offers = (Need.ADDITIVE_UPLINK,)
     data_blind = True
 
+    def _keeps_to_streams(self) -> bool:
+        return type(self) is AirCompAggregation
+
     def on_aggregate(self, record: Round) -> None:
         record.metrics |= {"noise/uplink_predicted": math.nan, "noise/uplink_measured": math.nan}
         super().on_aggregate(record)
