@@ -1,5 +1,4 @@
 // Uses every template once, so that `make lint` sees their warnings.
-#include "averaging.h"
 #include "banded.h"
 #include "block.h"
 #include "dense.h"
@@ -9,6 +8,7 @@
 #include "exports.h"
 #include "rearranging.h"
 #include "unfolded.h"
+#include "windows.h"
 #include "winograd.h"
 
 wfl::Stage* wfl::make_stage(int kind, Plan& plan) {

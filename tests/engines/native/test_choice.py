@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
+from torchvision.ops import FrozenBatchNorm2d
 
 from tests.engines.native.reference import Call
 from wfl_lightning import LocalSGD
@@ -52,6 +53,11 @@ def assert_declined(task, reason, **options):
 class Standardised(nn.Conv2d):
     def _conv_forward(self, images, weight, bias):
         return super()._conv_forward(images, weight / weight.std(), bias)
+
+
+class DoubledFrozenNorm(FrozenBatchNorm2d):
+    def forward(self, maps):
+        return 2 * super().forward(maps)
 
 
 class Reversed(torch.autograd.Function):
@@ -106,6 +112,8 @@ def test_other_spellings_give_the_same_code():
         task_for(nn.Sequential(nn.Sequential(block, nn.Identity()), nn.Flatten(), nn.Dropout(0), nn.Linear(36, 3))),
         task_for(network(relu=nn.MaxPool2d(2), pool=nn.ReLU(inplace=True)), nn.CrossEntropyLoss()),
         task_for(Call(unusual, plain[0], plain[1], plain[5]), spelt_out, channels_last=True),
+        task_for(network(relu=Call(lambda x: torch.where(x > 0, x, torch.zeros_like(x))))),
+        task_for(network(relu=Call(lambda x: x.mul_(x > 0)))),
         task_for(network().eval()),
     ):
         assert stages(task) == stages(task_for(plain))
@@ -160,7 +168,16 @@ def test_auto_takes_a_network_and_leaves_it_as_it_was():
         ({"relu": Call(lambda x, rng=np.random.default_rng(0): x * (rng.random() < 2))}, "random numbers from Python"),  # noqa: B008
         ({"relu": Call(lambda x: x + 1e-9 * torch.randn_like(x))}, "random numbers with randn_like"),
         ({"relu": Call(lambda x: x - x[0])}, "picks one sample"),
-        ({"relu": Call(lambda x: torch.max(x, 0.1 * x))}, "maximum of two tensors"),
+        ({"relu": Call(lambda x: torch.max(x, x.tanh()))}, "maximum of two tensors"),
+        ({"relu": Call(lambda x: torch.max(x, 0.1 * x + 1))}, "maximum of two tensors"),
+        ({"relu": Call(lambda x: torch.where(x > 1, x, 0))}, "other than a ReLU"),
+        ({"relu": Call(lambda x: torch.where(x > 0, x, 1))}, "other than a ReLU"),
+        ({"relu": Call(lambda x: x * (x.flip(1) > 0))}, "other than a ReLU"),
+        ({"relu": Call(lambda x: x * (1 - (x > 0).float()))}, "other than a ReLU"),
+        ({"relu": Call(lambda x: x if (x > 0).any() else -x)}, "other than a ReLU"),
+        ({"relu": Call(lambda x: torch.ones_like(x).mul_(x))}, "writes into a tensor"),
+        ({"relu": Call(lambda x: (x.abs() + 1).log())}, "logarithm of whole maps"),
+        ({"norm": DoubledFrozenNorm(4)}, "computes with its weights"),
         ({"relu": Call(lambda x: x + x.flip(0))}, "different samples"),
         ({"relu": Call(lambda x: x + 1e-9 * x.detach())}, "stops or replaces a gradient"),
         ({"relu": Call(clipped_unseen)}, "stops or replaces a gradient"),

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
+from torchvision.ops import FrozenBatchNorm2d
 
 from tests.engines.native.piped import Piped, compile_driver
 from tests.engines.native.reference import ACTIVATIONS, Call, RandomNetwork, in_float64, with_head
@@ -163,10 +164,18 @@ def test_large_filters(compile_case):
         case.check(samples)
 
 
+SPELT_OUT = [
+    *(lambda x: (x / 50) ** 2, lambda x: (x / 50) ** 3, torch.abs, torch.erf, functional.logsigmoid),
+    *(lambda x: torch.where(x >= 0, x, 0), lambda x: torch.where(x < 0, x / 4, x), lambda x: torch.max(0.1 * x, x)),
+    *(lambda x: torch.where(x <= 0, -0.3 * x, x), lambda x: (x > 0).to(x.dtype) * x, lambda x: x.masked_fill(x < 0, 0)),
+    lambda x: (x.abs() + 0.5).log(),
+]
+
+
 def test_every_activation_over_its_whole_range_and_at_its_kinks(compile_case):
     functions = [*ACTIVATIONS, nn.ReLU(), Call(lambda x: x.clamp(-3, 6)), Call(lambda x: x.clamp_min(0))]
     functions += [Call(lambda x: torch.max(x, torch.zeros_like(x))), Call(lambda x: torch.min(torch.tensor(3.0), x))]
-    functions.append(Call(lambda x: (x / 50) ** 2))
+    functions += [Call(function) for function in SPELT_OUT]
     every = Call(lambda x, *functions: torch.cat([function(x) for function in functions], 1), *functions)
     case = compile_case(nn.Sequential(nn.Linear(1, 15), every), (1,), lambda outputs, _: outputs.cos().sum())
     points = torch.tensor([-100, -20, -6, -3, -1.2, -0.5, -1e-3, 0, 1e-3, 0.4, 1.4, 3, 6, 20, 100])
@@ -189,6 +198,34 @@ def test_the_first_of_tied_values_wins_a_pooling(compile_case):
         case.named(state)["1.weight"][:2] = torch.tensor([-0.5, 0.5])
 
     case.check(6, whole_numbers)
+
+
+def test_reductions_over_any_axes_and_their_ties(compile_case):
+    def reduced(x):
+        parts = [x.amax((2, 3)), x.amax(-1), x.amax(1), x.max(1).values, functional.adaptive_max_pool2d(x, (3, 4))]
+        parts += [x.mean(1), x.sum((1, 3)), x.permute(0, 2, 3, 1).mean((1, 2)), x.flatten(1).logsumexp(1, keepdim=True)]
+        parts += [functional.avg_pool2d(x, 2), functional.max_pool2d(torch.where(x >= 0, x, 0), 2)]
+        return torch.cat([part.flatten(1) for part in parts], 1)
+
+    shape = (2, 8, 7)
+    case = compile_case(with_head(shape, nn.Conv2d(2, 5, 2), Call(reduced)), shape)
+
+    def whole_numbers(state, inputs):
+        inputs.sign_()
+        case.named(state)["0.weight"].sign_()
+        case.named(state)["0.bias"].zero_()
+
+    case.check(4)
+    case.check(4, whole_numbers)
+
+
+def test_torchvisions_frozen_batch_norm_and_the_logarithm_of_a_softmax(compile_case):
+    shape, head = (2, 6, 6), Call(lambda x: x.softmax(1).log())
+    body = with_head(shape, nn.Conv2d(2, 5, 3), FrozenBatchNorm2d(5, eps=0.1), nn.ReLU())
+    case = compile_case(nn.Sequential(body, head), shape, functional.nll_loss)
+    case.check(4)
+    state, (inputs, targets) = case.draw(4)
+    case.check_declined(state, (1e4 * inputs, targets))  # some probabilities are then zero
 
 
 def test_a_first_layer_with_few_channels(compile_case):

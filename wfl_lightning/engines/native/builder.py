@@ -45,13 +45,21 @@ class Constant:
     """Whether this forward pass made it."""
 
 
+class Signs(NamedTuple):
+    """A node's comparison with zero. It is no node itself, and only a ReLU may come of it."""
+
+    node: int
+    holds: tuple[bool, bool, bool]
+    """Below zero, at zero and above."""
+
+
 class Stale(NamedTuple):
     """The graph does not know its values, so only its shape may be used."""
 
     reason: str = "it reads a pooling's winners, or a tensor after changing another view of it in place"
 
 
-Meaning = Computed | FlatPart | Constant | Stale
+Meaning = Computed | FlatPart | Constant | Signs | Stale
 
 
 def shape_of(sides: Sequence[int]) -> Shape:
@@ -99,6 +107,9 @@ class Builder:
 
     def is_computed(self, value: Any) -> bool:
         return isinstance(value, Tensor) and isinstance(self.meaning(value), Computed)
+
+    def holds_signs(self, value: Any) -> bool:
+        return isinstance(value, Tensor) and isinstance(self.meaning(value), Signs)
 
     def is_constant(self, value: Any) -> bool:
         return isinstance(value, Tensor) and isinstance(self.meaning(value), Constant) and not value.requires_grad

@@ -21,9 +21,9 @@ from wfl_lightning.engines.native.layout import Layout, channels_last, in_order,
 
 _HEADERS = {
     **{name: name.lower() for name in ("Dense", "Block", "Direct", "Banded", "Winograd", "Unfolded", "Depthwise")},
-    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Softmax"), "elementwise"),
+    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Softmax", "Logarithm"), "elementwise"),
     **dict.fromkeys(("Gather", "Flatten"), "rearranging"),
-    "AveragePool": "averaging",
+    **dict.fromkeys(("AveragePool", "Maximum"), "windows"),
 }
 _LARGEST_UNROLLED_WINDOW = 4
 _WAYS_WITH_STORED = get_args(get_type_hints(graph.WithStored)["how"])
@@ -137,11 +137,16 @@ class _Writer:
             case graph.Softmax(logarithmic):
                 source = self._padded(node.inputs[0])
                 return stage("Softmax", padded, [source], node.shape.channels, padded.size, logarithmic)
+            case graph.Logarithm():
+                layout = in_order(node.shape)  # with no padding, which may hold zeros
+                return stage("Logarithm", layout, [self._laid_out(source, layout)], layout.size)
+            case graph.Maximum(windows, shares_ties):
+                return stage(
+                    "Maximum", padded, [self._padded(node.inputs[0])], *self._windows(node, windows), shares_ties
+                )
             case graph.AveragePool(windows):
-                source, pitch = self._padded(node.inputs[0]), padded_pitch(node.shape)
-                line, table = self._nodes[node.inputs[0]].shape.columns * pitch, np.ravel(windows).tolist()
                 kind = _template("AveragePool", _side_of_small_squares(windows))
-                return stage(kind, padded, [source], source.layout.size, line, pitch, len(table), *table)
+                return stage(kind, padded, [self._padded(node.inputs[0])], *self._windows(node, windows))
         raise AssertionError(f"{operation} has no stage")
 
     def _block(self, node: Node, block: Block) -> tuple[str, list[_Value], list[float]]:
@@ -168,6 +173,10 @@ class _Writer:
             "Block", convolver, norm, pool, _maps(node.shape), f"Function::{activation.function}", *switches
         )
         return kind, sources, numbers + _settings(activation)
+
+    def _windows(self, node: Node, windows: graph.Windows) -> list[float]:
+        source, pitch, table = self._nodes[node.inputs[0]].shape, padded_pitch(node.shape), np.ravel(windows).tolist()
+        return [source.pixels * pitch, source.columns * pitch, pitch, len(table), *table]
 
     def _padded(self, number: int) -> _Value:
         return self._laid_out(self._values[number], channels_last(self._nodes[number].shape))
@@ -197,7 +206,7 @@ def _places(*tensors: Stored | None) -> list[float]:
     return [number for tensor in tensors for number in (tensor[:2] if tensor else (0, 0))]
 
 
-def _side_of_small_squares(windows: Sequence[Sequence[int]]) -> int:
+def _side_of_small_squares(windows: graph.Windows) -> int:
     """The side that all windows have, or 0."""
     sides = {side for top, bottom, left, right, _ in windows for side in (bottom - top, right - left)}
     return sides.pop() if len(sides) == 1 and max(sides) <= _LARGEST_UNROLLED_WINDOW else 0

@@ -84,7 +84,7 @@ def _never_falls(activation: Activation) -> bool:
     It then does not matter which of the values on a flat part wins a pooling.
     """
     if activation.function == "leaky_relu":
-        return activation.a >= 0
+        return activation.a > 0
     if activation.function == "clamp":
         return activation.c == 0
     if activation.function == "elu":

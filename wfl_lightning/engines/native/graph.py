@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 Pair = tuple[int, int]
+Windows = tuple[tuple[int, int, int, int, int], ...]
+"""For each pixel of a pooling's output, the window's top, bottom, left and right ends, and what a mean divides by."""
 
 
 class Declined(Exception):
@@ -134,8 +136,8 @@ class GroupNorm(Operation):
 class Activation(Operation):
     """A function of one value. These have settings:
 
-    affine: a x + b. leaky_relu: the slope a. clamp: the bounds a and b, and the slope c at a bound.
-    elu: b x above zero and a b (exp(c x) - 1) below. softplus: the steepness a, and the threshold b.
+    affine: a x + b. leaky_relu: the slope a below zero, and c at zero. clamp: the bounds a and b, and the slope c at a
+    bound. elu: b x above zero and a b (exp(c x) - 1) below. softplus: the steepness a, and the threshold b.
     """
 
     function: str
@@ -151,8 +153,16 @@ class MaxPool(Operation):
 
 @dataclass(frozen=True)
 class AveragePool(Operation):
-    windows: tuple[tuple[int, int, int, int, int], ...]
-    """For each pixel, the window's top, bottom, left and right ends, and what its sum is divided by."""
+    windows: Windows
+
+
+@dataclass(frozen=True)
+class Maximum(Operation):
+    """The maxima that `MaxPool` cannot give."""
+
+    windows: Windows
+    shares_ties: bool
+    """Whether equal maxima share the gradient, as in `amax`. Otherwise the first gets it."""
 
 
 @dataclass(frozen=True)
@@ -177,6 +187,11 @@ class WithStored(Operation):
 @dataclass(frozen=True)
 class Softmax(Operation):
     logarithmic: bool
+
+
+@dataclass(frozen=True)
+class Logarithm(Operation):
+    pass
 
 
 class Node(NamedTuple):

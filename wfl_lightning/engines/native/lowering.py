@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wfl_lightning.engines.native.builder import Builder, Computed, Constant, FlatPart, Stale, shape_of
+from wfl_lightning.engines.native.builder import Builder, Computed, Constant, FlatPart, Signs, Stale, shape_of
 from wfl_lightning.engines.native.graph import Declined, Mask, Rearrange, Space
 from wfl_lightning.engines.native.operators import MOVES, RULES
+from wfl_lightning.engines.native.operators.activations import COMPARISONS, NOT_A_RELU, SELECTIONS
 from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.torch_private import NormLayer, tree_leaves
 
@@ -63,7 +64,11 @@ class Lowering:
             builder.note(result, Constant(fresh=True))
         elif torch.Tag.nondeterministic_seeded in operator.tags:
             self._draw(spelt, *arguments, **options)
-        elif any(map(builder.is_computed, tensors)):
+        elif name in COMPARISONS and builder.is_computed(arguments[0]):
+            self._compare(name, in_place, result, *arguments)
+        elif name == "_to_copy" and builder.holds_signs(arguments[0]):  # as in (x > 0).float()
+            builder.note_alias(result, arguments[0])
+        elif any(builder.is_computed(tensor) or builder.holds_signs(tensor) for tensor in tensors):
             self.check_gradients(tensors)
             self._compute(operator, name, in_place, arguments, options, result)
         else:
@@ -84,12 +89,23 @@ class Lowering:
         builder.overwritten(mask)
         builder.note(mask, Computed(builder.add(Mask(keep, 1, sides, strides), shape=shape_of(sides))))
 
+    def _compare(self, name: str, in_place: bool, result: Tensor, values: Tensor, bound: Any) -> None:
+        is_with_zero = self.builder.is_zero(bound) if isinstance(bound, Tensor) else bound == 0
+        if in_place or not is_with_zero or result.shape != values.shape:
+            raise Declined(NOT_A_RELU)
+        self.builder.note(result, Signs(self.builder.node(values), COMPARISONS[name]))
+
     def _compute(self, operator: Any, name: str, in_place: bool, arguments: Any, options: Any, result: Any) -> None:
         """Follow a call on values that come from the samples."""
         builder, results = self.builder, tensors_among(result)
-        if in_place:
-            self._check_target(arguments[0])
-        if name in MOVES:
+        if in_place and not builder.is_computed(arguments[0]):  # its earlier values are gone by now
+            raise Declined(f"{name}_ writes into a tensor that does not come from the samples")
+        if any(map(builder.holds_signs, tensors_among((arguments, options)))):
+            if name not in SELECTIONS:
+                raise Declined(NOT_A_RELU)
+            self._check_result(results[0], name)
+            nodes = [SELECTIONS[name](builder, results[0], *arguments, **options)]
+        elif name in MOVES:
             nodes = self._move(operator, name, arguments, options, results)
         elif name in RULES:
             self._check_result(results[0], name)

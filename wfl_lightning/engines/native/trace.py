@@ -9,11 +9,12 @@ import pickle
 import random
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from wfl_lightning.data.rows import Batch
@@ -113,15 +114,31 @@ def _one_pass(model: BorrowedModel, batch: Batch, training: bool, watched: bool)
 
 @contextmanager
 def _as_plain_operators(model: BorrowedModel) -> Iterator[None]:
-    """Switch off what would hide the operators: ConvBlock's own fusion, and torch.compile."""
-    blocks = [layer for layer in model.flat.layers.values() if isinstance(layer, ConvBlock) and layer.fused]
+    """Switch off what would hide the operators: torch.compile, ConvBlock's fusion, and a BatchNorm spelt as sums."""
+    layers = model.flat.layers.values()
+    blocks = [layer for layer in layers if isinstance(layer, ConvBlock) and layer.fused]
     with ExitStack() as stack:
         if may_have_compiled():
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         for block in blocks:
             block.fused = False
             stack.callback(setattr, block, "fused", True)
+        for layer in filter(_runs_torchvisions_frozen_norm, layers):
+            layer.forward = partial(_as_batch_norm, layer)
+            stack.callback(delattr, layer, "forward")
         yield
+
+
+def _runs_torchvisions_frozen_norm(layer: nn.Module) -> bool:
+    """Asks where the code itself comes from, so that a subclass's own `forward` or a patch is traced as it is."""
+    home = getattr(layer.forward, "__globals__", {}).get("__name__")
+    is_theirs = home == "torchvision.ops.misc" and layer.forward.__qualname__ == "FrozenBatchNorm2d.forward"
+    return is_theirs and "forward" not in vars(layer)
+
+
+def _as_batch_norm(layer: Any, x: Tensor) -> Tensor:
+    tensors = layer.weight, layer.bias, layer.running_mean, layer.running_var
+    return torch.batch_norm(x, *tensors, training=False, momentum=0.0, eps=layer.eps, cudnn_enabled=False)
 
 
 def _kind_of_loss(model: BorrowedModel, outputs: Tensor, targets: Any, watched: bool) -> LossKind:

@@ -84,6 +84,7 @@ enum class Function {
   hardswish,
   silu,
   mish,
+  erf,
   gelu,
   gelu_tanh
 };
@@ -113,6 +114,7 @@ class Activation {
     if constexpr (F == Function::hardswish) return x * clamped(x + 3, 0, 6) / 6;
     if constexpr (F == Function::silu) return x * logistic(x);
     if constexpr (F == Function::mish) return x * hyperbolic_tangent(soft_plus(x));
+    if constexpr (F == Function::erf) return 2 * normal_below(1.41421356f * x) - 1;
     if constexpr (F == Function::gelu) return x * normal_below(x);
     if constexpr (F == Function::gelu_tanh) return x * logistic(x * (linear + cubic * x * x));
   }
@@ -122,7 +124,7 @@ class Activation {
     if constexpr (F == Function::identity) return to_y;
     if constexpr (F == Function::affine) return a * to_y;
     if constexpr (F == Function::relu) return x > 0 ? to_y : V{};
-    if constexpr (F == Function::leaky_relu) return x > 0 ? to_y : a * to_y;
+    if constexpr (F == Function::leaky_relu) return x > 0 ? to_y : x < 0 ? a * to_y : c * to_y;
     if constexpr (F == Function::clamp) return (x > a) & (x < b) ? to_y : (x == a) | (x == b) ? c * to_y : V{};
     if constexpr (F == Function::elu) return x > 0 ? b * to_y : a * b * c * exponential(c * x) * to_y;
     if constexpr (F == Function::tanh) return (1 - y * y) * to_y;
@@ -135,6 +137,7 @@ class Activation {
       const V gate = hyperbolic_tangent(soft_plus(x));
       return (gate + x * logistic(x) * (1 - gate * gate)) * to_y;
     }
+    if constexpr (F == Function::erf) return 1.12837917f * exponential(-x * x) * to_y;
     if constexpr (F == Function::gelu) return (normal_below(x) + 0.39894228f * x * exponential(-0.5f * x * x)) * to_y;
     if constexpr (F == Function::gelu_tanh) {
       const V gate = logistic(x * (linear + cubic * x * x));

@@ -189,4 +189,25 @@ class Softmax : public Stage {
   bool logarithmic_;
 };
 
+// Of values with no padding among them. It declines those so near zero that their slope could overflow.
+class Logarithm : public Stage {
+ public:
+  explicit Logarithm(Plan& plan) : size_(plan.index()) {}
+
+  bool forward(const Step& step, const Ports& ports) override {
+    for (Index at = 0; at < step.samples * size_; at++) {
+      if (!(ports.in[at] > 1e-30f)) return false;
+      ports.out[at] = __builtin_logf(ports.in[at]);
+    }
+    return moderate(ports.in, step.samples * size_);
+  }
+
+  void backward(const Step& step, const Ports& ports) override {
+    for (Index at = 0; at < step.samples * size_; at++) ports.to_in[at] = ports.to_out[at] / ports.in[at];
+  }
+
+ private:
+  Index size_;
+};
+
 }  // namespace wfl

@@ -1,0 +1,136 @@
+"""Rules for activations and softmax."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from wfl_lightning.engines.native import graph
+from wfl_lightning.engines.native.builder import Builder, Signs
+from wfl_lightning.engines.native.graph import Activation, Declined, Shape
+from wfl_lightning.engines.native.operators.rule import Rule, affine, leaky_relu, sample_shape
+
+NOT_A_RELU = "it uses a comparison for something other than a ReLU"
+
+
+def _softmax(b: Builder, out: Tensor, x: Tensor, axis: int, _: bool, *, logarithmic: bool) -> int:
+    if axis % x.ndim == 0 or x.shape[axis] != sample_shape(x).size:
+        raise Declined("a softmax does not cover exactly one sample")
+    return b.add(graph.Softmax(logarithmic), b.reshaped(b.node(x), Shape(x.shape[axis])))
+
+
+def _log_sum_exp(b: Builder, out: Tensor, x: Tensor, axes: list[int], _: bool = False) -> int:
+    """It is any value less that value's log-softmax, such as the first."""
+    [axis], first = axes, graph.Rearrange((0,))
+    logarithm = b.add(first, _softmax(b, out, x, axis, False, logarithmic=True), shape=Shape(1))
+    return b.add(graph.Sum(), b.add(first, b.node(x), shape=Shape(1)), affine(b, logarithm, -1))
+
+
+def _logarithm(b: Builder, out: Tensor, x: Tensor) -> int:
+    if sample_shape(x).pixels > 1:  # the C++ takes one value at a time, and PyTorch would be faster
+        raise Declined("it takes the logarithm of whole maps")
+    return b.add(graph.Logarithm(), b.node(x))
+
+
+def _activation(make: Callable[..., Activation]) -> Rule:
+    """`make` takes the operator's settings."""
+
+    def rule(b: Builder, out: Tensor, x: Tensor, *settings: Any, **options: Any) -> int:
+        return b.add(make(*settings, **options), b.node(x))
+
+    return rule
+
+
+def _clamp(b: Builder, x: Tensor, operator: str, low: Any, high: Any) -> int:
+    if isinstance(low, Tensor) or isinstance(high, Tensor) or low == high:
+        raise Declined("a clamp's bounds are not two different numbers")
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    clamp = Activation("clamp", low, high, b.clamp_slopes[operator])
+    return b.add(Activation("relu") if clamp == Activation("clamp", 0, math.inf, 0) else clamp, b.node(x))
+
+
+def _threshold(threshold: float, value: float) -> Activation:
+    if threshold != value:
+        raise Declined("a threshold jumps")
+    return Activation("clamp", threshold, math.inf)
+
+
+def _bound(b: Builder, out: Tensor, x: Tensor, y: Tensor, *, operator: str) -> int:
+    """`maximum` or `minimum` with a constant, as in max(x, 0); or a leaky ReLU, as in max(x, 0.1 x)."""
+    for values, other in ((x, y), (y, x)):
+        if not (b.is_computed(values) and values.shape == out.shape):
+            continue
+        if b.is_constant(other) and other.min() == other.max():
+            ends = (float(other.min()), None) if operator == "maximum" else (None, float(other.min()))
+            return _clamp(b, values, operator, *ends)
+        slope = _factor(b, out, other, b.node(values))
+        if operator == "maximum" and slope is not None and slope < 1:
+            share = b.clamp_slopes[operator]
+            return b.add(leaky_relu(slope, share + (1 - share) * slope), b.node(values))
+    raise Declined(f"it takes the {operator} of two tensors, neither of which is one fixed number")
+
+
+def _factor(b: Builder, out: Tensor, value: Any, node: int) -> float | None:
+    """The number k for which `value` is k times the node, if there is one."""
+    if not isinstance(value, Tensor):
+        return 0 if value == 0 else None
+    if not (b.is_computed(value) and value.shape == out.shape):
+        return 0 if b.is_zero(value) else None
+    if b.node(value) == node:
+        return 1
+    operation, inputs, *_ = b.nodes[b.node(value)]
+    if isinstance(operation, Activation) and operation == Activation("affine", operation.a) and inputs == (node,):
+        return operation.a
+    return None
+
+
+def _where(b: Builder, out: Tensor, condition: Any, chosen: Any, other: Any) -> int:
+    """A ReLU or a leaky one, as in where(x > 0, x, 0.1 x)."""
+    signs = b.meaning(condition)
+    if isinstance(signs, Signs) and condition.shape == out.shape:
+        below, at_zero, above = (_factor(b, out, chosen if holds else other, signs.node) for holds in signs.holds)
+        if below is not None and at_zero is not None and above == 1:
+            return b.add(leaky_relu(below, at_zero), signs.node)
+    raise Declined(NOT_A_RELU)
+
+
+COMPARISONS = {
+    "gt": (False, False, True),
+    "ge": (False, True, True),
+    "lt": (True, False, False),
+    "le": (True, True, False),
+}
+"""With zero. Whether each holds below it, at it and above it."""
+
+SELECTIONS: dict[str, Rule] = {
+    "where": _where,
+    "masked_fill": lambda b, out, x, condition, value: _where(b, out, condition, value, x),
+    "mul": lambda b, out, x, y: _where(b, out, x, y, 0) if b.holds_signs(x) else _where(b, out, y, x, 0),
+}
+"""The rules for operators that take the result of a comparison."""
+
+_SETTINGLESS = ("relu", "tanh", "sigmoid", "hardsigmoid", "hardswish", "silu", "mish", "erf")
+
+RULES: dict[str, Rule] = {
+    "_softmax": partial(_softmax, logarithmic=False),
+    "_log_softmax": partial(_softmax, logarithmic=True),
+    **{name: _activation(partial(Activation, name)) for name in _SETTINGLESS},
+    "leaky_relu": _activation(lambda slope=0.01: leaky_relu(slope, slope)),
+    "elu": _activation(lambda alpha=1, scale=1, rate=1: Activation("elu", alpha, scale, rate)),
+    "celu": _activation(lambda alpha=1: Activation("elu", alpha, 1, 1 / alpha)),
+    "softplus": _activation(lambda beta=1, threshold=20: Activation("softplus", beta, threshold)),
+    "gelu": _activation(lambda approximate="none": Activation("gelu" if approximate == "none" else "gelu_tanh")),
+    "threshold": _activation(_threshold),
+    "neg": _activation(lambda: Activation("affine", -1)),
+    "hardtanh": lambda b, out, x, low=-1, high=1: _clamp(b, x, "hardtanh", low, high),
+    "clamp": lambda b, out, x, low=None, high=None: _clamp(b, x, "clamp", low, high),
+    "clamp_min": lambda b, out, x, low: _clamp(b, x, "clamp_min", low, None),
+    "clamp_max": lambda b, out, x, high: _clamp(b, x, "clamp_max", None, high),
+    **{name: partial(_bound, operator=name) for name in ("maximum", "minimum")},
+    "abs": _activation(lambda: leaky_relu(-1, 0)),
+    "log_sigmoid_forward": _activation(lambda: Activation("softplus", -1, math.inf)),
+    "logsumexp": _log_sum_exp,
+    "log": _logarithm,
+}

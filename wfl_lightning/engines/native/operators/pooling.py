@@ -1,0 +1,120 @@
+"""Rules for poolings, and for the means, sums and maxima that do the same."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wfl_lightning.engines.native import graph
+from wfl_lightning.engines.native.builder import Builder
+from wfl_lightning.engines.native.graph import Declined, Shape, Window
+from wfl_lightning.engines.native.operators.rule import Rule, as_pair, sample_shape
+
+Span = tuple[int, int, int]
+"""A window's first and last ends along one axis, and the length that its mean counts."""
+
+
+def _images(b: Builder, x: Tensor) -> int:
+    if x.ndim != 4:
+        raise Declined("it pools across channels")
+    return b.node(x)
+
+
+def _max_pool(
+    b: Builder, out: Tensor, x: Tensor, size: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1, _: Any = None
+) -> int:
+    if as_pair(dilation) != (1, 1):
+        raise Declined("a pooling has dilation")
+    window = Window(as_pair(size), as_pair(stride or size), as_pair(padding))
+    return b.add(graph.MaxPool(window), _images(b, x), shape=sample_shape(out))
+
+
+def _adaptive_max_pool(b: Builder, out: Tensor, x: Tensor, sides: list[int]) -> int:
+    if x.shape[-2] % sides[0] or x.shape[-1] % sides[1]:
+        down, across = _even_spans(x.shape[-2], sides[0]), _even_spans(x.shape[-1], sides[1])
+        return b.add(graph.Maximum(_windows(down, across), shares_ties=False), _images(b, x), shape=sample_shape(out))
+    return _max_pool(b, out, x, (x.shape[-2] // sides[0], x.shape[-1] // sides[1]))
+
+
+def _windows(down: list[Span], across: list[Span], divisor: int | None = None) -> graph.Windows:
+    return tuple(
+        (top, bottom, left, right, divisor or height * width)
+        for top, bottom, height in down
+        for left, right, width in across
+    )
+
+
+def _average_pool(b: Builder, out: Tensor, x: Tensor, size: Any, *settings: Any) -> int:
+    defaults: list[Any] = [(), 0, False, True, None]
+    stride, padding, _, counts_padding, divisor = [*settings, *defaults[len(settings) :]]
+
+    def spans(axis: int) -> list[Span]:
+        side, margin, found = x.shape[axis], as_pair(padding)[axis], []
+        for position in range(out.shape[axis]):
+            start = position * as_pair(stride or size)[axis] - margin
+            end = min(start + as_pair(size)[axis], side + margin)
+            first, last = max(start, 0), min(end, side)
+            found.append((first, last, end - start if counts_padding else last - first))
+        return found
+
+    return b.add(graph.AveragePool(_windows(spans(-2), spans(-1), divisor)), _images(b, x), shape=sample_shape(out))
+
+
+def _even_spans(side: int, count: int) -> list[Span]:
+    ends = [(position * side // count, math.ceil((position + 1) * side / count)) for position in range(count)]
+    return [(first, last, last - first) for first, last in ends]
+
+
+def _adaptive_average_pool(b: Builder, out: Tensor, x: Tensor, sides: list[int]) -> int:
+    windows = _windows(_even_spans(x.shape[-2], sides[0]), _even_spans(x.shape[-1], sides[1]))
+    return b.add(graph.AveragePool(windows), _images(b, x), shape=sample_shape(out))
+
+
+class _Reduction:
+    """A reduction over some axes, as a pooling of `node` whose windows lie edge to edge."""
+
+    def __init__(self, b: Builder, x: Tensor, axes: Sequence[int] | None) -> None:
+        reduced = sorted({axis % x.ndim for axis in axes or range(x.ndim)})
+        if reduced[0] == 0:
+            raise Declined("it takes a mean, a sum or a maximum across samples")
+        self.node, shape = b.node(x), sample_shape(x)
+        self.window = shape.rows if x.ndim - 2 in reduced else 1, shape.columns if x.ndim - 1 in reduced else 1
+        if reduced[0] == 1 or x.ndim > 4:  # the axes that stay become the channels, and the others one row
+            kept = [axis for axis in range(x.ndim) if axis not in reduced]
+            sources = torch.arange(shape.size).view(1, *x.shape[1:]).permute(*kept, *reduced)
+            self.window = 1, math.prod(x.shape[axis] for axis in reduced)
+            shape = Shape(shape.size // self.window[1], *self.window)
+            self.node = b.add(graph.Rearrange(tuple(sources.flatten().tolist())), self.node, shape=shape)
+        self.pooled = Shape(shape.channels, shape.rows // self.window[0], shape.columns // self.window[1])
+        self.spans = _even_spans(shape.rows, self.pooled.rows), _even_spans(shape.columns, self.pooled.columns)
+
+
+def _mean(b: Builder, out: Tensor, x: Tensor, axes: Any = None, _: bool = False, *, divisor: int | None) -> int:
+    reduction = _Reduction(b, x, axes)
+    return b.add(graph.AveragePool(_windows(*reduction.spans, divisor)), reduction.node, shape=reduction.pooled)
+
+
+def _max(b: Builder, out: Tensor, x: Tensor, axis: int = 0, _: bool = False) -> int:
+    reduction = _Reduction(b, x, [axis])
+    pool = graph.MaxPool(Window(reduction.window, reduction.window, (0, 0)))
+    return b.add(pool, reduction.node, shape=reduction.pooled)
+
+
+def _amax(b: Builder, out: Tensor, x: Tensor, axes: Any = None, _: bool = False) -> int:
+    reduction = _Reduction(b, x, axes)
+    return b.add(graph.Maximum(_windows(*reduction.spans), shares_ties=True), reduction.node, shape=reduction.pooled)
+
+
+RULES: dict[str, Rule] = {
+    "max_pool2d_with_indices": _max_pool,
+    "adaptive_max_pool2d": _adaptive_max_pool,
+    "avg_pool2d": _average_pool,
+    "_adaptive_avg_pool2d": _adaptive_average_pool,
+    "mean": partial(_mean, divisor=None),
+    "sum": partial(_mean, divisor=1),
+    "max": _max,
+    "amax": _amax,
+}
