@@ -28,5 +28,6 @@ wfl::Stage* wfl::make_stage(int kind, Plan& plan) {
   if (kind == 5) return new Block<Identity<Small>, BatchNorm, NoPool, Small, Function::gelu, false, true>(plan);
   if (kind == 6) return new Pointwise<Function::mish>(plan);
   if (kind == 7) return new AveragePool<2>(plan);
+  if (kind == 8) return new WithStored<Way::prelu>(plan);
   return new Dense(plan);
 }

@@ -1,6 +1,7 @@
 import dataclasses
 import random
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 from torchvision.ops import FrozenBatchNorm2d
 
-from tests.engines.native.reference import Call
+from tests.engines.native.reference import Call, with_head
 from wfl_lightning import LocalSGD
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.engines.native import build
 from wfl_lightning.engines.native.codegen import write_source
+from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.runtime import Compiled
 from wfl_lightning.engines.select import choose_engine
 from wfl_lightning.learning import MLP, LeNet5, McMahan2NN, McMahanCNN, ResNet8
@@ -228,6 +230,18 @@ def test_auto_leaves_large_filters_to_torch_when_the_batches_are_tiny(monkeypatc
     assert "PyTorch is faster" in choose_engine(task, "auto").declined
     assert build.build_for(task).samples == 7
     assert build.build_for(dataclasses.replace(task, local=LocalSGD(batch_size=8)), only_if_faster=True).samples == 8
+
+
+@pytest.mark.parametrize(
+    ("options", "is_declined"),
+    [({"groups": 8}, True), ({"groups": 32, "dilation": 2}, True), ({"groups": 32}, False), ({"dilation": 2}, False)],
+)
+def test_auto_leaves_narrow_groups_to_torch_unless_other_layers_outweigh_them(monkeypatch, options, is_declined):
+    monkeypatch.setattr(build, "library_for", lambda source, headers: None)
+    layers = nn.Conv2d(2, 32, 1), nn.Conv2d(32, 32, 3, padding=1, **options)
+    with pytest.raises(Declined, match="narrow grouped") if is_declined else nullcontext():
+        build.build_for(task_for(with_head(SHAPE, *layers)), only_if_faster=True)
+    assert build.build_for(task_for(with_head(SHAPE, *layers, classes=3000)), only_if_faster=True).samples == 7
 
 
 def test_other_fits_are_declined():

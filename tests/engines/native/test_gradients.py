@@ -219,6 +219,25 @@ def test_reductions_over_any_axes_and_their_ties(compile_case):
     case.check(4, whole_numbers)
 
 
+class WithItsOwnTensors(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.convolution, self.norm, self.activation = nn.Conv2d(3, 11, 2), nn.LayerNorm((11, 4, 5)), nn.PReLU(11)
+        self.shift, self.divisor, self.by_column = (nn.Parameter(torch.ones(count)) for count in (1, 11, 5))
+        self.register_buffer("deviations", torch.ones(3, 1, 1))
+
+    def forward(self, images):
+        maps = self.activation(self.norm(self.convolution(images / self.deviations)))
+        maps = (maps - self.shift) / self.divisor.view(-1, 1, 1) * self.by_column
+        return maps * maps.mean(1, keepdim=True)
+
+
+def test_arithmetic_with_parameters_and_buffers(compile_case):
+    case = compile_case(with_head((3, 5, 6), WithItsOwnTensors()), (3, 5, 6))
+    for samples in (1, 6):
+        case.check(samples)
+
+
 def test_torchvisions_frozen_batch_norm_and_the_logarithm_of_a_softmax(compile_case):
     shape, head = (2, 6, 6), Call(lambda x: x.softmax(1).log())
     body = with_head(shape, nn.Conv2d(2, 5, 3), FrozenBatchNorm2d(5, eps=0.1), nn.ReLU())

@@ -7,7 +7,7 @@ import numpy as np
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.native.codegen import Program, write_source
-from wfl_lightning.engines.native.convolutions import is_slower_than_torch
+from wfl_lightning.engines.native.convolutions import why_torch_is_faster
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.trace import LossKind, trace_thoroughly
 from wfl_lightning.learning.borrowed_model import BorrowedModel
@@ -51,8 +51,8 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
             raise
         except Exception as error:  # PyTorch may yet train it, if it never meets this batch or this mode
             raise Declined(f"a forward pass failed while it was traced ({first_line(error)})") from error
-    if only_if_faster and is_slower_than_torch(trained.graph, samples):
-        raise Declined(f"PyTorch is faster on filters this large with batches of {samples}")
+    if only_if_faster and (slower := why_torch_is_faster(trained.graph, samples)):
+        raise Declined(slower)
     source, (training, evaluation) = write_source([trained.graph, evaluated.graph])
     try:
         return Build(library_for(source, HEADERS), training, evaluation, trained.loss, samples)

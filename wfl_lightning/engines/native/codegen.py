@@ -8,7 +8,7 @@ which they are listed here.
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple, get_args, get_type_hints
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,6 @@ _HEADERS = {
     **dict.fromkeys(("AveragePool", "Maximum"), "windows"),
 }
 _LARGEST_UNROLLED_WINDOW = 4
-_WAYS_WITH_STORED = get_args(get_type_hints(graph.WithStored)["how"])
 
 
 class Program(NamedTuple):
@@ -114,7 +113,7 @@ class _Writer:
                 return source._replace(layout=Layout(positions, source.layout.size))
             case graph.Dense(weight, bias, row_for_each_output):
                 if not source.layout.is_in_order():
-                    source = self._flattened(source)
+                    source = self._gather(source, in_order(Shape(len(source.layout.positions))))
                 sizes = len(source.layout.positions), source.layout.size, node.shape.channels, padded.size
                 return stage("Dense", padded, [source], *sizes, row_for_each_output, *_places(weight, bias))
             case Block():
@@ -132,8 +131,8 @@ class _Writer:
                 return stage("Product", padded, sources, padded.size, sources[1].layout.size)
             case graph.WithStored(how, tensor, entries):
                 layout = padded if node.needs_gradient else channels_last(node.shape, node.shape.channels)
-                numbers = [_WAYS_WITH_STORED.index(how), *_places(tensor), tensor.size, *layout.table(entries)]
-                return stage("WithStored", layout, [self._laid_out(source, layout)], *numbers)
+                numbers = [*_places(tensor), tensor.size, *layout.table(entries)]
+                return stage(f"WithStored<Way::{how}>", layout, [self._laid_out(source, layout)], *numbers)
             case graph.Softmax(logarithmic):
                 source = self._padded(node.inputs[0])
                 return stage("Softmax", padded, [source], node.shape.channels, padded.size, logarithmic)
@@ -184,15 +183,11 @@ class _Writer:
     def _laid_out(self, value: _Value, layout: Layout) -> _Value:
         return value if value.layout.same_as(layout) else self._gather(value, layout)
 
-    def _flattened(self, value: _Value) -> _Value:
-        flat = in_order(Shape(len(value.layout.positions)))
-        if sizes := value.layout.as_channels_last():
-            return self._add("Flatten", flat, value.needs_gradient, [value], sizes)
-        return self._gather(value, flat)
-
     def _gather(self, value: _Value, layout: Layout) -> _Value:
-        numbers = [value.layout.size, *layout.table(value.layout.positions)]
-        return self._add("Gather", layout, value.needs_gradient, [value], numbers)
+        count, *sources = layout.table(value.layout.positions)
+        if sizes := Layout(np.array(sources), value.layout.size).as_channels_last():
+            return self._add("Flatten", layout, value.needs_gradient, [value], sizes)
+        return self._add("Gather", layout, value.needs_gradient, [value], [value.layout.size, count, *sources])
 
     def _add(
         self, kind: str, layout: Layout, needs_gradient: bool, sources: list[_Value], numbers: Sequence[float]

@@ -1,8 +1,9 @@
 """Choosing how a convolution is computed. The choice follows from shapes alone, so every run makes the same."""
 
+import math
 from typing import NamedTuple
 
-from wfl_lightning.engines.native.graph import Convolution, Graph, Shape
+from wfl_lightning.engines.native.graph import Convolution, Dense, Graph, Shape
 from wfl_lightning.engines.native.layout import padded_pitch
 
 _WINOGRAD_FILTERS = ((3, 3), (5, 5), (1, 3), (1, 5))
@@ -11,6 +12,9 @@ _WINOGRAD_CHANNELS, _BANDED_ROW = 4, 5
 # A filter with more weights does not stay in the cache while one sample goes through.
 _MOST_DIRECT_WEIGHTS = 65_536
 _LARGE_FILTER, _FEWEST_PIXELS_FOR_A_LARGE_FILTER = 1_000_000, 128
+# Unfolding copies each group's channels by themselves. With so few in a group, a copy loses as much time against
+# PyTorch as the native engine gains on so many products elsewhere.
+_NARROW_GROUP, _PRODUCTS_TO_PAY_FOR_A_COPY = 16, 320
 
 
 class Method(NamedTuple):
@@ -39,15 +43,24 @@ def choose_method(convolution: Convolution, inputs: Shape, outputs: Shape, propa
     return unfolded if convolution.weight.size > _MOST_DIRECT_WEIGHTS else Method("Direct", tight)
 
 
-def is_slower_than_torch(graph: Graph, samples: int) -> bool:
-    """Whether a batch has too few pixels to pay for transforming a large filter, which each step does anew."""
+def why_torch_is_faster(graph: Graph, samples: int) -> str | None:
+    """The reason, as a clause, if PyTorch is likely to be the faster on this graph."""
+    products = narrow_copies = 0
     for node in graph.nodes:
-        if isinstance(node.operation, Convolution) and node.operation.weight.size > _LARGE_FILTER:
-            source = graph.nodes[node.inputs[0]]
-            method = choose_method(node.operation, source.shape, node.shape, source.needs_gradient)
-            if method.name == "Winograd" and samples * node.shape.pixels < _FEWEST_PIXELS_FOR_A_LARGE_FILTER:
-                return True
-    return False
+        if isinstance(node.operation, Dense | Convolution):
+            products += node.operation.weight.size * node.shape.pixels
+        if not isinstance(convolution := node.operation, Convolution):
+            continue
+        source, taps = graph.nodes[node.inputs[0]], math.prod(convolution.window.size)
+        method = choose_method(convolution, source.shape, node.shape, source.needs_gradient).name
+        has_few_pixels = samples * node.shape.pixels < _FEWEST_PIXELS_FOR_A_LARGE_FILTER
+        if method == "Winograd" and convolution.weight.size > _LARGE_FILTER and has_few_pixels:
+            return f"PyTorch is faster on filters this large with batches of {samples}"  # each step transforms them
+        if method == "Unfolded" and taps > 1 and source.shape.channels // convolution.groups <= _NARROW_GROUP:
+            narrow_copies += node.shape.pixels * convolution.groups * taps
+    if narrow_copies * _PRODUCTS_TO_PAY_FOR_A_COPY > products:
+        return "PyTorch is faster where narrow grouped or dilated convolutions do this much of the work"
+    return None
 
 
 def _tiles_in_a_group(inputs: Shape, outputs: Shape) -> int:

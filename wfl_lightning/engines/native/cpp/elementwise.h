@@ -5,6 +5,16 @@
 
 namespace wfl {
 
+// Writes compute(read) for `count` values, where read(from) gives the vector at the same place in another array.
+template <class Compute>
+INLINE void fill(float* to, Index count, Compute compute) {
+  Index at = 0;
+  for (; at + lanes <= count; at += lanes) {
+    store(to + at, compute([&](const float* from) { return load<lanes>(from + at); }));
+  }
+  for (; at < count; at++) to[at] = compute([&](const float* from) { return Vector<lanes>{} + from[at]; })[0];
+}
+
 template <Function F>
 class Pointwise : public Stage {
  public:
@@ -23,15 +33,6 @@ class Pointwise : public Stage {
   }
 
  private:
-  template <class Compute>
-  static INLINE void fill(float* to, Index count, Compute compute) {
-    Index at = 0;
-    for (; at + lanes <= count; at += lanes) {
-      store(to + at, compute([&](const float* from) { return load<lanes>(from + at); }));
-    }
-    for (; at < count; at++) to[at] = compute([&](const float* from) { return Vector<lanes>{} + from[at]; })[0];
-  }
-
   Index size_;
   Activation<F> function_;
 };
@@ -94,59 +95,75 @@ class Product : public Stage {
   Index size_, other_size_;
 };
 
-// Combines each value with the entry of a stored tensor that a table names. Padding has a negative entry there.
+enum class Way { plus, minus, times, over, prelu };
+
+// Combines each value x with the entry w of a stored tensor that a table names. Padding has a negative entry there.
+template <Way How>
 class WithStored : public Stage {
  public:
-  explicit WithStored(Plan& plan) : operation_(plan.count()), tensor_(plan), entries_(plan.index()), table_(plan) {}
+  explicit WithStored(Plan& plan) : tensor_(plan), entries_(plan.index()), table_(plan), laid_out_(table_.size()) {}
 
   bool forward(const Step& step, const Ports& ports) override {
+    const Index size = table_.size();
     const float* stored = tensor_.values(step);
-    for_each_value(step, ports.out, [&](Index at, int entry) {
-      const float x = ports.in[at], w = stored[entry];
-      return operation_ == plus ? x + w : operation_ == minus ? x - w : operation_ == over ? x / w : x * factor(x, w);
-    });
-    return moderate(stored, entries_) && moderate(ports.out, step.samples * table_.size());
+    for (Index at = 0; at < size; at++) laid_out_[at] = table_[at] < 0 ? 1 : stored[table_[at]];
+    for (Index first = 0; first < step.samples * size; first += size) {
+      fill(ports.out + first, size, [&](auto read) { return value(read(ports.in + first), read(laid_out_)); });
+    }
+    return moderate(stored, entries_) && moderate(ports.out, step.samples * size);
   }
 
   void backward(const Step& step, const Ports& ports) override {
-    const float* stored = tensor_.values(step);
+    const Index size = table_.size();
+    float* shares = step.scratch->maps.reserve(size);  // of the tensor's gradient, summed over the samples
+    clear(shares, size);
+    for (Index first = 0; first < step.samples * size; first += size) {
+      const float *in = ports.in + first, *to_out = ports.to_out + first;
+      if (tensor_.learns()) {
+        fill(shares, size,
+             [&](auto read) { return read(shares) + to_stored(read(to_out), read(in), read(laid_out_)); });
+      }
+      if (ports.to_in) {
+        fill(ports.to_in + first, size, [&](auto read) { return to_value(read(to_out), read(in), read(laid_out_)); });
+      }
+    }
     Array<double> sums(entries_);
-    for_each_value(step, ports.to_in ? ports.to_in : ports.to_out, [&](Index at, int entry) {
-      const float x = ports.in[at], w = stored[entry], slope = ports.to_out[at];
-      if (operation_ == plus || operation_ == minus) {
-        sums[entry] += operation_ == plus ? slope : -slope;
-        return slope;
-      }
-      if (operation_ == over) {
-        sums[entry] -= slope * x / (w * w);
-        return slope / w;
-      }
-      sums[entry] += slope * (operation_ == prelu && x > 0 ? 0 : x);
-      return slope * factor(x, w);
-    });
+    for (Index at = 0; at < size; at++) {
+      if (table_[at] >= 0) sums[table_[at]] += shares[at];
+    }
     for (Index entry = 0; entry < entries_; entry++) tensor_.give(step, entry, sums[entry]);
   }
 
  private:
-  enum { plus, minus, times, over, prelu };
+  using V = Vector<lanes>;
 
-  float factor(float x, float w) const { return operation_ == prelu && x > 0 ? 1 : w; }
-
-  template <class Compute>
-  INLINE void for_each_value(const Step& step, float* to, Compute compute) const {
-    Index at = 0;
-    for (int sample = 0; sample < step.samples; sample++) {
-      for (const int entry : table_) {
-        to[at] = entry < 0 ? 0 : compute(at, entry);
-        at++;
-      }
-    }
+  static INLINE V value(V x, V w) {
+    if constexpr (How == Way::plus) return x + w;
+    if constexpr (How == Way::minus) return x - w;
+    if constexpr (How == Way::times) return x * w;
+    if constexpr (How == Way::over) return x / w;
+    if constexpr (How == Way::prelu) return x > 0 ? x : x * w;
   }
 
-  int operation_;
+  static INLINE V to_value(V slope, [[maybe_unused]] V x, [[maybe_unused]] V w) {
+    if constexpr (How == Way::plus || How == Way::minus) return slope;
+    if constexpr (How == Way::times) return slope * w;
+    if constexpr (How == Way::over) return slope / w;
+    if constexpr (How == Way::prelu) return x > 0 ? slope : slope * w;
+  }
+
+  static INLINE V to_stored(V slope, [[maybe_unused]] V x, [[maybe_unused]] V w) {
+    if constexpr (How == Way::plus) return slope;
+    if constexpr (How == Way::minus) return -slope;
+    if constexpr (How == Way::times) return slope * x;
+    if constexpr (How == Way::over) return -slope * x / (w * w);
+    if constexpr (How == Way::prelu) return x > 0 ? V{} : slope * x;
+  }
+
   Stored tensor_;
   Index entries_;
   Table table_;
+  Buffer laid_out_;  // the entry for each of a sample's values
 };
 
 // Over a sample's features. It gives probabilities, or their logarithms.

@@ -56,8 +56,12 @@ def _layer_norm(b: Builder, out: Tensor, x: Tensor, sides: list[int], *arguments
     weight, bias, epsilon = arguments
     if len(sides) != x.ndim - 1:
         raise Declined("a LayerNorm covers only a part of each sample")
-    features = b.reshaped(b.node(x), Shape(math.prod(sides)))
-    return b.add(graph.GroupNorm(b.optional(weight), b.optional(bias), 1, epsilon), features)
+    # GroupNorm's own weights are for channels, and its work for each channel would swamp that for each value.
+    node = b.add(graph.GroupNorm(None, None, 1, epsilon), b.node(x))
+    entries = tuple(range(math.prod(sides)))
+    if weight is not None:
+        node = b.add(graph.WithStored("times", b.stored(weight), entries), node)
+    return node if bias is None else b.add(graph.WithStored("plus", b.stored(bias), entries), node)
 
 
 RULES: dict[str, Rule] = {
