@@ -117,6 +117,7 @@ class RandomNetwork:
             Call(lambda x, f: torch.cat([x, f(x)], 1), self.layer("Conv", channels, 3, 1)),
             Call(lambda x: functional.pad(x[..., 1::2], (1, 2)).flip(1)),
             Call(lambda x: 1 - x * x.sigmoid() / 3 + x),
+            Call(lambda x: x * x.amax(axes, keepdim=True).sigmoid() + x.mean(1, keepdim=True)),
             nn.PReLU(self.pick(1, channels)),
             self.norm(channels),
         )
@@ -137,6 +138,8 @@ class Margins(DispatchMode):
             values, (peaks, winners) = arguments[0], call(*arguments)
             beaten = values.flatten(2).scatter(2, winners.flatten(2), -1e9).view_as(values)
             gaps.append(peaks - call(beaten, *arguments[1:])[0])
+        if name == "amax":
+            gaps.append(call(*arguments[:2], True) - arguments[0])
         for gap in map(torch.abs, gaps):
             self.smallest = min(self.smallest, float(torch.where(gap > 1e-12, gap, 1).min()))
         return call(*arguments)
