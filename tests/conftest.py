@@ -39,6 +39,11 @@ def pytest_ignore_collect(collection_path):
         return True
 
 
+def pytest_collection_modifyitems(items):
+    """These mostly wait for W&B's client. At the start, `make test` has the linters to keep that core busy."""
+    items.sort(key=lambda item: item.path.name != "test_wandb_online.py")
+
+
 class Result(NamedTuple):
     status: int
     out: str
@@ -49,6 +54,7 @@ class Result(NamedTuple):
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     os.environ.pop("PL_GLOBAL_SEED", None)  # or an earlier test would choose this one's seed
+    monkeypatch.setattr(sys, "exit", sys.exit)  # W&B's client wraps it for good, and that shows in tracebacks
 
 
 @pytest.fixture(autouse=True)
