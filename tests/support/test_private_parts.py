@@ -26,14 +26,11 @@ def test_a_private_part_that_is_gone_is_named(monkeypatch):
 
 def test_no_other_file_reaches_into_a_trainer_a_callback_or_a_layer():
     private = re.compile(
-        r"\b(?:trainer|callback|pl_module|module|layer|network|logger|tensor|torch|nn)(?:\.\w+)*\.(_[a-zA-Z]\w*)"
+        r"\b(trainer|callback|pl_module|module|layer|network|logger|tensor|torch|nn)(\.\w+)*\._[a-zA-Z]\w*"
     )
     files = [path for path in (PROJECT / "wfl_lightning").rglob("*.py") if not path.stem.endswith("_private")]
     assert len(files) > 100
-    for path in files:
-        source = path.read_text("utf-8")
-        own_methods = set(re.findall(r"def (_\w+)\(self", source))
-        assert set(private.findall(source)) <= own_methods, path.name
+    assert [(path.name, found[0]) for path in files for found in private.finditer(path.read_text("utf-8"))] == []
 
 
 @pytest.mark.parametrize(

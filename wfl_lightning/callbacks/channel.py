@@ -15,7 +15,7 @@ from wfl_lightning.callbacks.fading_source import DOWNLINK, UPLINK, FadingSource
 from wfl_lightning.callbacks.receiver_noise import read_noise
 from wfl_lightning.callbacks.sizes import check_fits_in_memory, check_size
 from wfl_lightning.callbacks.snr import has_snr, link_budget, log_snr, path_gains, power_control_in
-from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback, keeps_to_streams
 from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.outputs import Links
 from wfl_lightning.rounds.record import Plan, Round
@@ -148,9 +148,9 @@ class WirelessChannel(RoundCallback):
     def default_stages(self) -> list[RoundCallback]:
         return [LeastGapBeams()] if self.antennas > 1 else []
 
-    def _keeps_to_streams(self) -> bool:
+    def _uses_only_our_models(self) -> bool:
         has_our_path_loss = self.path_loss is None or type(self.path_loss) is PathLoss
-        return type(self) is WirelessChannel and self._source.is_gaussian and has_our_path_loss
+        return self._source.is_gaussian and has_our_path_loss
 
     def check_plan(self, plan: Plan) -> None:
         self._check_memory(plan.devices)
@@ -325,3 +325,6 @@ class WirelessChannel(RoundCallback):
             raise InputError(f"The checkpoint was not written with channel.broadcast {self.broadcast}.")
         self._broadcaster.load_state_dict(state_dict)
         self._history = list(state_dict["history"].numpy(force=True))
+
+
+keeps_to_streams(WirelessChannel, when=WirelessChannel._uses_only_our_models)

@@ -1,7 +1,7 @@
 """The callback that stages and users' own callbacks derive from."""
 
-from collections.abc import Collection, Mapping
-from typing import ClassVar
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar
 
 from lightning import Callback
 
@@ -60,10 +60,6 @@ class RoundCallback(Adjustable, Callback):
         """Owners, with no state, for stages that this callback depends on and that nobody in the list owns."""
         return []
 
-    def _keeps_to_streams(self) -> bool:
-        """Whether its hooks are known never to draw from a global generator. Seeding those takes time."""
-        return False
-
     def on_round_start(self, record: Round) -> None:
         """The channel has drawn `record.downlink` and `record.uplink`."""
 
@@ -99,10 +95,22 @@ class RoundCallback(Adjustable, Callback):
 HOOKS = tuple(name for name in vars(RoundCallback) if name.startswith("on_") or name == "local_hook")
 
 
+_KEEP_TO_STREAMS: dict[type, Callable[[Any], bool]] = {}
+
+
+def keeps_to_streams(kind: type[RoundCallback], when: Callable[[Any], bool] = lambda callback: True) -> None:
+    """Declare that this class's hooks never draw from a global generator, which saves the time to seed those.
+
+    It says nothing of subclasses, since they may hold a user's code.
+    """
+    _KEEP_TO_STREAMS[kind] = when
+
+
 def may_draw_globally(callback: RoundCallback) -> bool:
     """Whether the global generators must be seeded for its hooks, as they must wherever a user's code may run."""
     has_patched_method = any(callable(getattr(type(callback), name, None)) for name in vars(callback))
-    return has_patched_method or not callback._keeps_to_streams()
+    when = _KEEP_TO_STREAMS.get(type(callback))
+    return has_patched_method or when is None or not when(callback)
 
 
 def overrides(callback: Callback, hook: str) -> bool:

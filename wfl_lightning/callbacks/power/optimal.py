@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
+from wfl_lightning.rounds.callback import keeps_to_streams
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_number
 from wfl_lightning.support.quantities import DURATION, read_quantity
@@ -33,9 +34,6 @@ class _GapMinimiser(PowerControl):
     def __init__(self, *, min_weight: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.min_weight = check_number("power.min_weight", min_weight, high=1)
-
-    def _keeps_to_streams(self) -> bool:
-        return type(self) in (ClosedFormPowerControl, SDRPowerControl)
 
     @abstractmethod
     def _solve(self, problem: PowerProblem, record: Round) -> Floats: ...
@@ -122,3 +120,7 @@ class SDRPowerControl(_GapMinimiser):
             record.metrics["sdr/fallback"] = 1
             return exact
         return amplitudes
+
+
+keeps_to_streams(ClosedFormPowerControl)
+keeps_to_streams(SDRPowerControl)

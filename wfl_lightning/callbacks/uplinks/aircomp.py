@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.base import Aggregation
+from wfl_lightning.rounds.callback import keeps_to_streams
 from wfl_lightning.rounds.noise import add_noise
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
@@ -28,9 +29,6 @@ class AirCompAggregation(Aggregation):
     offers = (Need.ADDITIVE_UPLINK,)
     data_blind = True
 
-    def _keeps_to_streams(self) -> bool:
-        return type(self) is AirCompAggregation
-
     def on_aggregate(self, record: Round) -> None:
         record.metrics |= {"noise/uplink_predicted": math.nan, "noise/uplink_measured": math.nan}
         super().on_aggregate(record)
@@ -47,3 +45,6 @@ class AirCompAggregation(Aggregation):
         measured = add_noise(noiseless, std, record.stream("uplink noise"), out=aggregate)
         record.metrics |= {"noise/uplink_predicted": std * std, "noise/uplink_measured": measured}
         return aggregate
+
+
+keeps_to_streams(AirCompAggregation)
