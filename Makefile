@@ -31,7 +31,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(HEADERS)/*.h $(KERNEL_TESTS)/*.cpp $(GENERATORS)
 	$(CXX) -std=c++17 -O2 $(WARNINGS) -I$(HEADERS) -c $(KERNEL_TESTS)/lint.cpp -o /dev/null
-	$(CXX) -std=c++17 $(WARNINGS) -fsyntax-only $(GENERATORS)
+	for source in $(GENERATORS); do $(CXX) -std=c++17 -O2 $(WARNINGS) -c $$source -o /dev/null || exit 1; done
 
 # The manual as a site, in build/site. A warning, such as a broken link, fails it.
 docs: $(VENV)/.installed-dev
