@@ -39,11 +39,6 @@ def pytest_ignore_collect(collection_path):
         return True
 
 
-def pytest_collection_modifyitems(items):
-    """These mostly wait for W&B's client. At the start, `make test` has the linters to keep that core busy."""
-    items.sort(key=lambda item: item.path.name != "test_wandb_online.py")
-
-
 class Result(NamedTuple):
     status: int
     out: str
