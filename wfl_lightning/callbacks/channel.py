@@ -26,6 +26,7 @@ from wfl_lightning.support.errors import InputError, check_choice, warn
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.lightning_private import callbacks_of
 from wfl_lightning.support.quantities import RATIO, read_quantity
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, complex_normal_array
 from wfl_lightning.wireless.channels.links import Link
@@ -155,7 +156,7 @@ class WirelessChannel(RoundCallback):
     def check_plan(self, plan: Plan) -> None:
         self._check_memory(plan.devices)
         self.fading.check_run(plan.rounds or 1, plan.devices)
-        if isinstance(self.fading, Trace) and plan.rules >= 3:
+        if isinstance(self.fading, Trace) and Correction.PHASES_REQUIRED.holds_under(plan.rules):
             self.fading.check_phases(self.antennas, self.reciprocal)
         self._path_gains(plan.devices, seed=0)
 
@@ -220,7 +221,7 @@ class WirelessChannel(RoundCallback):
         if not self.csi_errors[link]:
             return Link(true, true.copy(), noise_variance)
         mean_gains = self._source.mean_gains(record)[link, record.devices]
-        if record.rules < 3:
+        if not Correction.UNBIASED_CSI.holds_under(record.rules):
             known = true + np.sqrt(self.csi_errors[link] * (mean_gains[:, None] * by_path)) * errors
         else:
             variance = self.csi_errors[link] * mean_gains

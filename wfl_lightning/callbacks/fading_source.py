@@ -11,6 +11,7 @@ import torch
 from wfl_lightning.callbacks.sizes import check_fits_in_memory
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals, stream
 from wfl_lightning.wireless.arrays import Complexes, Floats, Mask
 from wfl_lightning.wireless.channels.estimation import SampledLaw, gaussian_estimates
@@ -55,7 +56,7 @@ class FadingSource:
     def draw(self, record: Round) -> Complexes:
         """Return the round's coefficients on both links, shape (2, K, N)."""
         values = self._draw(self.fading, record, record.number, "fading")
-        if self.antennas > 1 and record.rules >= 3:
+        if self.antennas > 1 and Correction.PHASES_REQUIRED.holds_under(record.rules):
             self._check_phases(values, record)
         if not self.states_its_gain:
             self._add_gains(np.mean(np.abs(values) ** 2, axis=2), afresh=record.number == 1)
@@ -83,7 +84,7 @@ class FadingSource:
     def mean_gains(self, record: Round) -> Floats:
         """Return Ω = E|h|², shape (2, K): as the source states it, or else as surveyed."""
         devices = len(record.sizes)
-        if self.states_its_gain or record.rules < 3:
+        if self.states_its_gain or not Correction.MEASURED_FADING.holds_under(record.rules):
             return self._on_both_links(np.broadcast_to(self.fading.mean_gain(devices), (2, devices)))
         return np.array([law.mean_gains for law in self._laws(record)])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.rounds.record import Round, StagesInPlay
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.channels.path_loss import PathLoss
@@ -24,7 +25,7 @@ def has_snr(record: Round, noise_variance: float) -> bool:
 
     A link with no noise has none. Nor has a run under earlier rules, where the uplinks met unequal noise.
     """
-    return noise_variance > 0 and record.rules >= 3
+    return noise_variance > 0 and Correction.EQUAL_NOISE.holds_under(record.rules)
 
 
 def log_snr(record: Round, name: str, powers: Floats, noise_variance: float) -> None:

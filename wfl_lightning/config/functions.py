@@ -19,6 +19,7 @@ from torch.utils.data import Dataset
 from wfl_lightning.config.failures import call_named, carried
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.jsonargparse_private import actions_of, type_of
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.settings import map_texts
 from wfl_lightning.support.streams import seeded_globals, stream
 
@@ -129,7 +130,7 @@ class Builder:
     def _data(self, named: type[StandIn], keywords: dict[str, Any]) -> Any:
         number = self._calls[named.setting]  # a list may name a function for each device
         self._calls[named.setting] += 1
-        if self._rules < 3:
+        if not Correction.SEEDED_DATA_FUNCTIONS.holds_under(self._rules):
             data = _call_and_collect(named.function, keywords)
         else:
             with seeded_globals(stream(self._seed, named.setting, device=number)):

@@ -33,7 +33,7 @@ from wfl_lightning.data.sources import Sources
 from wfl_lightning.data.users import UserSamples, function_or_key
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number, warn
 from wfl_lightning.support.files import user_path
-from wfl_lightning.support.rules import LATEST_RULES
+from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.support.streams import stream
 
 logger = logging.getLogger(__name__)
@@ -226,7 +226,7 @@ class FederatedData(LightningDataModule):
             is_divided = False
         test = splits.get("test") if self.test_dataset is None else self.test_dataset
         clues = Clues(self._stated_devices, is_divided, self.collate_fn is not None, test)
-        listed = device_datasets(splits["train"], clues if rules >= 3 else None)
+        listed = device_datasets(splits["train"], clues if Correction.PAIRS_ARE_DEVICES.holds_under(rules) else None)
         check_is_one_dataset(test, splits["train"] if listed else None)
         self._found_devices = None
         if listed is not None:

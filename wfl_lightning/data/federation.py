@@ -12,7 +12,7 @@ from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.fingerprint import Checksums, checksum
 from wfl_lightning.data.images import Images
 from wfl_lightning.data.rows import as_classes
-from wfl_lightning.support.rules import OLDEST_RULES
+from wfl_lightning.support.rules import OLDEST_RULES, Correction
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Federation:
 
         From rules 3 on, they cover the contents of all data in memory, and which samples each shard holds.
         """
-        if rules < 3:
+        if not Correction.FULL_FINGERPRINT.holds_under(rules):
             datasets = [self.devices[0].plain().dataset, *([self.test.dataset] if self.test else [])]
             return [data.checksum() if isinstance(data, Images) else len(data) for data in datasets]
         checksums = Checksums()

@@ -6,6 +6,7 @@ import numpy as np
 
 from wfl_lightning.data.batches import Indices
 from wfl_lightning.support.errors import InputError, warn
+from wfl_lightning.support.rules import Correction
 
 # MNIST's pairs of classes differ by a factor of 1.12, and the paper calls its split balanced.
 _UNEVEN = 1.15
@@ -118,7 +119,7 @@ def dirichlet(
         counts = np.zeros_like(left)
         while lacking := size - counts.sum():
             stocked = np.flatnonzero(left > counts)
-            if rules < 3:
+            if not Correction.DIRICHLET_SHARES.holds_under(rules):
                 concentration = np.full(len(stocked), alpha)
             else:
                 stock = (left - counts)[stocked]

@@ -28,6 +28,7 @@ from wfl_lightning.data.rows import Fields
 from wfl_lightning.data.settings import Request
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.files import user_path
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals
 
 
@@ -46,7 +47,7 @@ class Sources:
             return self._from_loader(given, name)
         if type(given) is Subset:
             whole = self.shard(given.dataset, name)
-            if self._request.rules < 3:
+            if not Correction.MASKED_SUBSETS.holds_under(self._request.rules):
                 return whole.take(torch.as_tensor(given.indices).long().numpy(force=True))
             return whole.take(subset_positions(given.indices, len(whole)))
         if id(given) not in self._read:
@@ -81,7 +82,7 @@ class Sources:
                 return read_table(pd.DataFrame({key: np.asarray(own) for key, own in given.items()}), name, request)
         if is_array_pair(given) and isinstance(given[0], pd.DataFrame):
             self._check_columns(list(given[0].columns), name)
-        if request.rules >= 3:
+        if Correction.MASKED_SUBSETS.holds_under(request.rules):
             check_inner_subsets(given)
         return as_dataset(given)
 

@@ -15,6 +15,7 @@ from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.hooks import LocalHook, LocalStep
 from wfl_lightning.learning.torch_optimizer import build_local_optimizer, needs_closure
 from wfl_lightning.state.vectors import flatten, pieces
+from wfl_lightning.support.rules import Correction
 
 Layout = Literal["parameters", "stacked", "flat"]
 """An engine steps the network's own parameters; or for each a stack, with a row for each device; or one flat vector."""
@@ -149,7 +150,7 @@ class LocalOptimizer:
                     if not is_shared:
                         distance.zero_()
         for tensor, distance in zip(self._tensors, distances, strict=True):
-            if tensor.grad is not None or self._model.task.rules >= 3:
+            if tensor.grad is not None or Correction.PROXIMAL_ON_UNUSED_LAYERS.holds_under(self._model.task.rules):
                 tensor.grad = _dense_gradient(tensor).add_(distance, alpha=self._local.proximal)
 
     @torch.no_grad()

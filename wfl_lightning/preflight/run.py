@@ -27,6 +27,7 @@ from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.vectors import FlatView, fixed_in_loss, loss_with_weights
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
+from wfl_lightning.support.rules import Correction
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class ExecutionPlan:
 
 def is_private(callbacks: Sequence[Callback], rules: int) -> bool:
     """Whether the data must be prepared so that no device's samples depend on another's."""
-    return rules >= 3 and any(getattr(callback, "stage", None) == "privacy" for callback in callbacks)
+    has_privacy = any(getattr(callback, "stage", None) == "privacy" for callback in callbacks)
+    return has_privacy and Correction.SOUND_PRIVACY.holds_under(rules)
 
 
 def preflight(settings: FitSettings, data: FederatedData, callbacks: Sequence[Callback], site: Site) -> ExecutionPlan:

@@ -24,7 +24,7 @@ from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of, data_of, detects_anomalies
 from wfl_lightning.support.ranks import Ranks
-from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
+from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES, Correction
 from wfl_lightning.trainer.fixed_settings import FixedSettings
 from wfl_lightning.trainer.flags import check_unused, site_of
 from wfl_lightning.trainer.history import History
@@ -177,7 +177,7 @@ class FitSession:
 
     def begin_round(self) -> None:
         """Bring the server's schedulers up to the round that is about to start."""
-        if self.plan.task.rules >= 3:
+        if Correction.SERVER_SCHEDULERS.holds_under(self.plan.task.rules):
             step_server_schedulers(self.trainer)
 
     def fix_settings(self) -> None:

@@ -14,6 +14,7 @@ from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, check_choice, warn
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
 from wfl_lightning.wireless.power.problem import CONSTRAINTS, Constraint, PowerProblem
 from wfl_lightning.wireless.units import watts
@@ -38,7 +39,7 @@ def _signal_energy(record: Round) -> Floats:
 
 def _copies_are_misscaled(record: Round) -> bool:
     """Whether devices send back models that CSI errors on the downlink have scaled."""
-    if record.sends_updates or record.rules < 3:
+    if record.sends_updates or not Correction.UNBIASED_CSI.holds_under(record.rules):
         return False
     return bool((record.downlink.estimates != record.downlink.coefficients).any() and record.global_model.any())
 

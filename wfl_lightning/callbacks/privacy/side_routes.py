@@ -12,6 +12,7 @@ from torch.utils.data import TensorDataset
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.support.lightning_private import callbacks_of, data_of
+from wfl_lightning.support.rules import Correction
 
 # Besides the test scores. Whole names, since `epoch_loss` is not `epoch`.
 _PUBLIC_METRICS = ("privacy/epsilon", "round", "step", "epoch")
@@ -27,7 +28,7 @@ class Route(NamedTuple):
 def find_open_route(trainer: Trainer, module: LightningModule, trusted: Collection[str], rules: int) -> Route | None:
     """Return one route that voids the guarantee in a fit that is about to start, or None."""
     data: FederatedData = data_of(trainer, "fit")
-    if rules < 3 and isinstance(data.dataset, str | Path):
+    if not Correction.SOUND_PRIVACY.holds_under(rules) and isinstance(data.dataset, str | Path):
         return Route("Its inputs are standardised by statistics pooled over all devices.", "Start a new run.")
     network = type(module.network).__name__
     if module.keeps_hidden_state and network not in trusted:

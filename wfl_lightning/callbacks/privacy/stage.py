@@ -17,7 +17,7 @@ from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, check_count, check_number, warn
 from wfl_lightning.support.lightning_private import callbacks_of
-from wfl_lightning.support.rules import LATEST_RULES
+from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.wireless.privacy import energy_cap, gaussian_epsilon, largest_m, leakage
 
 # The share of m² that is held back, so that no rounding can take ε over the target.
@@ -106,7 +106,7 @@ class ChannelPrivacy(RoundCallback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse a route around the noise. Only now has a checkpoint said which rules the run follows."""
         route = side_routes.find_open_route(trainer, pl_module, self.trusted, self._rules)
-        if route is not None and self._rules >= 3:
+        if route is not None and Correction.SOUND_PRIVACY.holds_under(self._rules):
             raise InputError(f"{route.cause} {route.remedy}")
         if route is not None:
             self._void_because = route.cause

@@ -13,6 +13,7 @@ from wfl_lightning.rounds.outputs import Links
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals
 from wfl_lightning.wireless.arrays import Complexes
 from wfl_lightning.wireless.channels.fading import complex_normal_array
@@ -92,7 +93,9 @@ class OFDMChannel(WirelessChannel):
         ahead = np.ones((devices, 1), dtype=np.complex128)
         values = np.empty((devices, len(self._sources)), dtype=np.complex128)
         # A reciprocal uplink has the downlink's law, which only a user's source can make another than the uplink's.
-        has_downlinks_law = self.reciprocal and not self._source.is_gaussian and record.rules >= 3
+        has_downlinks_law = (
+            self.reciprocal and not self._source.is_gaussian and Correction.MEASURED_FADING.holds_under(record.rules)
+        )
         with seeded_globals(record.stream("subcarrier fading, global")):
             for column, source, own_rng in zip(values.T, self._sources, rng.spawn(len(self._sources)), strict=True):
                 by_link = source.at_antennas(record.number, devices, own_rng, ahead).reshape(-1, devices)

@@ -12,6 +12,7 @@ from wfl_lightning.data.readers.pixels import stack_images
 from wfl_lightning.data.rows import SPLIT_NAMES
 from wfl_lightning.data.settings import Request
 from wfl_lightning.support.errors import InputError, first_line, warn
+from wfl_lightning.support.rules import Correction
 
 _COMMON_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _SUFFIXES = _COMMON_SUFFIXES | {".apng", ".avif", ".j2k", ".jfif", ".jp2", ".jpe", ".pbm", ".pcx", ".pnm", ".tga"}
@@ -66,7 +67,7 @@ def _check_are_classes(folder: Path, names: list[str]) -> None:
 
 
 def _visible(folder: Path, request: Request) -> list[Path]:
-    hidden = (".", "__") if request.rules < 3 else (".", *_TOOLS_FOLDERS)
+    hidden = (".", *_TOOLS_FOLDERS) if Correction.WHOLE_IMAGE_FOLDERS.holds_under(request.rules) else (".", "__")
     try:
         return sorted(path for path in folder.iterdir() if not path.name.startswith(hidden))
     except OSError as error:
@@ -84,12 +85,12 @@ def _files_below(folder: Path, request: Request, above: tuple[Path, ...]) -> Ite
     children = {child: child.is_dir() for child in _visible(folder, request)}
     yield from (child for child, is_folder in children.items() if not is_folder)
     for child, is_folder in children.items():
-        if is_folder and request.rules >= 3:
+        if is_folder and Correction.WHOLE_IMAGE_FOLDERS.holds_under(request.rules):
             yield from _files_below(child, request, (*above, folder.resolve()))
 
 
 def _images_by_class(folder: Path, request: Request) -> ByClass:
-    suffixes = _COMMON_SUFFIXES if request.rules < 3 else _SUFFIXES
+    suffixes = _SUFFIXES if Correction.WHOLE_IMAGE_FOLDERS.holds_under(request.rules) else _COMMON_SUFFIXES
     left_out = [path for path in _visible(folder, request) if path.suffix.lower() in suffixes and path.is_file()]
     found: ByClass = {}
     for child in _subfolders(folder, request):

@@ -10,6 +10,7 @@ from PIL import Image, ImageOps
 from wfl_lightning.data.settings import Request
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import usable_memory
+from wfl_lightning.support.rules import Correction
 
 _WHITE_LEVELS = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
 _HOW_TO_SIZE = "Set data.reading.image_size"
@@ -69,7 +70,7 @@ def _as_bytes(arrays: list[np.ndarray], name: str, request: Request) -> list[np.
     if not deep:
         return arrays
     lowest, highest = np.min([array.min() for array in deep]), np.max([array.max() for array in deep])
-    if request.rules >= 3 and not (lowest >= 0 and highest <= _WHITE_LEVELS[-1]):
+    if Correction.WHOLE_IMAGE_FOLDERS.holds_under(request.rules) and not (lowest >= 0 and highest <= _WHITE_LEVELS[-1]):
         raise InputError(
             f"The images of {name} have values from {lowest} to {highest}, which are no levels of grey. "
             "Load them in a Dataset of your own."
@@ -78,7 +79,7 @@ def _as_bytes(arrays: list[np.ndarray], name: str, request: Request) -> list[np.
 
     def as_bytes(array: np.ndarray) -> np.ndarray:
         is_real = array.dtype.kind == "f"
-        if request.rules < 3:
+        if not Correction.WHOLE_IMAGE_FOLDERS.holds_under(request.rules):
             return np.clip(array, 0, 255).astype(np.uint8) if is_real else (array >> 8).astype(np.uint8)
         white = pooled_white
         if request.private:

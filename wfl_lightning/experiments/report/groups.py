@@ -7,7 +7,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-from wfl_lightning.experiments.report.corrections import is_touched
 from wfl_lightning.experiments.report.declarations import declaration
 from wfl_lightning.experiments.report.defaults import fill_in_defaults
 from wfl_lightning.experiments.report.labels import Part, is_of_the_scheme, joined, parts_of
@@ -15,7 +14,7 @@ from wfl_lightning.experiments.report.runs import Run
 from wfl_lightning.experiments.report.settings import identity, is_optional, material, root, uplink_name
 from wfl_lightning.experiments.report.versions import tell_versions_apart
 from wfl_lightning.experiments.report.wording import as_setting, on_an_axis
-from wfl_lightning.support.rules import LATEST_RULES
+from wfl_lightning.support.rules import LATEST_RULES, rules_may_matter
 
 
 @dataclass(eq=False)
@@ -79,7 +78,7 @@ def group_runs(runs: list[Run]) -> list[Group]:
     tell_versions_apart(runs)
     groups: list[Group] = []
     for run in runs:
-        wanted, rules = identity(run.settings), run.rules if is_touched(run.settings) else None
+        wanted, rules = identity(run.settings), run.rules if rules_may_matter(run.settings) else None
         # A repeat of a seed is no new sample, so it starts a group of its own.
         same = (group for group in groups if (group.identity, group.rules) == (wanted, rules))
         home = next((group for group in same if not group.has_seed(run.seed)), None)
