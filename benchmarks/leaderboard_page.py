@@ -1,4 +1,4 @@
-"""Print the tables of docs/leaderboard.md and draw its figure, from the scores that are stored. It makes no runs.
+"""Print the tables of docs/results.md and draw its figure, from the scores that are stored. It makes no runs.
 
 python -m benchmarks.leaderboard_page
 """

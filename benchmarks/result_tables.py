@@ -111,8 +111,8 @@ def tables():
             momentum_table(),
             jpeg_figure(),
             mcmahan_table(),
+            *leaderboard_page.tables(),
         ],
-        "leaderboard.md": leaderboard_page.tables(),
     }
 
 

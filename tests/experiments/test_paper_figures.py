@@ -201,7 +201,7 @@ def test_load_runs_has_every_run_and_the_manuals_example_works():
 
     shutil.copytree("runs", "snr")
     shutil.move("snr", "runs/snr")
-    manual = (PROJECT / "docs/experiments.md").read_text(encoding="utf-8")
+    manual = (PROJECT / "docs/reports.md").read_text(encoding="utf-8")
     exec("".join(re.findall(r"^```py\n(.*?)^```", manual, re.DOTALL | re.MULTILINE)), {})
     assert Path("snr.pdf").exists()
 

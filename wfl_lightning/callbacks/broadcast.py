@@ -1,4 +1,4 @@
-"""The analog broadcast of the model, in its three modes. docs/downlink.md derives them."""
+"""The analog broadcast of the model, in its three modes. docs/channel.md derives them."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""The beams stage: how a server with several antennas sends and listens. docs/antennas.md states each rule."""
+"""The beams stage: how a server with several antennas sends and listens. docs/schemes.md states each rule."""
 
 from wfl_lightning.callbacks.beams.base import Beams
 from wfl_lightning.callbacks.beams.least_gap import LeastGapBeams

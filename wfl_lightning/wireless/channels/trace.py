@@ -20,7 +20,7 @@ class Trace(Fading):
     `coefficients` has shape (rounds, 2, devices), with the downlink first. Several antennas add a last axis.
 
     Args:
-        path: A CSV, NPZ, NPY or MAT file, in the format that docs/traces.md describes.
+        path: A CSV, NPZ, NPY or MAT file, in the format that docs/channel.md describes.
 
     Example:
         >>> import tempfile
