@@ -23,6 +23,8 @@ class Kind(NamedTuple):
 
     description: str
     units: dict[str, Unit]
+    symbol: str = ""
+    """That of the base unit."""
 
 
 def _with_prefixes(symbol: str, **exponents: int) -> dict[str, Unit]:
@@ -31,15 +33,19 @@ def _with_prefixes(symbol: str, **exponents: int) -> dict[str, Unit]:
 
 _WATTS = _with_prefixes("W", k=3, m=-3, u=-6, n=-9, p=-12, f=-15) | {"dBm": Unit(-3, True), "dBW": Unit(0, True)}
 
-POWER = Kind("a power such as '23 dBm' or '200 mW'", _WATTS)
+POWER = Kind("a power such as '23 dBm' or '200 mW'", _WATTS, "W")
 DENSITY = Kind("a density such as '-174 dBm/Hz'", {f"{symbol}/Hz": unit for symbol, unit in _WATTS.items()})
-FREQUENCY = Kind("a frequency such as '1 MHz'", _with_prefixes("Hz", k=3, M=6, G=9, T=12))
-DISTANCE = Kind("a distance such as '500 m'", _with_prefixes("m", k=3, c=-2, m=-3))
-DURATION = Kind("a time such as '100 ns'", _with_prefixes("s", m=-3, u=-6, n=-9))
+FREQUENCY = Kind("a frequency such as '1 MHz'", _with_prefixes("Hz", k=3, M=6, G=9, T=12), "Hz")
+DISTANCE = Kind("a distance such as '500 m'", _with_prefixes("m", k=3, c=-2, m=-3), "m")
+DURATION = Kind("a time such as '100 ns'", _with_prefixes("s", m=-3, u=-6, n=-9), "s")
 RATIO = Kind("a ratio such as '-10 dB'", {"dB": Unit(0, True)})
-DECIBELS = Kind("decibels such as '10 dB'", {"dB": Unit()})
-SPECTRAL_EFFICIENCY = Kind("a rate such as '2 bit/s/Hz'", dict.fromkeys(("bit/s/Hz", "bits/s/Hz", "bps/Hz"), Unit()))
+DECIBELS = Kind("decibels such as '10 dB'", {"dB": Unit()}, "dB")
+SPECTRAL_EFFICIENCY = Kind(
+    "a rate such as '2 bit/s/Hz'", dict.fromkeys(("bit/s/Hz", "bits/s/Hz", "bps/Hz"), Unit()), "bit/s/Hz"
+)
 NUMBER = Kind("a power of ten such as '10⁻²⁸'", {})
+_NOISE_STD = Kind("a noise power such as '-90 dBm' or '-174 dBm/Hz'", {})
+MAX_DECIBELS = 300
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*([A-Za-z/ ]*)", re.ASCII)
 # Minus signs and dashes, both letters for micro, and the spaces that typesetters put before a unit.
@@ -48,7 +54,6 @@ _POWER_OF_TEN = re.compile(r"(?:(\d+\.?\d*) *× *)?(?<![\d.])10([⁻⁰¹²³⁴
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # Letter case is forgiven, except where it would turn milli into mega.
 _MISLEADING = ("mHz", "MW", "MW/Hz", "Mm", "Ms", "M", "PW", "PW/Hz")
-_MAX_DECIBELS = 300
 
 
 def split(text: str) -> tuple[Decimal, str] | None:
@@ -92,8 +97,22 @@ def read_quantity(
         raise InputError(f"{name} is {value!r}, but must be a number or {kind.description}.")
     number, unit = parts[0], unit or Unit()
     if unit.in_decibels:
-        decibels = check_number(f"{name} in {parts[1]}", float(number), -_MAX_DECIBELS, _MAX_DECIBELS)
+        decibels = check_number(f"{name} in {parts[1]}", float(number), -MAX_DECIBELS, MAX_DECIBELS)
         amount = 10 ** ((decibels + 10 * unit.exponent) / 10)
     else:
         amount = float(number.scaleb(unit.exponent))  # in decimal, so that 200 mW is exactly 0.2
     return check_number(f"{name} ({value.strip()})", amount, low, high, above=above)
+
+
+def noise_level(name: str, level: float | str) -> tuple[float, bool]:
+    """Read a standard deviation, a noise power or a density. Return the variance, and whether that is per hertz.
+
+    Example:
+        >>> noise_level("noise", 0.5), noise_level("noise", "1 mW/Hz")
+        ((0.25, False), (0.001, True))
+    """
+    if unit_of(level, DENSITY) is not None:
+        return read_quantity(name, level, DENSITY), True
+    if unit_of(level, POWER) is not None:
+        return read_quantity(name, level, POWER), False
+    return read_quantity(name, level, _NOISE_STD, high=1e100) ** 2, False

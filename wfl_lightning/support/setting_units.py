@@ -1,27 +1,15 @@
-"""Which settings have a unit, so that runs that spell one quantity differently count as the same."""
+"""Comparing settings with units, so that runs that spell one quantity differently count as the same."""
 
 import math
 from typing import Any
 
-from wfl_lightning.support import quantities
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.quantities import DENSITY, POWER, read_quantity, split, unit_of
 from wfl_lightning.support.settings import parse_yaml
+from wfl_lightning.support.stage_settings import STAGE_SETTINGS
 
 _NOISE_LEVELS = ("channel.downlink_noise_std", "channel.uplink_noise_std")
-_SETTINGS = (
-    (POWER, ["channel.downlink_power", "power.budget", *_NOISE_LEVELS]),
-    (quantities.DECIBELS, ["channel.snr_db", "channel.downlink_snr_db", "channel.uplink_snr_db", "power.margin_db"]),
-    (quantities.DECIBELS, ["channel.path_loss.loss_at_1m_db", "channel.path_loss.shadowing_db"]),
-    (quantities.RATIO, ["channel.downlink_csi_error", "channel.uplink_csi_error", "channel.fading.k_factor"]),
-    (quantities.RATIO, ["power.min_gain", "power.max_error", "beams.max_error", "aggregation.cutoff"]),
-    (quantities.DISTANCE, [f"channel.path_loss.{name}" for name in ("positions", "min_distance", "max_distance")]),
-    (quantities.FREQUENCY, ["cost.bandwidth", "cost.cpu_frequency", "channel.fading.carrier_frequency"]),
-    (quantities.DURATION, ["channel.fading.delay_spread", "power.max_seconds"]),
-    (quantities.SPECTRAL_EFFICIENCY, ["power.rate"]),
-    (quantities.NUMBER, ["cost.capacitance"]),
-)
-KINDS = {key: kind for kind, keys in _SETTINGS for key in keys}
+KINDS = {key: declared.kind for key, declared in STAGE_SETTINGS.items() if declared.kind}
 # Conversions round in the last of a float's 16 digits.
 _DIGITS = 12
 
