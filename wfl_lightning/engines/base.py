@@ -9,6 +9,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
@@ -16,6 +17,7 @@ from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.optimizer import Layout, LocalOptimizer, Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
+from wfl_lightning.learning.schedule import Options
 from wfl_lightning.state.snapshot import Changes, put
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import blamed_on
@@ -34,6 +36,31 @@ class Engine(ABC):
     def train(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
         """Return a result for each job, in their order."""
         return [result for job in jobs for result in self._train_together([job])]
+
+    @property
+    def trains_at_once(self) -> bool:
+        """Whether `train_at_once` usually takes this task's devices."""
+        return False
+
+    def train_at_once(
+        self,
+        round_number: int,
+        devices: NDArray[np.int64],
+        steps: NDArray[np.int64],
+        learning_rate: float,
+        options: Options | None,
+        received: Tensor,
+        models: Tensor,
+        statistics: Tensor,
+        threads: int,
+    ) -> NDArray[np.float64]:
+        """Train many devices in one call, with the results of `train`. The model must not be borrowed.
+
+        Each device has a row in the three matrices. Its training starts from `received` and `statistics`, and ends in
+        `models` and `statistics`. Return the losses. A device with 0 steps, or one that is left to `train`, has NaN.
+        All others have stayed finite.
+        """
+        return np.full(len(devices), np.nan)
 
     @abstractmethod
     def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
@@ -60,9 +87,9 @@ class Engine(ABC):
         """The local loop, for one job or for several whose batches are alike."""
         first = jobs[0]
         with blamed_on([job.device for job in jobs], first.round_number):
-            optimizer = LocalOptimizer(self._begin(jobs), self.layout, self.model, jobs)
-            losses = []
+            tensors, losses = self._begin(jobs), []
             with self._seeded(first):
+                optimizer = LocalOptimizer(tensors, self.layout, self.model, jobs)
                 for batches in zip(*map(self._training_batches, jobs), strict=True):
                     losses.append(optimizer.step(partial(self._backward, batches)))
             results = self._finish(jobs, _mean_over_steps(losses))
@@ -82,7 +109,7 @@ class Engine(ABC):
         return (self.batch(shard, positions, rng) for positions in steps)
 
     def _seeded(self, job: TrainingJob) -> AbstractContextManager[None]:
-        """Seed what the network and the hooks draw from."""
+        """Seed what the network, the hooks and the optimiser draw from."""
         return self.model.seeded(stream(self.task.seed, "network", job.round_number, job.device))
 
     @abstractmethod

@@ -30,8 +30,8 @@ class VmapEngine(EagerEngine):
     def train(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
         groups: dict[tuple[int, int], list[int]] = defaultdict(list)
         for position, job in enumerate(jobs):
-            # With epochs, the size of a device decides those of its batches.
-            samples = 0 if self.task.local.epochs is None else len(self.task.devices[job.device])
+            # Without replacement, the size of a device decides those of its batches.
+            samples = 0 if self.task.local.draws_with_replacement else len(self.task.devices[job.device])
             groups[job.steps, samples].append(position)
         results: dict[int, Trained] = {}
         for positions in groups.values():

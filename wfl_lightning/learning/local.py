@@ -32,6 +32,7 @@ class LocalSGD:
         groups: Parameter groups as torch takes them, but with glob patterns of names as their params.
         max_grad_norm: Clips each step's gradient to this norm, as `clip_grad_norm_` does.
         keep_optimizer_state: Whether momentum and the like stay on the device, or start afresh in each round.
+        full_batch: Whether each step takes all of the device's samples, for exact gradients, in place of batch_size.
 
     Example:
         >>> from functools import partial
@@ -55,6 +56,7 @@ class LocalSGD:
     groups: list[dict[str, Any]] | None = None
     max_grad_norm: float | None = None
     keep_optimizer_state: bool = False
+    full_batch: bool = False
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "decay_every"):
@@ -71,6 +73,9 @@ class LocalSGD:
                 raise InputError("Set either model.local.steps or model.local.epochs, not both.")
         if self.max_grad_norm is not None:
             check_number("model.local.max_grad_norm", self.max_grad_norm, above=True)
+        for name in ("keep_optimizer_state", "full_batch"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"model.local.{name} is {getattr(self, name)!r}, not true or false.")
         self._check_optimizer()
         if self.groups is not None:
             self.groups = _checked_groups(self.groups)
@@ -90,8 +95,6 @@ class LocalSGD:
         decays = self.decay not in (1, LocalSGD.decay) or self.decay_every != LocalSGD.decay_every
         if self.scheduler is not None and decays:
             raise InputError("model.local.scheduler replaces model.local.decay and decay_every. Leave those unset.")
-        if not isinstance(self.keep_optimizer_state, bool):
-            raise InputError(f"model.local.keep_optimizer_state is {self.keep_optimizer_state!r}, not true or false.")
         may_have_state = self.optimizer is not None or self.momentum or self.groups or self.scheduler is not None
         if self.keep_optimizer_state and not may_have_state:
             raise InputError(
@@ -110,13 +113,20 @@ class LocalSGD:
         changes_the_gradient = self.momentum or self.weight_decay or self.proximal or self.max_grad_norm is not None
         return not (changes_the_gradient or self.needs_torch_optimizer or self.scheduler is not None)
 
+    @property
+    def draws_with_replacement(self) -> bool:
+        """Whether it does, and so gives every device batches of one size."""
+        return self.epochs is None and not self.full_batch
+
     def steps_for(self, samples: int) -> int:
         """The steps in a round of a device with so many samples."""
-        return self.steps if self.epochs is None else self.epochs * math.ceil(samples / self.batch_size)
+        return self.steps if self.epochs is None else self.epochs * math.ceil(samples / self.largest_batch(samples))
 
     def batches(self, samples: int, rng: np.random.Generator, steps: int | None = None) -> list[Indices]:
         """The positions of each step's samples, for `steps` or else the usual number of steps."""
         steps = self.steps_for(samples) if steps is None else steps
+        if self.full_batch:
+            return [np.arange(samples)] * steps
         if self.epochs is None:
             return list(rng.integers(samples, size=(steps, self.batch_size)))
         cuts = self._cuts(samples)
@@ -130,8 +140,15 @@ class LocalSGD:
             cuts[-1:] -= 1  # BatchNorm refuses a last batch of one
         return cuts
 
+    def largest_batch(self, samples: int) -> int:
+        if self.full_batch:
+            return samples
+        return self.batch_size if self.epochs is None else min(self.batch_size, samples)
+
     def smallest_batch(self, samples: int) -> int:
-        return self.batch_size if self.epochs is None else int(np.diff([0, *self._cuts(samples), samples]).min())
+        if self.full_batch or self.epochs is None:
+            return self.largest_batch(samples)
+        return int(np.diff([0, *self._cuts(samples), samples]).min())
 
     def without_rate(self) -> "LocalSGD":
         """The settings that workers depend on. Each job brings its own rate."""

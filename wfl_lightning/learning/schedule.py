@@ -79,6 +79,13 @@ class Schedule:
             ) from error
 
 
+def momentum_in(local: LocalSGD, options: Options | None) -> float | None:
+    """The momentum of the default SGD under a round's options. None unless all groups have one plain momentum."""
+    is_unusual = any(group.get(name) for group in local.groups or () for name in ("nesterov", "dampening"))
+    momenta = {group.get("momentum") for group in options} if options else {local.momentum}
+    return None if local.optimizer is not None or is_unusual or len(momenta) > 1 else momenta.pop()
+
+
 def largest_rate(options: Options) -> float:
     """η_t: the rate that is logged, and that power control and G(t) see."""
     return max(group["lr"] for group in options)
