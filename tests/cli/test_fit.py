@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from tests.helpers import PROJECT, TINY, assert_identical, read_metrics, read_summary, read_weights
-from wfl_lightning.cli.fit import check_arguments
+from wfl_lightning.cli.run import parse
 from wfl_lightning.config.arguments import preset_names
 from wfl_lightning.runs.folder import describe_silence
 from wfl_lightning.support.settings import flat_settings, read_yaml
@@ -70,7 +70,7 @@ def test_the_demonstrations_settings_stay_with_the_sample(wfl):
 
 @pytest.mark.parametrize("preset", preset_names())
 def test_every_preset_parses(preset):
-    assert check_arguments(["--config", preset]) is None
+    assert parse(["--config", preset]).config.rounds > 0
 
 
 # The crop is for images of 32 × 32, and is tested with the other augmentation.

@@ -8,7 +8,6 @@ import yaml
 from wandb import wandb_agent
 
 from tests.helpers import PROJECT, TINY, read_metrics, write_colour_images
-from wfl_lightning.cli import fit
 from wfl_lightning.experiments import launch
 from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
 from wfl_lightning.experiments.report import files
@@ -193,6 +192,6 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
 
 
 def test_runs_started_in_the_same_second_never_share_a_folder(wfl, monkeypatch):
-    monkeypatch.setattr(fit.time, "strftime", lambda *_: "now")
+    monkeypatch.setattr("time.strftime", lambda *_: "now")
     assert [wfl("fit", *TINY, "--rounds=1").status for _ in range(2)] == [0, 0]
     assert len(list(Path("runs").iterdir())) == 2

@@ -1,90 +1,108 @@
 """`wfl sweep`, `wfl reproduce` and `wfl report`."""
 
-import argparse
 import contextlib
-import shlex
 import signal
 import sys
 from collections import defaultdict
-from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from wfl_lightning.cli.main import main
+from wfl_lightning.cli.options import Options
+from wfl_lightning.cli.report import read_options
+from wfl_lightning.cli.report import write as _report
 from wfl_lightning.experiments.launch import call_aside
 from wfl_lightning.experiments.leaderboard import BASELINE, leaderboard_sweep
-from wfl_lightning.experiments.paper import CASES, SCHEMES, paper_accuracy, paper_sweep
+from wfl_lightning.experiments.paper import CASES, SCHEMES, paper_sweep
 from wfl_lightning.experiments.plan import SweepRun, plan_runs, stored_rules
 from wfl_lightning.experiments.stale import find_stale
 from wfl_lightning.experiments.sweep import Program, run_all
 from wfl_lightning.experiments.sweep_file import Sweep, read_sweep
 from wfl_lightning.runs.sources import Digests
-from wfl_lightning.support.errors import InputError, check_choice, check_count
-from wfl_lightning.support.files import shipped_folder
+from wfl_lightning.support.errors import check_choice, check_count
+from wfl_lightning.support.files import for_the_shell, shipped_folder, user_path
 from wfl_lightning.support.rules import LATEST_RULES
 
 
-def sweep(options: argparse.Namespace, overrides: list[str], main: Callable[[], int]) -> int:
+def sweep(words: list[str]) -> int:
+    parser = _options("sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue.")
+    parser.add_argument("file", type=user_path, help="The file that `wandb sweep` takes.")
+    parser.add_argument("--count", type=int, help="The number of runs. Default: the file's run_cap, or the whole grid.")
+    options, overrides = parser.parse_known_args(words)
     # The shipped sweeps work by the same name from any folder.
     shipped = shipped_folder("sweeps") / options.file.name
     is_shipped = not options.file.exists() and options.file.parent in (Path("sweeps"), Path()) and shipped.exists()
     out = options.out or Path("runs", options.file.stem)
     planned = read_sweep(shipped if is_shipped else options.file, options.count)
-    runs = _run(planned, overrides, out, options.jobs, main)
-    print(f"Compare them with: wfl report {shlex.quote(str(out))}")
+    runs = _run(planned, overrides, out, options.jobs)
+    print(f"Compare them with: wfl report {for_the_shell(out)}")
     return int(any(run.outcome != "finished" for run in runs))
 
 
-def reproduce(options: argparse.Namespace, overrides: list[str], main: Callable[[], int]) -> int:
-    if options.dataset == "leaderboard":
-        name = "leaderboard_quick" if options.quick else "leaderboard"
-        planned = leaderboard_sweep(options.cases, options.schemes, options.seeds, options.add, options.quick)
-    elif options.add or options.quick:
-        raise InputError("--add and --quick are for `wfl reproduce leaderboard`.")
-    else:
-        name = f"paper_{options.dataset}"
-        cases = [check_choice("--cases", case, CASES) for case in options.cases or CASES]
-        schemes = [check_choice("--schemes", scheme, SCHEMES) for scheme in options.schemes or SCHEMES]
-        planned = paper_sweep(options.dataset, cases, schemes, options.seeds or [0])
-    out = options.out or Path("runs", name)
-    runs = _run(planned, overrides, out, options.jobs, main)
-    started = [run for run in runs if run.folder.metrics.exists()]
-    paths = [run.folder.path for run in runs]
-    if started and options.dataset == "leaderboard":
-        ideal = [run.folder.path for run in started if f"--config={BASELINE}" in run.words]
-        _report(paths, out / "report", paper=False, papers_words=True, baselines=ideal, rank=True)
-    elif started:
-        _report(paths, out / "report", paper=True, papers_words=True)
+def _paper(dataset: str, words: list[str]) -> int:
+    parser = _options(f"reproduce {dataset}", "Run the paper's experiments, with its figures beside ours.")
+    parser.add_argument("--cases", nargs="+", default=CASES, help=f"Some of: {', '.join(CASES)}.")
+    parser.add_argument("--schemes", nargs="+", default=SCHEMES, help=f"Some of: {', '.join(SCHEMES)}.")
+    parser.add_argument("--seeds", nargs="+", type=int, help="Run every cell with each. Default: 0.")
+    options, overrides = parser.parse_known_args(words)
+    cases = [check_choice("--cases", case, CASES) for case in options.cases]
+    schemes = [check_choice("--schemes", scheme, SCHEMES) for scheme in options.schemes]
+    out = options.out or Path("runs", f"paper_{dataset}")
+    runs = _run(paper_sweep(dataset, cases, schemes, options.seeds or [0]), overrides, out, options.jobs)
+    return _report_on(runs, out, paper=True)
+
+
+mnist, cifar10 = partial(_paper, "mnist"), partial(_paper, "cifar10")
+
+
+def leaderboard(words: list[str]) -> int:
+    parser = _options("reproduce leaderboard", "Rank every scheme, and your own, on the same fading.")
+    parser.add_argument("--cases", nargs="+", help="Some of: iid, noniid.")
+    parser.add_argument("--schemes", nargs="+", help="Some of the schemes' presets. Default: all.")
+    parser.add_argument("--seeds", nargs="+", type=int, help="Run every cell with each. Default: 0 to 4.")
+    parser.add_argument(
+        "--add",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="SCHEME",
+        help="Enter your own: a power-control class by its path, or a config file.",
+    )
+    parser.add_argument("--quick", action="store_true", help="A first look: 10 rounds on the bundled sample.")
+    options, overrides = parser.parse_known_args(words)
+    planned = leaderboard_sweep(options.cases, options.schemes, options.seeds, options.add, options.quick)
+    out = options.out or Path("runs", "leaderboard_quick" if options.quick else "leaderboard")
+    runs = _run(planned, overrides, out, options.jobs)
+    ideal = [run.folder.path for run in runs if run.folder.metrics.exists() and f"--config={BASELINE}" in run.words]
+    return _report_on(runs, out, paper=False, baselines=ideal, rank=True)
+
+
+def report(words: list[str]) -> int:
+    _report(**read_options(words))
+    return 0
+
+
+def _options(command: str, description: str) -> Options:
+    passed_on = "Any other flag goes to every run's `wfl fit`, as in --rounds 50 --data.root DIR."
+    parser = Options(command, description, passed_on)
+    parser.add_argument("--out", type=user_path, help="The folder for the runs. Default: one under runs/.")
+    parser.add_argument("--jobs", type=int, help="Runs side by side. Default: one for each core.")
+    return parser
+
+
+def _report_on(runs: list[SweepRun], out: Path, **choices: Any) -> int:
+    if any(run.folder.metrics.exists() for run in runs):
+        _report([run.folder.path for run in runs], out / "report", papers_words=True, **choices)
     # That a baseline diverges is a result here, as it is in the paper.
     return int(any(run.outcome == "unfinished" for run in runs))
 
 
-def report(options: argparse.Namespace) -> int:
-    _report(
-        options.runs,
-        options.out,
-        options.paper,
-        baselines=[options.baseline] if options.baseline else [],
-        against=options.against,
-        target=options.target,
-        legend=options.legend,
-        papers_words=options.paper,
-    )
-    return 0
-
-
-def _report(paths: list[Path], out: Path, paper: bool, **choices: Any) -> None:
-    from wfl_lightning.experiments.report.comparison import Comparison  # these need pandas and Matplotlib
-    from wfl_lightning.experiments.report.files import write_report
-
-    print(write_report(Comparison(paths, paper_accuracy if paper else None, **choices), out))
-    print(f"The report is {out / 'report.html'}, with its figures and tables beside it.")
-
-
 def _check_arguments(words: list[str]) -> None:
-    from wfl_lightning.cli.fit import check_arguments  # needs torch, which a finished sweep can do without
+    from wfl_lightning.cli.run import parse  # needs torch, which a finished sweep can do without
 
-    check_arguments(words)
+    parse(words)
 
 
 def _preload(runs: list[SweepRun]) -> None:
@@ -99,7 +117,7 @@ def _preload(runs: list[SweepRun]) -> None:
             import_module(module)
 
 
-def _run(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None, main: Callable[[], int]) -> list[SweepRun]:
+def _run(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None) -> list[SweepRun]:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))  # so that the runs are stopped too
     digests = Digests(call_aside)
     runs = plan_runs(sweep, overrides, out, digests)
@@ -121,7 +139,8 @@ def _say_what_went_wrong(runs: list[SweepRun]) -> None:
     troubles = defaultdict(list)
     for run in runs:
         if run.outcome == "finished":
-            if warning := run.folder.read_summary().get("warning"):
+            summary = run.folder.read_summary()
+            for warning in filter(None, (summary.get("warning"), summary.get("stuck"))):
                 troubles[f"Finished, but {warning}."].append(run)
         elif error := run.error or run.folder.read_summary().get("error"):
             troubles[error].append(run)

@@ -1,38 +1,32 @@
 """The entry point: picks the command, and turns known errors into one line and an exit status."""
 
 import argparse
-import contextlib
 import io
 import logging
 import os
+import pkgutil
 import select
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable
 from importlib.metadata import version
-from typing import NoReturn, TextIO
+from typing import TextIO
 
-from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES
+from wfl_lightning.cli.options import Options
 from wfl_lightning.support.errors import DivergedError, InputError, check_choice, first_line
-from wfl_lightning.support.files import user_path
 from wfl_lightning.support.machine import PARENT_VARIABLE, exit_with_parent, importing_torch, is_out_of_memory
 
 _FAULT, _MISTAKE, _DIVERGED = 1, 2, 3
 _PIPE_CLOSED = 141  # as a shell reports SIGPIPE
+# Each command's function in cli/, which takes the words after the command and returns the exit status; and its help.
 _COMMANDS = {
-    "fit": "Train one model. With no arguments, a quick demonstration on a sample of MNIST.",
-    "sweep": "Run a W&B sweep file (grid or random) with no server. Run it again to continue.",
-    "reproduce": "Run the paper's experiments, with its figures beside ours, or a leaderboard of schemes.",
-    "report": "Turn run folders into figures, tables and an HTML page.",
+    "fit": ("fit:fit", "Train one model. With no arguments, a quick demonstration on a sample of MNIST."),
+    "sweep": ("commands:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
+    "report": ("commands:report", "Turn run folders into figures, tables and an HTML page."),
+    "reproduce mnist": ("commands:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
+    "reproduce cifar10": ("commands:cifar10", "The same on CIFAR-10."),
+    "reproduce leaderboard": ("commands:leaderboard", "Rank every scheme, and your own, on the same fading."),
 }
-_PASSED_ON = "Any other flag goes to every run's `wfl fit`, as in --rounds 50 --data.root DIR."
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        sentence = message if message.endswith((".", "?")) else f"{message}."
-        raise InputError(f"{sentence} See {self.prog} --help.")
 
 
 class _AboveTheBar(logging.Handler):
@@ -107,105 +101,32 @@ def _fail(error: Exception | str, status: int) -> int:
 
 
 def _dispatch(words: list[str]) -> int:
-    parser = _parser()
-    if not words:
-        parser.print_help()
-        return 0
-    if not words[0].startswith("-"):
-        words[0] = check_choice("The command", words[0], _COMMANDS)
-    # Imported late, so that help and reports start without torch.
-    if words[0] == "fit":
-        with importing_torch():
-            from wfl_lightning.cli.fit import fit
-
-        return fit(words[1:])
-    options, overrides = (parser.parse_args(words), []) if words[0] == "report" else parser.parse_known_args(words)
-    from wfl_lightning.cli import commands
-
-    if options.command == "report":
-        return commands.report(options)
-    return int(getattr(commands, options.command)(options, overrides, main))
+    if not words or words[0].startswith("-"):
+        return _show_help("", words)
+    command, *words = words
+    command = check_choice("The command", command, dict.fromkeys(name.split()[0] for name in _COMMANDS))
+    if command not in _COMMANDS:  # it takes a target, which may stand among its options
+        targets = [name.split()[1] for name in _COMMANDS if name.split()[0] == command]
+        named = [word for word in words if word.lower() in targets]
+        if not named and (not words or words[0].startswith("-")):
+            return _show_help(command, words)
+        target = (named or words)[0]
+        words.remove(target)
+        command += f" {check_choice(f'What to {command}', target, targets)}"
+    with importing_torch():  # only now, so that help and reports start without torch
+        run = pkgutil.resolve_name(f"wfl_lightning.cli.{_COMMANDS[command][0]}")
+    return int(run(words))
 
 
-def _one_of(options: Iterable[str]) -> Callable[[str], str]:
-    def choose(word: str) -> str:
-        try:
-            return check_choice("the value", word, options)
-        except InputError as error:  # argparse would replace a ValueError's message
-            raise argparse.ArgumentTypeError(error) from error
-
-    return choose
-
-
-def _percentage(word: str) -> float:
-    with contextlib.suppress(ValueError):
-        value = float(word.removesuffix("%"))
-        if 0 < value <= 100:
-            return 100 * value if value <= 1 and not word.endswith("%") else value  # metrics.csv has fractions
-    raise argparse.ArgumentTypeError(f"{word!r} is not an accuracy such as 90 or 0.9")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="wfl", description="Federated learning over wireless channels.")
+def _show_help(command: str, words: list[str]) -> int:
+    """List all commands, or the targets of one."""
+    lines = [f"  {name:<24}{text}" for name, (_, text) in _COMMANDS.items() if name.startswith(command)]
+    epilog = "\n".join(["commands, each with a --help of its own:", *lines])
+    parser = Options(command, "Federated learning over wireless channels.", epilog)
+    parser.usage, parser.formatter_class = "%(prog)s COMMAND ...", argparse.RawDescriptionHelpFormatter
     parser.add_argument("--version", action="version", version=f"wfl-lightning {version('wfl-lightning')}")
-    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _, sweep, reproduce, report = (
-        subparsers.add_parser(name, help=text, description=text, allow_abbrev=False) for name, text in _COMMANDS.items()
-    )
-    sweep.add_argument("file", type=user_path, help="The file that `wandb sweep` takes.")
-    sweep.add_argument("--count", type=int, help="The number of runs. Default: the file's run_cap, or the whole grid.")
-    targets = (*DATASETS, "leaderboard")
-    reproduce.add_argument("dataset", type=_one_of(targets), metavar="WHAT", help=f"One of: {', '.join(targets)}.")
-    reproduce.add_argument(
-        "--cases", nargs="+", help=f"Some of: {', '.join(CASES)}. The leaderboard has the first two."
-    )
-    reproduce.add_argument(
-        "--schemes", nargs="+", help=f"Some of: {', '.join(SCHEMES)}. The leaderboard has every scheme's preset."
-    )
-    reproduce.add_argument(
-        "--seeds", nargs="+", type=int, help="Run every cell with each. Default: 0, or 0 to 4 for the full leaderboard."
-    )
-    reproduce.add_argument(
-        "--add",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="SCHEME",
-        help="Enter your own in the leaderboard: a power-control class by its path, or a config file.",
-    )
-    reproduce.add_argument("--quick", action="store_true", help="A first look: 10 rounds on the bundled sample.")
-    for command in (sweep, reproduce):
-        command.epilog = _PASSED_ON
-        command.add_argument("--out", type=user_path, help="The folder for the runs. Default: one under runs/.")
-        command.add_argument("--jobs", type=int, help="Runs side by side. Default: one for each core.")
-    report.add_argument("runs", nargs="+", type=user_path, metavar="RUN_DIR", help="Run folders, or folders of them.")
-    report.add_argument("--out", type=user_path, default="report", help="Where the report goes. Default: report.")
-    report.add_argument(
-        "--legend",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="OLD=NEW",
-        help="Name and order the schemes, as in MyRule=Proposed IdealFedAvg. Without =NEW, a scheme keeps its name.",
-    )
-    report.add_argument(
-        "--paper", action="store_true", help="Show the paper's accuracy beside ours, and call its scheme Proposed."
-    )
-    report.add_argument(
-        "--baseline",
-        type=user_path,
-        metavar="RUN_DIR",
-        help="A run of the scheme that differences are taken from. Default: each setting's ideal FedAvg.",
-    )
-    report.add_argument(
-        "--against",
-        metavar="METRIC",
-        help="Plot accuracy against a running total, such as cost/joules, and not rounds.",
-    )
-    report.add_argument(
-        "--target",
-        type=_percentage,
-        metavar="PERCENT",
-        help="Tabulate the cost of reaching this accuracy. Default with --against: 95%% of the best.",
-    )
-    return parser
+    parser.parse_args(words)
+    if command:
+        parser.error(f"Say what to {command}")
+    parser.print_help()
+    return 0

@@ -1,12 +1,15 @@
 """The LightningCLI behind `wfl fit`: its keys, its help, and the objects it builds."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import yaml
 from jsonargparse import ArgumentError, Namespace
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf.errors import OmegaConfBaseException
 
 from wfl_lightning.callbacks import PowerControl, RoundCallback
@@ -46,6 +49,25 @@ def _known_keys(parser: LightningArgumentParser) -> set[str]:
     keys = {flag.removeprefix("--") for flag in flags if flag.startswith("--") and not flag.endswith((".help", "+"))}
     groups = {name for name in parser.groups or {} if "." not in name and name != "power"}
     return keys - groups - {"help", "config", "print_config", "print_shtab"}
+
+
+def _as_list(value: Any) -> list[Any]:
+    """The Trainer takes a list, a single entry, or true, false or null for none of one's own."""
+    if value is None or isinstance(value, bool):
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+@contextmanager
+def _as_input_errors() -> Iterator[None]:
+    """Report what a constructor raises, from beneath the layers that jsonargparse wraps it in."""
+    try:
+        yield
+    except (ValueError, TypeError, OSError, RuntimeError, ImportError, MisconfigurationException) as error:
+        cause: BaseException = error
+        while not isinstance(cause, InputError) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise InputError(" ".join(str(cause).split())) from error
 
 
 class FitCLI(LightningCLI):
@@ -153,28 +175,37 @@ class FitCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         """Deferred to `build`."""
 
+    def build_objects(self) -> list[Callback]:
+        """Build `model` and `datamodule`, with no Trainer. Return the stages and the config's other callbacks."""
+        callbacks = self._instantiate(self.config)
+        self.model, self.datamodule = self.config_init.model, self.config_init.data
+        return callbacks
+
+    def build_stages(self) -> list[Callback]:
+        """Build only the stages and the config's other callbacks."""
+        config = self.config.clone()
+        del config["model"], config["data"]
+        return self._instantiate(config, left_out=(FederatedModule, FederatedData))
+
+    def _instantiate(self, config: Namespace, left_out: tuple[type, ...] = ()) -> list[Callback]:
+        warn_of_replacements(self._as_given)
+        skipping = [(lambda *arguments, **keywords: None, kind, False) for kind in left_out]
+        builder = Builder(self.config.seed, self.config.model.rules)
+        with _as_input_errors(), keeping_errors():
+            self.config_init = self.parser.instantiate(config, instantiators=[*skipping, (builder, object, True)])
+        stages = [self.config_init[stage] for stage in self.parser.callback_keys]
+        return [*_as_list(self.config_init.trainer.callbacks), *stages]
+
     def build(self, callbacks: list[Any], loggers: list[Any], plugins: list[Any], root: str) -> Trainer:
         """Build the module, the data and the Trainer, with our additions beside any that the config lists."""
-        warn_of_replacements(self._as_given)
-        self._additions = {"callbacks": callbacks, "logger": loggers, "plugins": plugins}
         self.config.trainer.default_root_dir = root
-        builder = Builder(self.config.seed, self.config.model.rules)
-        with keeping_errors():
-            self.config_init = self.parser.instantiate(self.config, instantiators=[(builder, object, True)])
-        self.model, self.datamodule = self.config_init.model, self.config_init.data
-        self.trainer = self.instantiate_trainer()
+        self.build_objects()
+        ours = {"callbacks": callbacks, "logger": loggers, "plugins": plugins}
+        both = {key: [*_as_list(self.config_init.trainer[key]), *added] for key, added in ours.items()}
+        with _as_input_errors():
+            self.trainer = self.instantiate_trainer(**both)
         check_launch(self.trainer)
         return self.trainer
-
-    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        for key, ours in self._additions.items():
-            theirs = self.config_init.trainer[key]
-            if theirs is None or isinstance(theirs, bool):
-                theirs = []
-            elif not isinstance(theirs, list):
-                theirs = [theirs]
-            kwargs[key] = [*theirs, *ours]
-        return super().instantiate_trainer(**kwargs)
 
     def saved_config(self) -> dict[str, Any]:
         """Return all our settings, and those of Lightning that were set. Later defaults then cannot change the run."""

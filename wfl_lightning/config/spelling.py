@@ -50,6 +50,10 @@ def _takes_only_code(hint: Any) -> bool:
     return (bool(classes) or _takes_a_callable(hint)) and not any(map(_is_plain, classes))
 
 
+def _takes_only_a_list_of_texts(hint: Any) -> bool:
+    return hint in (list[str], list[str] | None)
+
+
 class Speller:
     """Rewrites values to their exact spelling, by the types that the parser has and those of the classes it meets."""
 
@@ -71,8 +75,8 @@ class Speller:
         self.written.add(setting)
         if not isinstance(value, str) or value == "null" or "${" in value:
             return value
-        if setting == "model.personal" and not key.endswith("+") and not in_a_list:
-            return [value]  # one pattern
+        if _takes_only_a_list_of_texts(self._types.get(setting)) and not key.endswith("+") and not in_a_list:
+            return [value]
         if setting == "trainer.accelerator" and "." not in value:  # Lightning types its names as plain text
             return value.lower()
         allowed = list(_leaves(self._type_of(setting)))

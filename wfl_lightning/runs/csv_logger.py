@@ -16,6 +16,7 @@ class CSVRoundLogger(RoundLogger):
         super().__init__()
         self._folder = folder
         self._columns: list[str] = []
+        self._last_round: float = 0
 
     def rewind(self, rounds: int) -> list[Row]:
         """Keep and return the first `rounds` rows. Later ones are about to be played again."""
@@ -23,10 +24,16 @@ class CSVRoundLogger(RoundLogger):
         if len(rows) < rounds:
             raise InputError(f"{self._folder.metrics} holds {len(rows)} rounds, but the checkpoint {rounds}.")
         self._rewrite(rows[:rounds])
+        self._last_round = rounds
         return rows[:rounds]
 
     def log_round(self, row: Row) -> None:
         row = {spreadsheet_text(name): value for name, value in row.items()}
+        if row["round"] == self._last_round:  # the scores of a run that was stopped between two evaluations
+            *earlier, last = self._folder.read_rows()
+            self._rewrite([*earlier, last | row])
+            return
+        self._last_round = row["round"]
         if row.keys() - self._columns:
             self._rewrite([*self._folder.read_rows(), row])
             return

@@ -1,7 +1,6 @@
 """The files of a run folder."""
 
 import csv
-import io
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -10,7 +9,7 @@ from typing import Any
 
 from wfl_lightning.runs.formats import FORMAT_VERSION, check_version
 from wfl_lightning.support.errors import InputError, first_line
-from wfl_lightning.support.files import read_text, spreadsheet_text, write_atomically
+from wfl_lightning.support.files import read_text, write_atomically, write_csv
 
 SCORED_ROUNDS = 20
 """The paper scores a run by its mean test accuracy over this many final rounds."""
@@ -57,23 +56,17 @@ class RunFolder:
         if not scores:
             return
         names = list(dict.fromkeys(name for row in scores.values() for name in row))
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["device", *map(spreadsheet_text, names)])
-        writer.writerows([device, *(row.get(name, math.nan) for name in names)] for device, row in scores.items())
-        write_atomically(self.held_out, text.getvalue())
+        rows = ([device, *(row.get(name, math.nan) for name in names)] for device, row in scores.items())
+        write_csv(self.held_out, ["device", *names], rows)
 
     def read_device_scores(self) -> list[Row]:
         return _parse(self.held_out) if self.held_out.exists() else []
 
     def write_link_budget(self, columns: Mapping[str, Iterable[float]]) -> None:
         """One row for each device of the federation, from the channel's columns. NaN becomes an empty cell."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["device", *map(spreadsheet_text, columns)])
-        for device, values in enumerate(zip(*columns.values(), strict=True)):
-            writer.writerow([device, *("" if math.isnan(value) else float(value) for value in values)])
-        write_atomically(self.link_budget, text.getvalue())
+        cells = ([None if math.isnan(value) else float(value) for value in column] for column in columns.values())
+        rows = ([device, *values] for device, values in enumerate(zip(*cells, strict=True)))
+        write_csv(self.link_budget, ["device", *columns], rows)
 
     def read_link_budget(self) -> list[Row]:
         """Return each device's position and mean SNR, without the empty cells. Older folders have none."""

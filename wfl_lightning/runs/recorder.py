@@ -152,9 +152,14 @@ class RunRecorder(Checkpoint):
         timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
         out_of_time = any(left is not None and left <= 0 for left in (timer.time_remaining() for timer in timers))
         complete = self._saved_round == trainer.max_epochs or (trainer.should_stop and not out_of_time)
+        if trainer.is_global_zero:  # a run that was stopped early has only now been scored
+            self._folder.write_device_scores(cast(_Choosing, pl_module).device_scores)
+            self._facts |= cast(_Choosing, pl_module).choices
         self._record("finished" if complete else "interrupted")
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self._facts:
+            self._facts |= cast(_Choosing, pl_module).choices
         with contextlib.suppress(OSError):  # a full disk must not hide the first error
             if isinstance(exception, DivergedError):
                 self._record("diverged", diverged_round=exception.round_number, error=str(exception))

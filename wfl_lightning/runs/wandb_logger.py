@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import shlex
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +13,7 @@ from lightning.pytorch.loggers import Logger, WandbLogger
 from wfl_lightning.runs.folder import Row
 from wfl_lightning.runs.round_logger import RoundLogger
 from wfl_lightning.support.errors import check_choice, first_line
-from wfl_lightning.support.files import user_path, write_atomically
+from wfl_lightning.support.files import for_the_shell, user_path, write_atomically
 from wfl_lightning.support.lightning_private import has_opened_its_run
 
 logger = logging.getLogger(__name__)
@@ -86,7 +85,8 @@ class WandbRunLogger(RoundLogger):
                     self._run.log(entry)  # others have used up steps, and W&B drops a row at a past one
                 # An online run that resumes may hold rounds already; playing them again gave the same values.
                 elif entry["round"] >= self._first_step:
-                    self._run.log(entry, step=int(entry["round"]), commit=True)
+                    # A row without scores stays open until the next, since a run that stops there is scored after all.
+                    self._run.log(entry, step=int(entry["round"]), commit="test/loss" in entry)
         except Exception as error:
             self._off = True
             logger.warning("W&B failed (%s). The run goes on without it.", first_line(error))
@@ -125,7 +125,7 @@ class WandbRunLogger(RoundLogger):
             write_atomically(self._id_file, run.id)
         run.define_metric("*", step_metric="round")
         self._first_step = run.step if run.resumed else 0
-        self._files = shlex.quote(os.path.relpath(run.settings.sync_dir))
+        self._files = for_the_shell(_shortened(run.settings.sync_dir))
         if run.offline:
             logger.warning("W&B is offline. To upload this run: wandb sync %s", self._files)
         elif run.url:
@@ -157,6 +157,13 @@ class WandbRunLogger(RoundLogger):
                     if wandb.run is None:  # it would finish the user's run too
                         wandb.teardown()  # or its exit hook would meet the same fault, with a traceback
         self._off = self._mode == "disabled"
+
+
+def _shortened(path: str) -> str:
+    try:
+        return os.path.relpath(path)
+    except ValueError:  # on another of Windows' drives
+        return path
 
 
 def _is_logged_in() -> bool:

@@ -1,8 +1,15 @@
 """Reading text as people save it, and writing files that a crash cannot leave half done."""
 
 import codecs
+import csv
+import io
+import itertools
 import os
 import re
+import shlex
+import sys
+import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,10 +27,19 @@ _MARKS = [
 ]
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds
 
 
 def user_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
+
+
+def for_the_shell(path: PathLike) -> str:
+    """Quote a path for a command that the user is to paste. Windows' cmd takes single quotes as part of a name."""
+    text = os.fspath(path)
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w.:/\\+-]+", text) else f'"{text}"'
 
 
 def shipped_folder(name: str) -> Path:
@@ -33,14 +49,17 @@ def shipped_folder(name: str) -> Path:
 
 
 def read_bytes(path: Path, max_megabytes: int) -> bytes:
+    # In blocks, because a read reserves all the memory that it asks for, and a pipe does not tell its size.
+    blocks: list[bytes] = []
     try:
         with path.open("rb") as file:
-            content = file.read(max_megabytes * 2**20 + 1)
+            while block := file.read(2**20):
+                if len(blocks) >= max_megabytes:
+                    raise InputError(f"{path} is larger than the limit of {max_megabytes} MB.")
+                blocks.append(block)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if len(content) > max_megabytes * 2**20:
-        raise InputError(f"{path} is larger than the limit of {max_megabytes} MB.")
-    return content
+    return b"".join(blocks)
 
 
 class Decoded(NamedTuple):
@@ -85,11 +104,31 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another process has the target open, as a sweep has when it reads a run's progress."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
+
+
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a table atomically. None becomes an empty cell, and no text can become a spreadsheet's formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in itertools.chain([header], rows):
+        writer.writerow(spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row)
+    write_atomically(path, text.getvalue())
 
 
 def spreadsheet_text(text: str) -> str:
