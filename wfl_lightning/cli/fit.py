@@ -11,8 +11,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from wfl_lightning.cli.launchers import cluster_plugins
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.cli.run import find_folder, is_rank_zero, parse, prepare_process, say
-from wfl_lightning.config.arguments import Arguments, read_config
+from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
+from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.experiments.report.build import draw_run
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
@@ -27,7 +27,7 @@ from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import for_the_shell
 from wfl_lightning.support.rules import LATEST_RULES
-from wfl_lightning.support.settings import dump_yaml, escaped, flat_settings
+from wfl_lightning.support.settings import escaped, flat_settings
 
 _STOPPED_BY_A_LIMIT = 75
 
@@ -50,12 +50,7 @@ class _StopAtOnce(Callback):
 
 
 def fit(words: list[str]) -> int:
-    prepare_process()
-    if any(word in ("-h", "--help") or word.partition("=")[0].endswith(".help") for word in words):
-        FitCLI(words)
-    if "--print_config" in words:
-        print(dump_yaml(parse([word for word in words if word != "--print_config"]).saved_config()), end="")
-        return 0
+    answer_questions(words)
     folder, resume = find_folder(words)
     lock = FileLock(folder.lock)
     notice = Notice(signal.SIGUSR1) if slurm_job() and hasattr(signal, "SIGUSR1") else None
@@ -68,7 +63,7 @@ def fit(words: list[str]) -> int:
 
 
 def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, notice: Notice | None) -> int:
-    saved = read_config(folder.config) if resume and folder.config.exists() else None
+    saved = stored_config(folder, resume)
     cli = parse(words, saved)
     config = cli.saved_config()
     sources = SourceKeeper(folder, flat_settings(escaped(config, undo=True)))

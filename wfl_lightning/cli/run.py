@@ -16,12 +16,23 @@ from yaml.representer import SafeRepresenter
 from wfl_lightning.cli.launchers import launcher_config
 from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.config.appending import without_appended_lists
-from wfl_lightning.config.arguments import Arguments, load_config, read_arguments
+from wfl_lightning.config.arguments import Arguments, load_config, read_arguments, read_config
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.requeue import command_tag, slurm_job, was_requeued
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.machine import keep_freed_memory
+from wfl_lightning.support.settings import dump_yaml
+
+
+def answer_questions(words: list[str]) -> None:
+    """If the words ask for --help or --print_config, print that and exit."""
+    prepare_process()
+    if any(word in ("-h", "--help") or word.partition("=")[0].endswith(".help") for word in words):
+        FitCLI(words)
+    if "--print_config" in words:
+        print(dump_yaml(parse([word for word in words if word != "--print_config"]).saved_config()), end="")
+        raise SystemExit(0)
 
 
 def parse(words: list[str], saved: dict[str, Any] | None = None) -> FitCLI:
@@ -59,6 +70,11 @@ def find_folder(words: list[str]) -> tuple[RunFolder, bool]:
             raise InputError("--resume needs the --run_dir of the run to continue.")
         run_dir = _default_run_dir(words)
     return RunFolder(user_path(str(run_dir))), resume or was_requeued()
+
+
+def stored_config(folder: RunFolder, resume: bool) -> dict[str, Any] | None:
+    """The config of the run to be continued, if there is one."""
+    return read_config(folder.config) if resume and folder.config.exists() else None
 
 
 def _default_run_dir(words: list[str]) -> str:
