@@ -34,6 +34,7 @@ from wfl_lightning.support.lightning_private import (
     Loop,
     PreparesBatches,
     callbacks_of,
+    data_of,
     has_data,
     is_being_fitted,
     resume_between_rounds,
@@ -42,16 +43,18 @@ from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.trainer.checkpoint import (
     DeviceStateKeeper,
+    device_state_bytes,
     masked_state,
     prepare_to_load,
     store_the_average,
     without_the_loss,
 )
 from wfl_lightning.trainer.companions import FirstCompanion, LastCompanion
-from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of
+from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of, site_of
 from wfl_lightning.trainer.held_out import HeldOut, fit_for
 from wfl_lightning.trainer.history import History
-from wfl_lightning.trainer.session import FitSession
+from wfl_lightning.trainer.resuming import check_data
+from wfl_lightning.trainer.session import FitSession, Memories
 from wfl_lightning.trainer.stock_callbacks import adapt_callbacks
 from wfl_lightning.wireless.bound import Theory
 
@@ -130,6 +133,8 @@ class FederatedModule(PreparesBatches):
         self._given_seed = seed
         self._stamp = Stamp()  # of the run that the weights come from
         self._carried, self._memory, self._history = Carried(), TrainingMemory(), History()
+        self._restored_bytes = 0
+        self._federations: dict[tuple, Federation] = {}  # those read in this call of the Trainer
         self._session: FitSession | None = None
         self._held_out: HeldOut | None = None
         self._missing_weights: str | None = None
@@ -164,17 +169,17 @@ class FederatedModule(PreparesBatches):
     @property
     def engine_in_use(self) -> str | None:
         """torch or native, once a fit has chosen."""
-        return self._session.plan.engine.name if self._session else None
+        return self._session.engine.name if self._session else None
 
     @property
     def choices(self) -> dict[str, Any]:
         """What the present or last fit has chosen or found out, as summary.json records it."""
         if self._session is None:
             return {}
-        plan = self._session.plan
+        plan, engine = self._session.plan, self._session.engine
         return {
-            "engine": plan.engine.name,
-            "engine_declined": plan.engine.declined,
+            "engine": engine.name,
+            "engine_declined": engine.declined,
             "rules": plan.task.rules,
             "contract": {
                 **plan.task.calling.as_contract(),
@@ -184,6 +189,11 @@ class FederatedModule(PreparesBatches):
             "beyond_theorem_1": plan.beyond_theorem_1,
             "changes_noticed": self._session.restarts,
         }
+
+    @property
+    def federation(self) -> Federation:
+        """The data of the present or last fit, as the devices hold them. Callbacks have it from `on_fit_start` on."""
+        return self._fit().federation
 
     @property
     def history(self) -> "pd.DataFrame":
@@ -222,7 +232,7 @@ class FederatedModule(PreparesBatches):
         return Sharing(FlatView(task.network, task.loss), task.personal, task.frozen_layers())
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("_session", "_held_out"))
+        return super().__getstate__() | {"_session": None, "_held_out": None, "_federations": {}}
 
     def _settings(self) -> FitSettings:
         return FitSettings(
@@ -240,7 +250,7 @@ class FederatedModule(PreparesBatches):
             workers=self.workers,
             seed=self.seed,
             engine=self.engine,
-            rules=self.rules,
+            rules=self._stamp.rules or self.rules,
         )
 
     def _fit(self) -> FitSession:
@@ -248,10 +258,14 @@ class FederatedModule(PreparesBatches):
         return self._session
 
     def _federate(self, data: FederatedData) -> Federation:
-        """Divide the data as the run did that the weights come from."""
-        rules = self._stamp.rules or self.rules
-        private = bool(self._stamp.private) or is_private(callbacks_of(self.trainer), rules)
-        return data.federate(self.seed, self._stamp.share_remainder, rules, private)
+        """Divide the data as the run did that the weights come from. Each call of the Trainer reads them once."""
+        rules, share_remainder = self._stamp.rules or self.rules, self._stamp.share_remainder
+        was_private = bool(self._stamp.private) and not is_being_fitted(self)
+        private = was_private or is_private(callbacks_of(self.trainer), rules)
+        division = (self.seed, data.share_remainder if share_remainder is None else share_remainder, rules, private)
+        if (data, division) not in self._federations:
+            self._federations = {(data, division): data.federate(*division)}
+        return self._federations[data, division]
 
     def _check_initial_weights(self) -> None:
         if self._missing_weights is not None:
@@ -264,31 +278,32 @@ class FederatedModule(PreparesBatches):
     def configure_callbacks(self) -> list[Callback]:
         # The one hook that runs before Lightning opens the loggers, checks the loops and sets callbacks up.
         finish_previous_stock_run(self.trainer.loggers)
+        self._federations.clear()
         self._meet_the_trainer(self.trainer)
         return self._last_callbacks()
 
     def _last_callbacks(self) -> list[Callback]:
-        return [LastCompanion(self._check_initial_weights, self._fit), DeviceStateKeeper()]
+        return [LastCompanion(self._fit), DeviceStateKeeper()]
 
     def _meet_the_trainer(self, trainer: Trainer) -> None:
         check_launch(trainer)
         if trainer.precision == "64-true":
             self.double()  # Lightning does it only after it has loaded a checkpoint, which would round that
         others = [callback for callback in callbacks_of(trainer) if not isinstance(callback, FirstCompanion)]
-        callbacks_of(trainer)[:] = [FirstCompanion(self._size_the_network, self._fit), *others]
+        callbacks_of(trainer)[:] = [FirstCompanion(self._size_the_network, self._open_session, self._fit), *others]
         vars(self).pop("validation_step", None)
         if trainer.state.fn != "fit":
             return
         check_flags(trainer)
         adapt_callbacks(trainer, self._fit)
-        if self._continued_fit() is None:
+        if not self._continues_a_fit():
             self._stamp = Stamp(seed=lightnings_seed())
         has_own_step = type(self).validation_step is not FederatedModule.validation_step
         if not has_data(trainer, "validation in a fit") and not has_own_step:
             vars(self)["validation_step"] = None  # or Lightning would warn that it has no loader
 
-    def _continued_fit(self) -> FitSession | None:
-        return self._session if self._session is not None and self._session.trainer is self.trainer else None
+    def _continues_a_fit(self) -> bool:
+        return self._session is not None and self._session.trainer is self.trainer
 
     def _size_the_network(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
@@ -312,15 +327,23 @@ class FederatedModule(PreparesBatches):
                 "itself. Put any preprocessing into the network."
             )
         if stage == "fit":
-            self._session = FitSession(
-                self, self._settings, self._carried, self._memory, self._history, self._continued_fit()
-            )
-            self._stamp = self._session.stamp()
+            self._sharing()  # refuses a network with nothing to train, before DDP or an optimiser stumbles over it
         else:
             self._held_out.attach_data(cast(Loop, getattr(stage, "value", stage)))
 
     def configure_optimizers(self) -> Optimizer:
         return build_optimizer(self.server_optimizer, self._sharing().parameters.values())
+
+    def _open_session(self) -> None:
+        trainer, site = self.trainer, site_of(self.trainer)
+        self._check_initial_weights()
+        stored = Stamp(share_remainder=self._stamp.share_remainder)
+        if trainer.ckpt_path is not None:
+            stored, site = self._stamp, site._replace(restored_bytes=self._restored_bytes)
+        memories = Memories(self._carried, self._memory, self._history)
+        federation = self._federate(data_of(trainer, "fit"))
+        self._session = FitSession(self, self._settings, federation, memories, stored, site, self._continues_a_fit())
+        self._stamp = self._session.stamp()
 
     def on_train_start(self) -> None:
         self._fit().start()
@@ -375,8 +398,9 @@ class FederatedModule(PreparesBatches):
         resuming = is_being_fitted(self)
         if resuming or not self._history:  # to test the best checkpoint must not cut the fit's history short
             self._history.restore(stamp.history)
-        if resuming and self._session is not None:
-            self._session.restore(stamp)
+        if resuming:
+            check_data(stamp, self._settings(), lambda: self._federate(data_of(self.trainer, "fit")))
+            self._restored_bytes = device_state_bytes(checkpoint, stamp)
             resume_between_rounds(checkpoint)
         prepare_to_load(self, checkpoint, stamp.masked_state if resuming else None)
         if not resuming and "loss" not in dict(self.named_children()):  # the network alone is enough to predict
@@ -387,5 +411,6 @@ class FederatedModule(PreparesBatches):
         self._missing_weights = None
 
     def teardown(self, stage: str) -> None:
+        self._federations.clear()
         if self._session is not None:
             self._session.close()

@@ -25,7 +25,7 @@ def test_a_run_leaves_its_folder_and_its_config_repeats_it(wfl):
     assert Path("a/figure.png").read_bytes().startswith(b"\x89PNG")
     summary, metrics = read_summary("a"), read_metrics("a")
     assert summary["accuracy_last20"] == pytest.approx(metrics["test/accuracy"].mean())
-    assert (summary["status"], summary["format_version"]) == ("finished", 3)
+    assert (summary["status"], summary["format_version"]) == ("finished", 4)
     assert (summary["rules"], summary["warning"]) == (3, None)
     assert {"engine", "engine_declined", "contract"} <= summary.keys()
     assert wfl("fit", "--config", "a/config.yaml", "--run_dir", "b").status == 0

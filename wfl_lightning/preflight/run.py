@@ -10,6 +10,7 @@ from lightning import Callback, LightningModule
 from numpy.typing import NDArray
 
 from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.data.federation import Federation
 from wfl_lightning.engines.select import EngineChoice, choose_engine
 from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.task import Task
@@ -24,7 +25,7 @@ from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.change_detection import ObjectGraphHash
 from wfl_lightning.state.freezing import batch_norms
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.vectors import FlatView, fixed_in_loss, loss_with_weights
+from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
 from wfl_lightning.support.rules import Correction
@@ -38,8 +39,6 @@ class ExecutionPlan:
         size: Its rounds, devices and cohort.
         task: With the data, and with what the trials have found.
         sizes: D_k.
-        fingerprint: Of the data.
-        private: Whether the data were prepared for a privacy stage.
         keeps_hidden_state: Whether the trials left a trace in the user's code. Only a private fit looks closely.
         processes: The worker processes of this rank, which share its `cores`.
         sample_bytes: What one sample keeps for the backward pass.
@@ -53,8 +52,6 @@ class ExecutionPlan:
     engine: EngineChoice
     scoring: Scoring
     sizes: NDArray[np.int64]
-    fingerprint: list[int]
-    private: bool
     keeps_hidden_state: bool
     processes: int
     cores: int
@@ -69,18 +66,23 @@ def is_private(callbacks: Sequence[Callback], rules: int) -> bool:
     return has_privacy and Correction.SOUND_PRIVACY.holds_under(rules)
 
 
-def preflight(settings: FitSettings, data: FederatedData, callbacks: Sequence[Callback], site: Site) -> ExecutionPlan:
-    """Divide the data, try the network on it, and choose the engine. Raise an InputError for whatever cannot work."""
+def preflight(
+    settings: FitSettings, data: FederatedData | Federation, callbacks: Sequence[Callback], site: Site
+) -> ExecutionPlan:
+    """Try the network on the data, and choose the engine. Raise an InputError for whatever cannot work.
+
+    The network must have the weights, the hardware and the precision that it is to start with.
+    """
+    if isinstance(data, FederatedData):
+        data = data.federate(settings.seed, rules=settings.rules, private=is_private(callbacks, settings.rules))
     cores = settings.workers or usable_cores(site.ranks_here)
     with torch_threads(cores):
-        return _checked_plan(settings, data, callbacks, site, cores)
+        return _checked_plan(settings, data, Stages(callbacks), site, cores)
 
 
 def _checked_plan(
-    settings: FitSettings, data: FederatedData, callbacks: Sequence[Callback], site: Site, cores: int
+    settings: FitSettings, federation: Federation, stages: Stages, site: Site, cores: int
 ) -> ExecutionPlan:
-    stages, private = Stages(callbacks), is_private(callbacks, settings.rules)
-    federation = data.federate(settings.seed, settings.share_remainder, settings.rules, private)
     size = Plan(site.rounds, len(federation.devices), settings.cohort or len(federation.devices), settings.rules)
     check_size(size, stages)
     if federation.test is not None and len(federation.test) < site.ranks.count:
@@ -93,7 +95,8 @@ def _checked_plan(
         validation=federation.validation,
         held_out=federation.held_out,
     )
-    _move_to_the_site(task, site)
+    for layer in named_layers(task.network, task.loss).values():
+        layer.training = getattr(layer, "training", False)  # torch.jit.freeze drops it
     _mention_what_is_unused(task)
     Sharing(FlatView(task.network, task.loss), task.personal).check_patterns()
     if settings.freeze_batch_norm_after is not None:
@@ -122,8 +125,6 @@ def _checked_plan(
         engine=engine,
         scoring=rehearse_scoring(task, settings, rehearsal),
         sizes=np.array([len(shard) for shard in task.devices]),
-        fingerprint=federation.fingerprint(settings.rules),
-        private=private,
         keeps_hidden_state=keeps_hidden_state,
         processes=processes,
         cores=cores,
@@ -147,7 +148,10 @@ def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) ->
     site, devices, local = plan.site, plan.size.devices, settings.local
     cohort = settings.cohort or devices
     held = math.ceil(cohort / site.ranks.count)
-    on_cuda = site.hardware.type == "cuda"
+    if site.hardware.type == "cuda":
+        available_bytes: float = torch.cuda.mem_get_info(site.hardware)[0]
+    else:
+        available_bytes = usable_memory() / site.ranks_here + site.restored_bytes
     check_memory(
         settings.network,
         held_devices=held,
@@ -158,7 +162,7 @@ def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) ->
         activation_bytes=plan.sample_bytes * local.batch_size,
         steps=local.steps_for(int(plan.sizes.max())),
         batch_size=local.batch_size,
-        available_bytes=torch.cuda.mem_get_info(site.hardware)[0] if on_cuda else usable_memory() / site.ranks_here,
+        available_bytes=available_bytes,
     )
 
 
@@ -182,18 +186,6 @@ def _vectors_kept(settings: FitSettings) -> float:
         sent, trained = (sum(map(torch.numel, own.values())) for own in (sharing.parameters, sharing.flat.parameters))
         kept += 1 - sent / trained
     return kept
-
-
-def _move_to_the_site(task: Task, site: Site) -> None:
-    """Give the network the fit's hardware and precision, for the trials. Lightning would do so only later."""
-    trained = torch.nn.ModuleList([task.network])
-    if (weighted := loss_with_weights(task.network, task.loss)) is not None:
-        trained.append(weighted)
-    if site.precision == "64-true":
-        trained.double()
-    trained.to(site.hardware)
-    for layer in trained.modules():
-        layer.training = getattr(layer, "training", False)  # torch.jit.freeze drops it
 
 
 def _contents(task: Task) -> list[object]:

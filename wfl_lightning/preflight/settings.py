@@ -24,11 +24,7 @@ MakeOptimizer = Callable[[Iterable], Optimizer]
 
 @dataclass(frozen=True)
 class FitSettings:
-    """The settings of one round, checked and copied. `FederatedModule` describes them.
-
-    Attributes:
-        share_remainder: In place of the data's own setting, for a stored run.
-    """
+    """The settings of one round, checked and copied. `FederatedModule` describes them."""
 
     network: nn.Module
     loss: Loss = cross_entropy
@@ -46,7 +42,6 @@ class FitSettings:
     seed: int = 0
     engine: str = "auto"
     rules: int = LATEST_RULES
-    share_remainder: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.network, nn.Module):
@@ -123,3 +118,5 @@ class Site(NamedTuple):
     ranks: Ranks = Ranks()
     ranks_here: int = 1
     """The ranks that share this machine."""
+    restored_bytes: int = 0
+    """The main memory that a checkpoint has already filled, which the fit does not need a second time."""

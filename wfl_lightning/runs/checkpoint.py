@@ -42,10 +42,16 @@ class Stamp(NamedTuple):
     """What local training remembers: personal layers, optimiser state, and the losses that a scheduler watches."""
     history: dict[str, Any] | None = None
     """The rows that have been logged: their `names`, and `values` of shape (rounds, names)."""
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def predates_corrections(self) -> bool:
+        """Whether it was written before the corrections that hold in every run."""
+        return self.format_version < 4
 
 
 def write_stamp(checkpoint: dict[str, Any], stamp: Stamp) -> None:
-    checkpoint[_KEY] = {"format_version": FORMAT_VERSION, **stamp._asdict()}
+    checkpoint[_KEY] = stamp._asdict()
 
 
 def is_stamped(checkpoint: dict[str, Any]) -> bool:
@@ -60,10 +66,10 @@ def read_stamp(checkpoint: dict[str, Any]) -> Stamp:
         )
     stored = checkpoint[_KEY]
     check_version("The checkpoint", stored.get("format_version"))
-    stamp = Stamp(*map(stored.get, Stamp._fields))
-    if stored["format_version"] == 1:
+    stamp = Stamp(**{name: stored[name] for name in Stamp._fields if name in stored})
+    if stamp.format_version == 1:
         stamp = _from_format_1(checkpoint, stamp)
-    if stored["format_version"] <= 2:
+    if stamp.format_version <= 2:
         stamp = stamp._replace(rules=OLDEST_RULES)
     return stamp
 
@@ -72,7 +78,7 @@ def _from_format_1(checkpoint: dict[str, Any], stamp: Stamp) -> Stamp:
     if "callbacks" in checkpoint:  # a ModelCheckpoint's key holds its interval, which a fit counts in epochs
         states = checkpoint["callbacks"].items()
         checkpoint["callbacks"] = {_BY_STEP.sub(r"0, 'every_n_epochs': \1", key): state for key, state in states}
-    return Stamp(stamp.data, engine="torch", share_remainder=False)
+    return Stamp(stamp.data, engine="torch", share_remainder=False, format_version=1)
 
 
 def verify_archive(path: Path) -> None:

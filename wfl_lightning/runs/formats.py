@@ -5,7 +5,7 @@ from typing import Any
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import OLDEST_RULES
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # For each earlier format, the settings that it lacks and that keep its runs what they were.
 _IMPLIED_SETTINGS: dict[int, dict[str, dict[str, Any]]] = {

@@ -12,36 +12,32 @@ class FirstCompanion(Callback):
 
     Args:
         prepare: Completes the network, which other callbacks copy and freeze in their own `setup`.
+        open_session: Runs the preflight, which other callbacks rely on in their own `on_fit_start`.
         session: Returns the module's present fit.
     """
 
-    def __init__(self, prepare: Callable[[str], None], session: Callable[[], FitSession]) -> None:
-        self._prepare, self._session = prepare, session
+    def __init__(
+        self, prepare: Callable[[str], None], open_session: Callable[[], None], session: Callable[[], FitSession]
+    ) -> None:
+        self._prepare, self._open_session, self._session = prepare, open_session, session
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._prepare(stage)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._session().check_rules()
-        self._session().fix_settings()
+        self._open_session()
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._session().begin_round()
 
 
 class LastCompanion(Callback):
-    """Comes between the user's callbacks and those that save checkpoints.
+    """Comes between the user's callbacks and those that save checkpoints."""
 
-    Args:
-        check_weights: Raises if the initial weights could not be read, and no checkpoint has replaced them.
-        session: Returns the module's present fit.
-    """
-
-    def __init__(self, check_weights: Callable[[], None], session: Callable[[], FitSession]) -> None:
-        self._check_weights, self._session = check_weights, session
+    def __init__(self, session: Callable[[], FitSession]) -> None:
+        self._session = session
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._check_weights()
         self._session().take_optimizer()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 from lightning import LightningModule
 from torch.optim import Optimizer
 
-from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.data.federation import Federation
 from wfl_lightning.devices.memory import TrainingMemory
-from wfl_lightning.engines.select import EngineChoice
-from wfl_lightning.preflight.run import ExecutionPlan, preflight
-from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.preflight.run import preflight
+from wfl_lightning.preflight.settings import FitSettings, Site
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.checkpoint import Stamp
@@ -24,137 +23,104 @@ from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of, data_of, detects_anomalies
 from wfl_lightning.support.ranks import Ranks
-from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES, Correction
+from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.trainer.fixed_settings import FixedSettings
-from wfl_lightning.trainer.flags import check_unused, site_of
+from wfl_lightning.trainer.flags import check_unused
 from wfl_lightning.trainer.history import History
 from wfl_lightning.trainer.metrics_log import RoundLog
 from wfl_lightning.trainer.requeue import LightningsRequeue
+from wfl_lightning.trainer.resuming import engine_to_resume_on
 from wfl_lightning.trainer.server_schedulers import step_server_schedulers
 from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation
+
+
+class Memories(NamedTuple):
+    """What a module keeps from one fit to the next, and in its checkpoints, beside its weights."""
+
+    carried: Carried
+    training: TrainingMemory
+    history: History
 
 
 class FitSession:
     """Adapts one fit to a Simulation. Its methods come in the order in which Lightning's hooks call them.
 
+    Making one runs the preflight. By then Lightning has loaded any checkpoint, and has moved the network.
+
     Args:
         module: Holds the global model, and is attached to its Trainer.
         read_settings: Returns the module's settings as they are now.
-        carried: The module's list of the state that devices have changed.
-        memory: The module's store of what local training remembers.
-        history: The module's store of what has been logged.
-        continued: The module's last fit, if this one goes on from it in the same Trainer.
+        federation: The data, divided by the run's seed and rules.
+        memories: The module's.
+        stored: The stamp of the checkpoint that the fit resumes, or an empty one.
+        site: Where the fit runs.
+        continues: Whether the module's last fit was in the same Trainer.
     """
 
     def __init__(
         self,
         module: LightningModule,
         read_settings: Callable[[], FitSettings],
-        carried: Carried,
-        memory: TrainingMemory,
-        history: History,
-        continued: "FitSession | None",
+        federation: Federation,
+        memories: Memories,
+        stored: Stamp,
+        site: Site,
+        continues: bool,
     ) -> None:
-        self._module, self.trainer = module, module.trainer
-        self._read_settings, self._carried, self._memory = read_settings, carried, memory
-        self._data: FederatedData = data_of(self.trainer, "fit")
-        self._continues = continued is not None
-        # What the run began with, which comes before the module's and the data's own settings.
-        self._kept: dict[str, Any] = continued._kept if continued else {}
+        self._module, self.trainer, self.federation = module, module.trainer, federation
+        self._read_settings, self._stored, self._continues = read_settings, stored, continues
+        self._carried, self._memory = memories.carried, memories.training
         self._trainable = {parameter for parameter in module.parameters() if parameter.requires_grad}
-        self._restored = Stamp()
-        self._log = RoundLog(self.trainer, history)
+        self._log = RoundLog(self.trainer, memories.history)
         self._modes: LayerModes | None = None
-        self._fixed: FixedSettings | None = None
         self._server: Server | None = None
         self._simulation: Simulation | None = None
         self._played: RoundResult | None = None  # until it is logged
         self._number, self._is_scored, self._silent_rounds, self._rounds_played = 0, False, 0, 0
         self.restarts = 0
         self.device_scores: dict[int, dict[str, float]] = {}
-        self._refusal: InputError | None = None
-        self.plan = self._first_preflight()
+
+        settings, callbacks, data = self.settings(), callbacks_of(self.trainer), data_of(self.trainer, "fit")
+        plan = preflight(settings, federation, callbacks, site)
+        self.engine = engine_to_resume_on(stored, plan.engine)
+        self.plan = replace(plan, engine=self.engine, task=limit_evaluation(self.trainer, plan.task))
+        self._origin = Stamp(
+            data=federation.fingerprint(settings.rules),
+            share_remainder=bool(data.share_remainder) if stored.share_remainder is None else stored.share_remainder,
+            rules=settings.rules,
+            seed=settings.seed,
+            private=federation.private,
+        )
+        self._fixed = FixedSettings(module, data, callbacks, plan.size)
 
     def settings(self) -> FitSettings:
         settings = self._read_settings()
         if not detects_anomalies(self.trainer):
-            return replace(settings, **self._kept) if self._kept else settings
+            return settings
         if settings.engine == "native":
             raise InputError("trainer.detect_anomaly watches autograd, so it needs model.engine torch or auto.")
-        return replace(settings, **self._kept, engine="torch", workers=1)  # it watches this process only
-
-    def _preflight(self, settings: FitSettings) -> ExecutionPlan:
-        return preflight(settings, self._data, callbacks_of(self.trainer), site_of(self.trainer))
-
-    def _first_preflight(self) -> ExecutionPlan:
-        """Run the checks, and hold back a refusal that earlier rules would not make.
-
-        Lightning has not yet said whether a checkpoint follows, whose rules may allow what today's refuse.
-        """
-        settings = self.settings()
-        try:
-            return self._preflight(settings)
-        except InputError as refusal:
-            if settings.rules == OLDEST_RULES:
-                raise
-            try:
-                plan = self._preflight(replace(settings, rules=OLDEST_RULES))
-            except InputError:
-                raise refusal from refusal.__cause__
-            self._refusal = refusal
-            return plan
-
-    def restore(self, stamp: Stamp) -> None:
-        """Take up a checkpoint's rules, partition and engine. The module has taken up its seed."""
-        self._restored, first = stamp, self.plan
-        self._kept = {"rules": stamp.rules, "share_remainder": stamp.share_remainder}
-        settings = self.settings()
-        divides_alike = stamp.share_remainder in (None, self._data.share_remainder)
-        if (settings.rules, settings.seed) != (first.task.rules, first.task.seed) or not divides_alike:
-            self.plan = self._preflight(settings)
-            self.plan = replace(self.plan, keeps_hidden_state=first.keeps_hidden_state or self.plan.keeps_hidden_state)
-        self._refusal = None
-        if stamp.seed not in (None, settings.seed):  # which divides the data otherwise, too
-            warn(f"The checkpoint was trained with seed {stamp.seed}, but this fit has seed {settings.seed}.")
-        elif stamp.data and stamp.data != self.plan.fingerprint:
-            raise InputError(
-                "The data differ from those that the checkpoint was trained on, or are divided otherwise. "
-                "Check data.root and the other data settings."
-            )
-        if settings.engine == "auto" and stamp.engine == "torch" and self.plan.engine.name == "native":
-            self.plan = replace(self.plan, engine=EngineChoice("auto", declined="the run began on the torch engine"))
-        if stamp.engine not in (None, self.plan.engine.name):
-            warn(
-                f"The checkpoint was trained on the {stamp.engine} engine, but this fit uses the "
-                f"{self.plan.engine.name} engine. It will equal an unbroken run up to rounding, not bit for bit."
-            )
-
-    def check_rules(self) -> None:
-        """Raise the refusal that was held back, now that no checkpoint with earlier rules can excuse it."""
-        if self._refusal is not None:
-            raise self._refusal
+        return replace(settings, engine="torch", workers=1)  # it watches this process only
 
     def take_optimizer(self) -> None:
         """Set up the server with the optimiser that Lightning has built, before Lightning loads its state."""
         check_unused(self.trainer, self.plan.size.rounds, self._continues)
         optimizer, make = self.trainer.optimizers[0], self.settings().server_optimizer
         self._server = Server(self._module, optimizer, make, self._trainable, self._carried)
-        if self._restored.optimizer_groups is not None:
-            self._server.regroup(self._restored.optimizer_groups)
-        elif self._restored.data:  # format 1 optimised none of the loss's weights; the first round takes them in
+        if self._stored.optimizer_groups is not None:
+            self._server.regroup(self._stored.optimizer_groups)
+        elif self._stored.format_version == 1:  # it optimised none of the loss's weights; the first round takes them in
             groups = self._server.group_names()
             self._server.regroup([[name for name in names if not name.startswith("loss.")] for names in groups])
 
     def start(self) -> None:
-        """Start the workers. Only now has the network its final device, precision and restored weights."""
+        """Start the workers. The callbacks have now had their turn to prepare the network."""
         assert self._server is not None
-        settings, task = self.settings(), self.plan.task
-        self.plan = replace(self.plan, task=limit_evaluation(self.trainer, task))
+        settings = self.settings()
         self._mention_limits(settings)
-        self._modes = LayerModes(self._module, self._restored.switches or {})
+        self._modes = LayerModes(self._module, self._stored.switches or {})
         self._requeue = LightningsRequeue(self.trainer)
         self._simulation = Simulation(settings, self.plan, self._server, self._memory)
-        self.plan = replace(self.plan, engine=self._simulation.engine)
+        self.engine = self._simulation.engine
 
     def _mention_limits(self, settings: FitSettings) -> None:
         if settings.rules < LATEST_RULES:
@@ -180,10 +146,6 @@ class FitSession:
         if Correction.SERVER_SCHEDULERS.holds_under(self.plan.task.rules):
             step_server_schedulers(self.trainer)
 
-    def fix_settings(self) -> None:
-        """Note the settings that the checks have relied on, which no callback may change from here on."""
-        self._fixed = FixedSettings(self._module, self._data, callbacks_of(self.trainer), self.plan.size)
-
     def optimizers_to_show(self) -> list[Optimizer]:
         """For LearningRateMonitor: the devices' optimiser in the coming round, then any given to the server."""
         settings = self.settings()
@@ -194,7 +156,6 @@ class FitSession:
     def play_round(self, take_step: Callable[..., object]) -> float:
         """Return the devices' training loss. `take_step` is the server optimiser's, as Lightning wraps it."""
         assert self._simulation is not None
-        assert self._fixed is not None
         self._fixed.check()
         settings, number = self.settings(), self.trainer.global_step + 1
         has_test = self.plan.task.is_evaluated
@@ -206,7 +167,7 @@ class FitSession:
         self._rounds_played += 1
         if not played.metrics["devices/selected"]:
             self._silent_rounds += 1
-        self.plan, self.restarts = replace(self.plan, engine=self._simulation.engine), self._simulation.restarts
+        self.engine, self.restarts = self._simulation.engine, self._simulation.restarts
         self._log.begin(
             {"round": number, "train/learning_rate": played.learning_rate, **played.metrics}, played.seconds
         )
@@ -249,21 +210,14 @@ class FitSession:
             warn(f"No device was heard in any of these {self._rounds_played} rounds, so the model has learnt nothing.")
 
     def stamp(self) -> Stamp:
-        share_remainder = self._kept.get("share_remainder")
-        return Stamp(
-            data=self.plan.fingerprint,
-            engine=self.plan.engine.name,
-            share_remainder=bool(self._data.share_remainder) if share_remainder is None else share_remainder,
-            switches=self._modes.turned() if self._modes else self._restored.switches,
+        return self._origin._replace(
+            engine=self.engine.name,
+            switches=self._modes.turned() if self._modes else self._stored.switches,
             optimizer_groups=self._server.group_names() if self._server else None,
-            rules=self.plan.task.rules,
-            seed=self.plan.task.seed,
-            private=self.plan.private,
         )
 
     def close(self) -> None:
-        if self._fixed is not None:
-            self._fixed.release()
+        self._fixed.release()
         if self._simulation is not None:
             self._simulation.close()
             self._simulation = None
