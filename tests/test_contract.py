@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 
 from callbacks.energy import EnergyMeter
@@ -10,30 +12,16 @@ from wfl_lightning.callbacks import AirCompAggregation, FullPower, RoundCallback
 from wfl_lightning.testing import check_stage
 from wfl_lightning.wireless import Rayleigh
 
-SCHEMES = [
-    ours.SDRPowerControl,
-    ours.ClosedFormPowerControl,
-    ours.IdealFedAvg,
-    ours.MSEThreshold,
-    ours.TruncatedInversion,
-    ours.ChannelInversion,
-    ours.FullPower,
-    ours.MSEOptimal,
-    ours.COTAF,
-    WeakerLink,
-]
 CASES = [
-    *([scheme()] for scheme in SCHEMES),
+    # The rules share all code but `allocate`. These three also ask for something, or log metrics of their own.
+    *([scheme()] for scheme in (ours.SDRPowerControl, ours.IdealFedAvg, ours.COTAF)),
     [WirelessChannel(fading=Rayleigh(0.9), uplink_csi_error=0.01, broadcast="offset")],
     [WirelessChannel(1.0, broadcast="tracked"), AirCompAggregation("update")],
     [ours.BalancedPowerControl("sum"), WirelessChannel(1.0, 1.0, broadcast="tracked", antennas=2)],
-    [AirCompAggregation()],
     *([beams(), WirelessChannel(antennas=2)] for beams in (ours.LeastGapBeams, ours.MaxMinBeams, ours.GreedySelection)),
     [ours.GapTracker(estimate_every=3)],
     [ours.Participation(availability=0.8, dropout=0.2, stragglers=0.5)],
-    [EnergyMeter()],
-    [ClipAndNoise()],
-    [BestChannels(3)],
+    [ClipAndNoise(), BestChannels(3), EnergyMeter()],
     [Scaffold()],
 ]
 
@@ -41,6 +29,26 @@ CASES = [
 @pytest.mark.parametrize("callbacks", CASES, ids=lambda callbacks: type(callbacks[0]).__name__)
 def test_our_stages_and_examples_keep_the_contract(callbacks):
     check_stage(*callbacks)
+
+
+class EveryRule(ours.ClosedFormPowerControl):
+    """Plays each rule on a copy of the record, and logs its weights, so that one check covers them all."""
+
+    def __init__(self, *rules):
+        super().__init__()
+        self.rules = rules
+
+    def on_power_control(self, record):
+        super().on_power_control(record)
+        for rule in self.rules:
+            rule.on_power_control(trial := copy.copy(record))
+            assert trial.problem.budget_use(trial.amplitudes) < 1 + 1e-6
+            record.metrics |= {f"{type(rule).__name__}/{k}": weight for k, weight in enumerate(trial.weights)}
+
+
+def test_the_other_rules_keep_the_contract():
+    rules = ours.MSEThreshold, ours.TruncatedInversion, ours.ChannelInversion, FullPower, ours.MSEOptimal, WeakerLink
+    check_stage(EveryRule(*(rule() for rule in rules)))
 
 
 class Forgetful(RoundCallback):
@@ -63,7 +71,7 @@ class Greedy(FullPower):
 
 
 class Meddler(FullPower):
-    def on_broadcast(self, record):
+    def on_signals(self, record):
         record.received[0, 0] += 1
 
 
@@ -78,7 +86,7 @@ class Overwriter(RoundCallback):
         ([Forgetful()], "does not resume exactly.*round 3, rounds seen"),
         ([FirstRowOnly()], "another result on two ranks"),
         ([Greedy()], "4 times their power budget"),
-        ([Meddler()], "on_broadcast changes record.broadcast"),
+        ([Meddler()], "on_signals changes record.broadcast"),
         ([Overwriter()], "on_power_control changes record.power"),
     ],
 )

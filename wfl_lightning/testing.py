@@ -4,8 +4,7 @@ import copy
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
-from dataclasses import fields, is_dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import TensorDataset
 
 from wfl_lightning.callbacks import AirCompAggregation, ClosedFormPowerControl, Need, RoundCallback, WirelessChannel
@@ -22,21 +21,15 @@ from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.devices.workers import can_fork
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.module import FederatedModule
-from wfl_lightning.rounds.callback import HOOKS
-from wfl_lightning.rounds.outputs import PARTS
+from wfl_lightning.rounds.guard import BreachError
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.streams import seeded_globals, stream
-from wfl_lightning.wireless import PowerProblem
 
 __all__ = ["check_stage"]
 
 _ROUNDS, _CUT = 5, 2
 _TOLERANCE = 1e-6
-# What a callback may change although it does not own it.
-_OPEN_TO_EDITS = {part.open_in: part.name for part in PARTS if part.open_in is not None}
-_OWNERS = {part.name: part.owner for part in PARTS} | {"sends_updates": "aggregation"}
-_GIVEN = ("global_model", "devices", "shares", "learning_rate")
 
 
 def check_stage(stage: RoundCallback, *others: RoundCallback, devices: int = 6, cohort: int | None = 4) -> None:
@@ -61,10 +54,14 @@ def check_stage(stage: RoundCallback, *others: RoundCallback, devices: int = 6, 
             return _fit(Path(scratch, folder), [*own, *extra], devices, cohort, **options)
 
         watched = copy.deepcopy(callbacks)
-        for hook in HOOKS:
-            setattr(watched[0], hook, _guarded(watched[0], hook))
+        # Our own stages play unguarded, unless one of their methods is set on the object.
+        for callback in watched:
+            vars(callback)["check_plan"] = callback.check_plan
         checkpoint = Path(scratch, "cut.ckpt")
-        whole = fit("whole", watched, _BudgetAudit(name), _SaveMidway(checkpoint))
+        try:
+            whole = fit("whole", watched, _BudgetAudit(name), _SaveMidway(checkpoint))
+        except BreachError as breach:
+            raise AssertionError(str(breach)) from breach
         resumed = fit("resumed", copy.deepcopy(callbacks), checkpoint=checkpoint)
         _compare(whole[_CUT:], resumed, 0, f"{name} does not resume exactly. Is all its state in `state_dict`?")
         shared = fit("ranks", copy.deepcopy(callbacks), ranks=2)
@@ -157,34 +154,3 @@ class _BudgetAudit(RoundCallback):
         problem, amplitudes = record.power.problem, record.power.amplitudes
         if problem is not None and amplitudes is not None and (use := problem.budget_use(amplitudes)) > 1 + _TOLERANCE:
             raise AssertionError(f"With {self._name}, devices spend {use:.6g} times their power budget.")
-
-
-def _guarded(callback: RoundCallback, hook: str) -> Callable[..., Any]:
-    original = getattr(callback, hook)
-    owned = {name for name, owner in _OWNERS.items() if owner is not None and owner == callback.stage}
-    editable = _OPEN_TO_EDITS.get(hook) if callback.stage is None or hook == "on_after_local_training" else None
-    foreign = [name for name in (*_OWNERS, *_GIVEN) if name not in owned and name != editable]
-
-    def guarded(record: Round, *arguments: Any) -> Any:
-        before, active = {name: _snapshot(vars(record).get(name)) for name in foreign}, record.active.copy()
-        record.turn = None  # lifts the record's own guard, so that every breach ends in the same AssertionError
-        result = original(record, *arguments)
-        changed = [name for name in foreign if _snapshot(vars(record).get(name)) != before[name]]
-        if (record.active & ~active).any():  # a callback may silence a device, but not wake one
-            changed.append("active")
-        if changed:
-            raise AssertionError(f"{type(callback).__name__}.{hook} changes record.{changed[0]}, which is not its own.")
-        return result
-
-    return guarded
-
-
-def _snapshot(value: Any) -> Any:
-    """A copy that compares bit for bit."""
-    if is_dataclass(value):
-        return [_snapshot(getattr(value, field.name)) for field in fields(value)]
-    if isinstance(value, PowerProblem):
-        return [_snapshot(inner) for inner in vars(value).values()]
-    if isinstance(value, Tensor | np.ndarray):
-        return np.asarray(value).tobytes()
-    return repr(value)

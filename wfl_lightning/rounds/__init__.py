@@ -1,1 +1,1 @@
-"""The round: its record, its phases, the devices that train in it, and the checks before the first."""
+"""The round: its record, its stages and its phases."""

@@ -45,7 +45,7 @@ class ExactMean(RoundCallback):
 
     def on_aggregate(self, record: Round) -> None:
         model = record.global_model
-        mean = record.weighted_sum(record.weights, record.signal, model)
+        mean = record.sum_of_signals(record.weights)
         if record.sends_updates or not record.weights.any():
             mean += model
-        record.write(Reception(mean.to(model)))
+        record.write(Reception(mean.to(model), follows_bound=True))

@@ -3,11 +3,12 @@
 Arrays have an entry for each of the round's K devices. Matrices have a row for each device that this rank holds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from wfl_lightning.state.snapshot import Changes
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power.problem import PowerProblem
@@ -29,8 +30,14 @@ class Links(Part):
     """The channel in both directions, by antenna where the server has several.
 
     Attributes:
+        downlink: From the server to the round's devices.
+        uplink: From them to the server.
         noise_share: The share of a receiver's complex noise power that a link's `noise_variance` is.
         subcarriers: The uplink by subcarrier, where the channel has them.
+
+    Example:
+        >>> Links(downlink=Link.perfect(3), uplink=Link.perfect(3)).uplink.gains.tolist()
+        [1.0, 1.0, 1.0]
     """
 
     name, owner = "links", "channel"
@@ -64,19 +71,27 @@ class TransmitBeam(Beam):
 
 @dataclass(frozen=True, eq=False)
 class Broadcast(Part):
-    """What each device starts from, and its error's variance per parameter."""
+    """What each device starts from, and its error's variance per parameter. A draw has only the variance."""
 
     name, owner, open_in = "broadcast", "channel", "on_broadcast"
-    received: Tensor
+    received: Tensor | None
     variance: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class LocalModels(Part):
-    """The models that local training gave."""
+    """All that the devices come back with. Nothing else of theirs reaches the server.
+
+    Attributes:
+        models: The trainable parameters, which go over the air. A device that did not stay finite has a row of NaN.
+        buffers: The floating-point buffers, such as BatchNorm's, which the server averages free of noise.
+        changes: Whatever else training changed in the network, by the device's position in the round.
+    """
 
     name, owner, open_in = "training", None, "on_after_local_training"
     models: Tensor
+    buffers: Tensor | None = None
+    changes: dict[int, Changes] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,17 +154,19 @@ class Reception(Part):
     """What the server makes of the uplink.
 
     Attributes:
-        aggregate: The model that it will step towards.
+        aggregate: The model that it will step towards. A draw has none.
         airtime: What the uplink took, if that is known.
         noise: The variance per parameter that the receiver adds, if not the paper's σ_u²/ζ².
-        follows_bound: Whether the aggregate is the one weighted sum that G(t) describes.
+        follows_bound: Whether the aggregate is the one weighted sum that G(t) describes. None if that is not known.
+        gains: In a draw, the factor a_k ρ_k with which each signal enters the aggregate.
     """
 
     name, owner, open_in = "reception", "aggregation", "on_aggregate"
-    aggregate: Tensor
+    aggregate: Tensor | None
     airtime: Airtime | None = None
     noise: float | None = None
-    follows_bound: bool = True
+    follows_bound: bool | None = None
+    gains: Floats | None = None
 
 
 PARTS: tuple[type[Part], ...] = (

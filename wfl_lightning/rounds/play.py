@@ -7,23 +7,20 @@ import numpy as np
 from lightning import Callback
 from torch import Tensor
 
-from wfl_lightning.rounds import outputs
-from wfl_lightning.rounds.callback import RoundCallback, may_draw_globally, overrides
 from wfl_lightning.rounds.device_state import begin_round
+from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.rounds.short_names import Turn
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError, check_count, check_number
 from wfl_lightning.support.streams import seeded_globals
-from wfl_lightning.wireless.channels.links import Link
 
 # Ranks must agree on every draw, except where each works on devices of its own.
 _PHASES_ON_OWN_DEVICES = ("on_broadcast", "on_after_local_training", "on_signals")
 _MAX_DEVICES_LOGGED = 256
 
 
-def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[Round], Tensor]) -> Tensor:
+def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[Round], Tensor | LocalModels]) -> Tensor:
     """Play a round from its start to aggregation, and return the aggregate, shape (d,).
 
     Args:
@@ -46,9 +43,7 @@ def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[R
         _play("on_broadcast", record, stages)
         _settle_steps(record, planned_steps)
         _collect_local_hooks(record, stages)
-        record.write(outputs.LocalModels(train(record).detach()))
-        if record.local_models.shape != record.received.shape:
-            raise InputError(f"`train` must return shape {tuple(record.received.shape)}: one row for each device.")
+        _train(record, train)
         _play("on_after_local_training", record, stages)
         _play("on_signals", record, stages)
         _play("on_receive_beam", record, stages)
@@ -63,6 +58,7 @@ def finish_round(record: Round, callbacks: Iterable[Callback]) -> None:
 
     Example:
         >>> import torch
+        >>> from wfl_lightning.callbacks import RoundCallback
         >>> class Report(RoundCallback):
         ...     def on_round_end(self, record):
         ...         print(record.weights)
@@ -77,58 +73,34 @@ def finish_round(record: Round, callbacks: Iterable[Callback]) -> None:
 
 @contextmanager
 def _in_play(record: Round, callbacks: Iterable[Callback]) -> Iterator[Stages]:
-    record.stages = Stages(callbacks)
+    record.stages = callbacks if isinstance(callbacks, Stages) else Stages(callbacks)
     try:
         yield record.stages
     finally:
         record.stages = None
 
 
-def _taking_part(hook: str, stages: Stages) -> list[RoundCallback]:
-    return [callback for callback in stages if overrides(callback, hook)]
-
-
 def _play(hook: str, record: Round, stages: Stages) -> None:
-    callbacks = _taking_part(hook, stages)
-    if hook == "on_signals" and stages.owners["aggregation"] not in callbacks:
+    turns = stages.turns(hook)
+    if hook == "on_signals" and not any(turn.callback.stage == "aggregation" for turn in turns):
         record.measure_signals()  # an uplink that encodes nothing sends plain models or updates
-    with _seeded_phase(hook, record) if any(map(may_draw_globally, callbacks)) else nullcontext():
-        for callback in callbacks:
-            with _turn_of(callback, hook, record):
-                getattr(callback, hook)(record)
+    seeding: AbstractContextManager[None] = nullcontext()
+    if any(turn.may_run_users_code for turn in turns):
+        rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
+        seeding = seeded_globals(record.stream(hook, rank), record.global_model.device)
+    with seeding:
+        for turn in turns:
+            turn.play(record)
 
 
-def _seeded_phase(hook: str, record: Round) -> AbstractContextManager[None]:
-    rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
-    return seeded_globals(record.stream(hook, rank), record.global_model.device)
-
-
-@contextmanager
-def _turn_of(callback: RoundCallback, hook: str, record: Round) -> Iterator[None]:
-    """Let a callback write only its own stage's output."""
-    stages = [] if callback.stage is None else [callback.stage]
-    stages += [need.stage for need in callback.asks if need == Need.PERFECT_LINKS]  # if the channel has not obliged
-    name = type(callback).__name__
-    before = _arrays_of_others(record, stages)
-    record.turn = Turn(name, hook, tuple(stages))
-    try:
-        yield
-    finally:
-        record.turn = None
-    after = _arrays_of_others(record, stages)
-    if changed := [part for part, values in before.items() if after[part] != values]:
-        raise InputError(f"{name}.{hook} changes record.{changed[0]} in place, which is another stage's output.")
-
-
-def _arrays_of_others(record: Round, stages: list[str]) -> dict[str, bytes]:
-    """The values, one for each device, that other stages have written and that nobody else may change."""
-    found = {}
-    for part in outputs.PARTS:
-        if part.name in vars(record) and part.owner not in stages and part.open_in is None:
-            for field, value in vars(getattr(record, part.name)).items():
-                arrays = vars(value).values() if isinstance(value, Link) else [value]
-                found[f"{part.name}.{field}"] = b"".join(a.tobytes() for a in arrays if isinstance(a, np.ndarray))
-    return found
+def _train(record: Round, train: Callable[[Round], Tensor | LocalModels]) -> None:
+    trained = train(record)
+    if isinstance(trained, Tensor):
+        if trained.shape != record.received.shape:
+            raise InputError(f"`train` must return shape {tuple(record.received.shape)}: one row for each device.")
+        # An edit of the local models must not reach what the devices received.
+        trained = LocalModels(trained.detach().clone() if trained is record.received else trained.detach())
+    record.write(trained)
 
 
 def _settle_steps(record: Round, planned_steps: int) -> None:
@@ -147,15 +119,11 @@ def _settle_steps(record: Round, planned_steps: int) -> None:
 
 
 def _collect_local_hooks(record: Round, stages: Stages) -> None:
-    callbacks = _taking_part("local_hook", stages)
-    if not callbacks:
+    if not (turns := stages.turns("local_hook")):
         return
     for device in record.held_devices[record.active[record.held]].tolist():
-        hooks = []
         with seeded_globals(record.stream("local_hook", device), record.global_model.device):
-            for callback in callbacks:
-                with _turn_of(callback, "local_hook", record):
-                    hooks.append(callback.local_hook(record, device))
+            hooks = [turn.play(record, device) for turn in turns]
         record.local_hooks[device] = tuple(hook for hook in hooks if hook is not None)
 
 

@@ -1,8 +1,8 @@
 """The record that a round's stages fill in."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -12,15 +12,19 @@ from torch import Tensor
 
 from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds import outputs
+from wfl_lightning.rounds.guard import Guard
 from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.rounds.short_names import ShortNames
 from wfl_lightning.state.vectors import CACHED_VALUES, empty_like, squared_norm, widened
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.streams import stream
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.bound import Bound, Theory
+from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.power.problem import PowerProblem
+
+Value = TypeVar("Value")
 
 
 class StagesInPlay(Protocol):
@@ -36,7 +40,18 @@ class StagesInPlay(Protocol):
 
 
 class Plan(NamedTuple):
-    """The size of a fit, for callbacks to check before it starts."""
+    """The size of a fit, for callbacks to check before it starts.
+
+    Attributes:
+        rounds: The rounds of the fit, or None if it has no set end.
+        devices: The devices of the federation.
+        cohort: The devices in each round.
+        rules: The version of the rules that the run follows.
+
+    Example:
+        >>> Plan(rounds=400, devices=100, cohort=20).cohort
+        20
+    """
 
     rounds: int | None
     devices: int
@@ -53,8 +68,102 @@ class GradientMoments(NamedTuple):
     """F(w(t))"""
 
 
+class LinearReception(NamedTuple):
+    """What a linear uplink made of the signals, without and with the receiver's noise."""
+
+    noiseless: Tensor
+    noisy: Tensor
+
+
+class _ShortName(Generic[Value]):
+    """Stands for a field of one of the record's parts, as `record.weights` does for `record.power.weights`.
+
+    Setting it amends the part. A part that is not yet written is written once all its fields have been set.
+
+    Args:
+        places: Each part and field that may hold the value. The first part that has been written answers.
+    """
+
+    def __init__(self, *places: tuple[type[outputs.Part], str]) -> None:
+        self._places = places
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def _place_in(self, record: "Round") -> tuple[type[outputs.Part], str]:
+        for place in self._places:
+            if place[0].name in vars(record):
+                break
+        return place
+
+    def __get__(self, record: "Round", owner: type | None = None) -> Value:
+        if record is None:
+            return self
+        part, name = self._place_in(record)
+        written = vars(record).get(part.name)
+        value = record._drafts.get(part, {}).get(name) if written is None else getattr(written, name)
+        return record._in_place_of(self._name) if value is None else value
+
+    def __set__(self, record: "Round", value: Value) -> None:
+        part, name = self._place_in(record)
+        if record.guard is not None:
+            record.guard.check_assignment(part.name, f"{part.name}.{name}")
+        if part.name in vars(record):
+            setattr(record, part.name, replace(vars(record)[part.name], **{name: value}))
+            return
+        draft = record._drafts.get(part, {}) | {name: value}
+        record._drafts = record._drafts | {part: draft}  # a new mapping, since a copy of the record shares the old one
+        if all(entry.name in draft for entry in fields(part) if entry.default is entry.default_factory is MISSING):
+            setattr(record, part.name, part(**draft))
+
+
+class _Parts:
+    """The stages' parts of a record, each absent until it is written, and short names for their fields."""
+
+    links: outputs.Links
+    limits: outputs.Limits | None = None
+    transmit_beam: outputs.TransmitBeam
+    broadcast: outputs.Broadcast
+    training: outputs.LocalModels
+    signals: outputs.Signals
+    flat_equivalent: outputs.FlatEquivalent
+    receive_beam: outputs.ReceiveBeam
+    power: outputs.Power
+    reception: outputs.Reception
+
+    downlink = _ShortName[Link]((outputs.TransmitBeam, "link"), (outputs.Links, "downlink"))
+    """The downlink; once its beam is chosen, the effective one."""
+    uplink = _ShortName[Link](
+        (outputs.ReceiveBeam, "link"), (outputs.FlatEquivalent, "link"), (outputs.Links, "uplink")
+    )
+    """The uplink; once its beam or its subcarriers are chosen, the effective one."""
+    received = _ShortName[Tensor]((outputs.Broadcast, "received"))
+    """What the held devices start from, shape (held, d). Before the broadcast, copies of the global model."""
+    downlink_variance = _ShortName[Floats]((outputs.Broadcast, "variance"))
+    """The noise variance per parameter in each received model, shape (K,)."""
+    local_models = _ShortName[Tensor]((outputs.LocalModels, "models"))
+    """What the held devices trained, shape (held, d)."""
+    local_buffers = _ShortName[Tensor]((outputs.LocalModels, "buffers"))
+    """Their floating-point buffers, one row each, which the server averages with the weights ρ and no noise."""
+    signal_energy = _ShortName[Floats]((outputs.Signals, "energy"))
+    """‖v_k‖², shape (K,)."""
+    problem = _ShortName[PowerProblem]((outputs.Power, "problem"))
+    """What power control solved."""
+    amplitudes = _ShortName[Floats]((outputs.Power, "amplitudes"))
+    """p, shape (K,)."""
+    receive_scale = _ShortName[float]((outputs.Power, "receive_scale"))
+    """ζ."""
+    weights = _ShortName[Floats]((outputs.Power, "weights"))
+    """ρ, shape (K,)."""
+    aggregate = _ShortName[Tensor]((outputs.Reception, "aggregate"))
+    """The model that the server will step towards, shape (d,)."""
+
+    guard: Guard | None = None
+    """That of the hook in play. None when hooks are called by hand, and then anything may be written."""
+
+
 @dataclass(eq=False)
-class Round(ShortNames):
+class Round(_Parts):
     """One communication round, for K devices and d parameters.
 
     Arrays have one entry per device of the round. The matrices `received` and `local_models` have one row per
@@ -74,6 +183,7 @@ class Round(ShortNames):
         device_steps: The local steps of every device of the federation. Default: E. Callbacks may change them
             before local training; a device with 0 steps sits the round out.
         rules: The version of the rules that the run follows. Only a stored run has an earlier one.
+        local_momentum: That of the devices' SGD in this round. None unless they all use one plain momentum.
 
     Example:
         >>> record = Round(1, torch.zeros(4), sizes=[10, 30], learning_rate=0.1, local_steps=5)
@@ -93,6 +203,10 @@ class Round(ShortNames):
     probe: Callable[[], GradientMoments] | None = None
     device_steps: NDArray[np.int64] | None = None
     rules: int = LATEST_RULES
+    local_momentum: float | None = 0.0
+
+    has_models: ClassVar[bool] = True
+    """False in a draw with no training, whose signals are known only by their power."""
 
     def __post_init__(self) -> None:
         self.global_model = self.global_model.detach()
@@ -107,11 +221,27 @@ class Round(ShortNames):
         self.sends_updates = False
         self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.metrics: dict[str, float] = {}
-        # Set while `communicate` or `finish_round` plays this record, and None when hooks are called by hand.
-        self.stages: StagesInPlay | None = None
+        self.stages: StagesInPlay | None = None  # set while `communicate` or `finish_round` plays this record
+        self.linear: LinearReception | None = None
+        self.silenced_by: dict[int, Mask] = {}  # by the id of the callback, which alone may wake those devices again
+        self._drafts: dict[type[outputs.Part], dict[str, Any]] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self.guard is not None:
+            self.guard.check_assignment(name, name)
+        object.__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"stages": None, "turn": None}  # a copy is not in play
+        return vars(self) | {"stages": None, "guard": None}  # a copy is not in play
+
+    def _in_place_of(self, short_name: str) -> Any:
+        """Answer for a short name that has no value yet."""
+        if short_name != "received":
+            raise AttributeError(f"record.{short_name} comes later in the round, or not at all with these stages.")
+        copies = empty_like(self.global_model, len(self.held)).copy_(self.global_model)
+        draft = self._drafts.get(outputs.Broadcast, {}) | {"received": copies}
+        self._drafts = self._drafts | {outputs.Broadcast: draft}
+        return copies
 
     @property
     def bound(self) -> Bound:
@@ -123,9 +253,6 @@ class Round(ShortNames):
         if self.stages is not None and part.name in vars(self):
             raise InputError(f"record.{part.name} was written twice in round {self.number}. Its stage writes it once.")
         setattr(self, part.name, part)
-
-    def _untouched_models(self) -> Tensor:
-        return empty_like(self.global_model, len(self.held)).copy_(self.global_model)
 
     def asks_for(self, need: Need) -> bool:
         """Whether some callback has `need` in its `asks`."""
@@ -175,12 +302,20 @@ class Round(ShortNames):
         self.active = self.gather(self.active[self.held]).astype(bool) & finite
         self.metrics["devices/non_finite"] = int((~finite).sum())
 
+    def note_linear(self, noiseless: Tensor, aggregate: Tensor) -> None:
+        """Say that the uplink's `aggregate` is `noiseless` plus noise, so that the two errors are logged apart."""
+        self.linear = LinearReception(noiseless, aggregate.to(self.global_model, copy=True))
+
     def predicted_noise(self) -> float:
         """The variance per parameter that the two links add to the aggregate."""
         heard = (self.weights > 0) & (not self.sends_updates)
         downlink = self.weights[heard] ** 2 @ self.downlink_variance[heard]
         stated = self.reception.noise if "reception" in vars(self) else None
         return float(downlink + (self.uplink.noise_variance / self.receive_scale**2 if stated is None else stated))
+
+    def sum_of_signals(self, weights: Floats) -> Tensor:
+        """Σ weights[k] × what device k transmits, over the devices of all ranks, in double precision."""
+        return self.weighted_sum(weights, self.signal, self.global_model)
 
     def weighted_sum(self, weights: Floats, vector_of: Callable[[int], Tensor], like: Tensor) -> Tensor:
         """Σ weights[k] × vector_of(k's row), over the devices of all ranks, in double precision."""

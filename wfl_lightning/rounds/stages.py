@@ -1,16 +1,20 @@
 """Who owns each stage of a round, and whether the owners fit together."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
+import numpy as np
 from lightning import Callback
 
-from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.callback import HOOKS, RoundCallback, may_draw_globally, overrides
 from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
+from wfl_lightning.rounds.guard import Guard
+from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.support.errors import InputError, check_choice
+from wfl_lightning.wireless.arrays import Mask
 
-# The order within a phase. Callbacks with no stage come last, in the order of their list.
-STAGES = ("channel", "participation", "beams", "attack", "privacy", "power", "aggregation", "gap", "cost")
 _RADIO = {
     "channel": "a channel (WirelessChannel)",
     "power": "power control (such as SDRPowerControl)",
@@ -18,11 +22,47 @@ _RADIO = {
 }
 
 
+class Turn:
+    """One hook of one callback. Wherever a user's code may run in it, it plays under a guard."""
+
+    def __init__(self, callback: RoundCallback, hook: str) -> None:
+        self.callback, self._hook = callback, hook
+        self.may_run_users_code = may_draw_globally(callback)
+        stages = [] if callback.stage is None else [callback.stage]
+        if Need.PERFECT_LINKS in callback.asks:  # it writes them itself if the channel has not
+            stages.append(Need.PERFECT_LINKS.stage)
+        self._guard = Guard(f"{type(callback).__name__}.{hook}", hook, tuple(stages))
+
+    def play(self, record: Round, *arguments: Any) -> Any:
+        method = getattr(self.callback, self._hook)
+        if not self.may_run_users_code:
+            return method(record, *arguments)
+        noted, was_active = self._guard.note(vars(record)), record.active.copy()
+        record.guard = self._guard
+        try:
+            result = method(record, *arguments)
+        finally:
+            record.guard = None
+        self._guard.check_edits(noted)
+        if (record.active != was_active).any():
+            self._check_active(record, was_active)
+        return result
+
+    def _check_active(self, record: Round, was_active: Mask) -> None:
+        is_active = record.active = np.asarray(record.active, dtype=bool)
+        own = record.silenced_by.get(id(self.callback), False) | (was_active & ~is_active)
+        record.silenced_by[id(self.callback)] = own
+        woken = is_active & ~was_active & ~own
+        self._guard.check_not_woken(record.held_devices[woken[record.held]])  # other ranks decide on their own devices
+
+
 class Stages:
     """The round callbacks of a list, completed by defaults and checked. Iterating gives them in the round's order."""
 
     def __init__(self, callbacks: Iterable[Callback]) -> None:
         given = [callback for callback in callbacks if isinstance(callback, RoundCallback)]
+        self._built_from = _declarations(given)
+        self._turns: dict[str, list[Turn]] = {}
         self.owners = _owners(given)
         self._ordered = [self.owners[stage] for stage in STAGES if stage in self.owners]
         self._ordered += [callback for callback in given if callback.stage is None]
@@ -36,6 +76,17 @@ class Stages:
 
     def __iter__(self) -> Iterator[RoundCallback]:
         return iter(self._ordered)
+
+    def turns(self, hook: str) -> list[Turn]:
+        """The callbacks that take part in a phase, in order."""
+        if hook not in self._turns:
+            self._turns[hook] = [Turn(callback, hook) for callback in self if overrides(callback, hook)]
+        return self._turns[hook]
+
+    def renewed(self, callbacks: Iterable[Callback]) -> "Stages":
+        """Return these stages, or new ones if the callbacks or what they declare have changed."""
+        given = [callback for callback in callbacks if isinstance(callback, RoundCallback)]
+        return self if _declarations(given) == self._built_from else Stages(given)
 
     def offer(self, need: Need) -> bool:
         """Whether the need is met, by its stage's own settings or on request."""
@@ -59,6 +110,21 @@ class Stages:
             owner = self.owners.get(need.stage)
             lack = f"{type(owner).__name__} does not offer" if owner else f"no {need.stage} callback is there to offer"
             raise InputError(f"{type(callback).__name__} needs {need.what}, which {lack}. {need.remedy}")
+
+
+def _declarations(given: list[RoundCallback]) -> list[object]:
+    """All that `Stages` reads of the callbacks. Default stages are new objects each time, so they never match."""
+    return [
+        (
+            id(callback),
+            callback.stage,
+            [tuple(needs) for needs in (callback.needs, callback.offers, callback.asks, callback.refuses)],
+            callback.default_stages(),
+            vars(callback).keys() & HOOKS,
+            may_draw_globally(callback),
+        )
+        for callback in given
+    ]
 
 
 def _owners(given: list[RoundCallback]) -> dict[str, RoundCallback]:

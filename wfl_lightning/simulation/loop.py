@@ -11,13 +11,14 @@ import numpy as np
 from lightning import Callback
 from torch import Tensor
 
-from wfl_lightning.devices.fleet import Fleet, Reports
+from wfl_lightning.devices.fleet import Fleet
 from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.preflight.local_optimizer import check_local_optimizer
 from wfl_lightning.preflight.run import ExecutionPlan, check_it_fits, check_size
 from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.rounds.stages import Stages
@@ -68,6 +69,7 @@ class Simulation:
         self._evaluator = Evaluator(plan.scoring, plan.site.ranks)
         self._watch = DivergenceWatch(settings.server_optimizer is not None)
         self._scored: WeightsSeen | None = None
+        self._stages = Stages(())
 
     @property
     def engine(self) -> EngineChoice:
@@ -112,28 +114,28 @@ class Simulation:
             record = self._new_record(number, settings, state.weights, rate)
             if settings.devices_remember:
                 callbacks = [*callbacks, self._memory]
-            reports: list[Reports] = []
+            stages = self._stages = self._stages.renewed(callbacks)
             overwritten: Changes = {}  # the probe measures at w(t), even after the server has stepped
 
-            def train(record: Round) -> Tensor:
+            def train(record: Round) -> LocalModels:
                 with timing(seconds, "time/local_training"):
-                    reports.append(self._fleet.train(record, state.statistics, rescaled(options, record.learning_rate)))
-                return reports[0].models
+                    trained = self._fleet.train(record, state.statistics, rescaled(options, record.learning_rate))
+                return trained if isinstance(trained, LocalModels) else LocalModels(*trained)
 
             def probe() -> GradientMoments:
                 with timing(seconds, "time/probe"):
                     return self._fleet.probe(record, state, overwritten)
 
             record.probe = probe
-            communicate(record, callbacks, train)
+            communicate(record, stages, train)
             self._watch.note(record)
             self._rates.note_loss(number, record.metrics["train/loss"])
-            overwritten |= self._server.step(self._fleet.sharing, record, reports[0], take_step)
+            overwritten |= self._server.step(self._fleet.sharing, record, take_step)
             self._watch.check_finite(number, self._fleet.flat)
             if evaluate:
                 with timing(seconds, "time/evaluation"):
                     record.metrics |= self._score(number, settings)
-            finish_round(record, callbacks)
+            finish_round(record, stages)
             record.probe = None  # it refers to the record, whose models would then wait for the garbage collector
         return RoundResult(record.metrics, record.learning_rate, seconds)
 

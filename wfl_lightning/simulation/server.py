@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from wfl_lightning.devices.fleet import Reports
 from wfl_lightning.preflight.settings import MakeOptimizer
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.averaging import merged, renew_derived_weights, renew_spectral_norms
@@ -81,12 +80,11 @@ class Server:
                 first | {"params": [parameters[name] for name in names]} for names in group_names
             ]
 
-    def step(
-        self, sharing: Sharing, record: Round, reports: Reports, take_step: Callable[..., object] | None
-    ) -> Changes:
+    def step(self, sharing: Sharing, record: Round, take_step: Callable[..., object] | None) -> Changes:
         """Step towards the aggregate, or stay if nobody was heard. Lightning counts rounds by calls of `take_step`.
 
-        Return the statistics and other state as they were, if more than the two vectors has changed.
+        If the devices changed more than parameters and floating-point buffers, return the values that this replaced,
+        and the buffers'. The gradient probe needs them to measure at w(t). Otherwise return nothing.
         """
         heard = bool(record.weights.any())
 
@@ -96,26 +94,28 @@ class Server:
                 return weights.new_zeros(())
             difference = weights.sub_(record.aggregate)
             for parameter, piece in pieces(sharing.parameters.values(), difference):
-                parameter.grad = piece.to(parameter.dtype, copy=True)
+                # With the parameter's strides, since a fused optimiser walks through the memory of both.
+                parameter.grad = torch.empty_like(parameter).copy_(piece)
             return difference @ difference / 2
 
         for parameter in self._optimized():
             parameter.grad = None
         step: Callable[..., object] = take_step or self.optimizer.step
         step(pull_towards_aggregate)
-        return self._adopt_state(sharing, record, reports) if heard else {}
+        return self._adopt_state(sharing, record) if heard else {}
 
-    def _adopt_state(self, sharing: Sharing, record: Round, reports: Reports) -> Changes:
+    def _adopt_state(self, sharing: Sharing, record: Round) -> Changes:
         """Give the global model the state that does not go over the air."""
         layers, shares = sharing.flat.layers, record.weights / record.weights.sum()
-        by_position = {key: own for rank in record.ranks.exchange(reports.changes) for key, own in rank.items()}
+        by_position = {key: own for rank in record.ranks.exchange(record.training.changes) for key, own in rank.items()}
         heard = np.flatnonzero(shares)
-        changes = [by_position.get(int(position), {}) for position in heard]
+        changes = [by_position.get(position, {}) for position in heard.tolist()] if by_position else []
         names = sorted(set().union(*changes))
         overwritten = present_values(layers, [*names, *sharing.flat.statistic_names]) if names else {}
         # A convex combination, so variances stay positive whatever the scheme and the server optimiser do.
-        like = reports.statistics.new_empty(reports.statistics.shape[1])
-        fill(sharing.statistics.values(), record.weighted_sum(shares, reports.statistics.__getitem__, like))
+        if (buffers := record.local_buffers).shape[1]:
+            like = buffers.new_empty(buffers.shape[1])
+            fill(sharing.statistics.values(), record.weighted_sum(shares, buffers.__getitem__, like))
         if names:
             stepped = sharing.read().weights
             for name in names:

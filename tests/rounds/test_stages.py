@@ -125,24 +125,3 @@ def test_asking_for_a_need_does_not_make_it_true():
     wishful = type("Wishful", (RoundCallback,), {"asks": (Need.PERFECT_CSI,)})()
     with pytest.raises(InputError, match="Wishful asks for exact knowledge of the uplink, which no stage provides"):
         play([wishful, needing(Need.PERFECT_CSI), *wireless(uplink_csi_error=0.1)])
-
-
-def halve_in_place(record):
-    record.weights[0] /= 2
-
-
-@pytest.mark.parametrize(
-    ("hook", "change", "cause"),
-    [
-        ("on_power_control", lambda record: setattr(record, "weights", record.shares), "output of the power stage"),
-        ("on_round_start", lambda record: setattr(record, "weights", record.shares), "output of the power stage"),
-        ("on_aggregate", lambda record: setattr(record, "power", record.power), "output of the power stage"),
-        ("on_broadcast", lambda record: setattr(record, "uplink", record.downlink), "output of the channel stage"),
-        ("on_round_end", lambda record: setattr(record, "aggregate", record.global_model), "only on_aggregate may"),
-        ("on_power_control", halve_in_place, "changes record.power.weights in place"),
-    ],
-)
-def test_a_callback_cannot_overwrite_a_stages_output(hook, change, cause):
-    meddler = type("Meddler", (RoundCallback,), {hook: lambda self, record: change(record)})()
-    with pytest.raises(InputError, match=f"Meddler.{hook} .*{cause}"):
-        play([meddler, *wireless()])

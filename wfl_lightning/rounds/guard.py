@@ -1,0 +1,109 @@
+"""Who may change what in a round's record. Fits, `communicate` and `check_stage` all keep to this one guard."""
+
+from collections.abc import Collection, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from wfl_lightning.rounds.outputs import PARTS, Part
+from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.torch_private import change_count
+from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.uplinks.subcarriers import Subcarriers
+
+_BEFORE_TRAINING = ("on_round_start", "on_transmit_beam", "on_broadcast", "local_hook")
+# What the record holds besides the stages' parts, with the hooks in which any callback may change it.
+_GIVEN = {
+    "global_model": (),
+    "devices": (),
+    "shares": (*_BEFORE_TRAINING, "on_after_local_training"),
+    "learning_rate": _BEFORE_TRAINING,
+    "local_steps": _BEFORE_TRAINING,
+    "device_steps": _BEFORE_TRAINING,
+    "sends_updates": ("on_round_start",),
+}
+# A larger tensor is watched by torch's count of changes, which misses a write through NumPy or `.data`.
+_MOST_VALUES_COMPARED = 4096
+
+
+class BreachError(InputError):
+    """A callback changed something in the record that is not its own."""
+
+
+class Guard:
+    """Watches one hook of one callback. The record asks it before each assignment, and it finds edits in place.
+
+    Args:
+        who: The callback and the hook, for messages.
+        hook: The hook's name.
+        stages: Those whose parts the callback may write.
+    """
+
+    def __init__(self, who: str, hook: str, stages: tuple[str, ...]) -> None:
+        self.who = who
+        self._closed = _closed_to(stages, hook)
+
+    def check_assignment(self, name: str, path: str) -> None:
+        """Refuse to set the record's attribute `name`, or the field of it that `path` names, unless that is allowed."""
+        if name in self._closed:
+            raise BreachError(f"{self.who} changes record.{path}, {self._closed[name]}")
+
+    def note(self, held: dict[str, Any]) -> list[tuple[str, Any, object]]:
+        """Return each array that the hook must leave alone, with its path and its present contents."""
+        found = (pair for name in self._closed if name in held for pair in _arrays_in(name, held[name]))
+        return [(path, array, _contents(array)) for path, array in found]
+
+    def check_edits(self, noted: list[tuple[str, Any, object]]) -> None:
+        for path, array, contents in noted:
+            if _contents(array) != contents:
+                self.check_assignment(path.partition(".")[0], f"{path} in place")
+
+    def check_not_woken(self, devices: Collection[int]) -> None:
+        """Refuse if there are any `devices`, which something else had silenced and this hook has made active."""
+        if len(devices):
+            raise BreachError(
+                f"{self.who} changes record.active to wake device {min(devices)}, which another callback or stage has "
+                "silenced. Only clear entries, as in `record.active &= chosen`."
+            )
+
+
+@cache
+def _closed_to(stages: tuple[str, ...], hook: str) -> dict[str, str]:
+    """The record's attributes that an owner of these stages must not change in this hook, each with the reason."""
+    closed = {name: _why_closed(hooks) for name, hooks in _GIVEN.items() if hook not in hooks}
+    if "aggregation" in stages:
+        closed.pop("sends_updates", None)
+    for part in PARTS:
+        if part.owner in stages or part.open_in == hook:
+            continue
+        closed[part.name] = (
+            _why_closed([part.open_in])
+            if part.open_in is not None
+            else f"which is the output of the {part.owner} stage. To change it, subclass that stage; to silence "
+            "devices, clear their entries of record.active."
+        )
+    return closed
+
+
+def _why_closed(open_in: Collection[str]) -> str:
+    return f"which only {' or '.join(open_in)} may change." if open_in else "which no callback may change."
+
+
+def _arrays_in(path: str, value: object) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, np.ndarray | Tensor):
+        yield path, value
+    elif isinstance(value, Part | Link | Subcarriers | PowerProblem):
+        for field, inner in vars(value).items():
+            yield from _arrays_in(f"{path}.{field}", inner)
+
+
+def _contents(array: np.ndarray | Tensor) -> object:
+    if isinstance(array, np.ndarray):
+        return array.tobytes()
+    if array.is_cpu and array.numel() <= _MOST_VALUES_COMPARED:
+        wide = array if array.element_size() > 2 else array.float()  # NumPy has no bfloat16
+        return wide.numpy(force=True).tobytes()
+    return change_count(array)
