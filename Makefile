@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 HEADERS := wfl_lightning/engines/native/cpp
-GENERATORS := wfl_lightning/support/gaussian.cpp wfl_lightning/engines/native/masks.cpp
+GENERATORS := wfl_lightning/support/streams.cpp wfl_lightning/rounds/matrices.cpp wfl_lightning/engines/native/masks.cpp
 KERNEL_TESTS := tests/engines/native
 WARNINGS := -Wall -Wextra -Wpedantic -Wshadow -Werror
 SANITIZERS := -g -fsanitize=address,undefined -fno-sanitize-recover=all

@@ -1,6 +1,55 @@
-import numpy as np
+import platform
 
-from wfl_lightning.support.streams import seeded_globals, stream
+import numpy as np
+import pytest
+
+from wfl_lightning.support.streams import (
+    CompiledDraws,
+    Streams,
+    quickest_draws,
+    seeded_globals,
+    standard_normal,
+    stream,
+)
+
+
+@pytest.fixture(params=["compiled", "no compiler", "wrong draws"])
+def _in_every_way(request, monkeypatch):
+    if request.param == "no compiler":
+        monkeypatch.setenv("CXX", "false")
+    if request.param == "wrong draws":
+        monkeypatch.setattr(CompiledDraws, "standard_normal", lambda _, rng, count: rng.random(count, np.float32))
+    quickest_draws.cache_clear()
+    is_compiled = request.param == "compiled" and platform.machine() == "x86_64"
+    assert isinstance(quickest_draws(), CompiledDraws) == is_compiled
+    yield
+    quickest_draws.cache_clear()
+
+
+@pytest.mark.usefixtures("_in_every_way")
+def test_gaussian_draws_are_numpys_and_leave_the_generator_where_it_would():
+    for kind, counts in ((np.random.PCG64, [2_000_000, *range(4094, 4204)]), (np.random.Philox, [5000])):
+        ours, theirs = (np.random.Generator(kind(7)) for _ in range(2))
+        for count in counts:
+            assert standard_normal(ours, count).tobytes() == theirs.standard_normal(count, np.float32).tobytes()
+        assert ours.integers(2**30, size=5).tolist() == theirs.integers(2**30, size=5).tolist()
+
+
+@pytest.mark.usefixtures("_in_every_way")
+def test_devices_that_draw_at_once_draw_what_each_would_alone():
+    devices, ends, counts = np.array([0, 5, 2**31, 7]), np.array([1, 60, 2**31 + 1, 3]), np.array([3, 101, 50, 0])
+    scales, stds = np.array([1, 0.9, -1.1, 1]), np.array([0.1, 0, 1e25, 1e-9])
+    for seed, length in ((0, 1), (2**32 + 1, 21), (2**130, 5003)):
+        streams, clean = Streams(seed, "test", 9, devices), np.linspace(1, 2, length, dtype=np.float32)
+        noisy = np.empty((4, length), np.float32)
+        energies = streams.add_noise(clean, scales, stds, noisy)
+        integers = np.split(streams.integers(ends, counts), counts.cumsum())
+        for row, device in enumerate(devices):
+            assert np.array_equal(integers[row], stream(seed, "test", 9, device).integers(ends[row], size=counts[row]))
+            noise = stream(seed, "test", 9, device).standard_normal(length, np.float32)
+            scaled = clean * float(scales[row])
+            assert np.array_equal(noisy[row], scaled + noise * float(stds[row]))
+            assert energies[row] == pytest.approx(np.sum(np.float64(noisy[row] - scaled) ** 2), rel=1e-12, abs=0)
 
 
 def test_numpys_global_generator_goes_on_as_if_nothing_had_been_drawn():

@@ -1,11 +1,21 @@
-"""Adding a receiver's noise to a long vector in one pass over memory."""
+"""Adding receivers' noise to long vectors in one pass over memory."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from wfl_lightning.rounds.matrices import is_plain
 from wfl_lightning.state.vectors import CACHED_VALUES, squared_norm
-from wfl_lightning.support.streams import gaussian_like
+from wfl_lightning.support.streams import Streams, gaussian_like
+from wfl_lightning.wireless.arrays import Floats
+
+
+def add_noise_for_devices(clean: Tensor, scales: Floats, stds: Floats, streams: Streams, out: Tensor) -> Floats:
+    """Write scale × `clean` plus noise into each device's row of `out`. Return the variances that were added."""
+    if is_plain(clean) and is_plain(out):
+        return streams.add_noise(clean.numpy(), scales, stds, out.numpy()) / len(clean)
+    devices = zip(scales.tolist(), stds.tolist(), streams, out, strict=True)
+    return np.array([add_noise(clean * scale, std, rng, row) for scale, std, rng, row in devices])
 
 
 def add_noise(clean: Tensor, std: float, rng: np.random.Generator, out: Tensor) -> float:

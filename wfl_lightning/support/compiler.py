@@ -13,8 +13,9 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 from filelock import FileLock
 
@@ -22,6 +23,10 @@ from filelock import FileLock
 FLAGS = ("-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden")
 _COMPILERS = ("g++", "clang++", "c++")
 _COMPILE_SECONDS = 300
+
+Signatures = Mapping[str, tuple[Any, Sequence[Any]]]
+"""For each function of a library, the ctypes of its result and of its arguments."""
+Function = TypeVar("Function")
 
 
 class CannotCompile(Exception):
@@ -31,6 +36,34 @@ class CannotCompile(Exception):
 @functools.cache
 def say_once(message: str) -> None:
     logging.getLogger(__name__).warning(message)
+
+
+def compiled_if_same(
+    compile_it: Callable[[], Function], plain: Function, trial: Callable[[Function], bytes]
+) -> Function:
+    """Return a function's compiled version if it gives the plain one's bits in a trial. If not, return the plain one.
+
+    So results never depend on whether there is a compiler, or on how a release of NumPy or torch rounds.
+    """
+    try:
+        compiled = compile_it()
+    except CannotCompile:
+        return plain
+    return compiled if trial(compiled) == trial(plain) else plain
+
+
+def load_beside(module_file: str, signatures: Signatures) -> ctypes.CDLL:
+    """Compile and load the .cpp file that is named like a module. Each operation in it is rounded by itself."""
+    source = Path(module_file).with_suffix(".cpp").read_text(encoding="utf-8")
+    return load(library_for(source, flags=["-ffp-contract=off"]), signatures)
+
+
+def load(path: Path, signatures: Signatures) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    for name, (result, arguments) in signatures.items():
+        function = getattr(library, name)
+        function.restype, function.argtypes = result, arguments
+    return library
 
 
 def library_for(source: str, headers: Path | None = None, flags: Sequence[str] = ()) -> Path:

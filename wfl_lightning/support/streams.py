@@ -1,16 +1,35 @@
-"""Random streams keyed by what they are for, so that no draw depends on any other."""
+"""Random streams keyed by what they are for, so that no draw depends on any other.
 
+Where there is a compiler, streams.cpp makes the long draws and those of many devices. It gives NumPy's values.
+"""
+
+import ctypes
+import platform
 import random
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from ctypes import c_int64, c_void_p
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from wfl_lightning.support.gaussian import standard_normal
+from wfl_lightning.support.compiler import CannotCompile, compiled_if_same, load_beside
+
+Integers = NDArray[np.int64]
+
+_SIGNATURES = {
+    "wfl_standard_normal": (None, [c_void_p, c_void_p, c_int64]),
+    "wfl_integers": (None, [c_void_p, c_int64, c_void_p, c_int64, c_void_p, c_void_p, c_void_p]),
+    "wfl_add_noise": (None, [c_void_p, c_int64, c_void_p, c_int64, c_void_p, c_int64, *[c_void_p] * 4]),
+}
+_FEWEST_WORTH_COMPILING = 4096
+_TRIAL_VALUES = 2**16  # some of which lie in the tail
+_WORD = 2**64
 
 
 def stream(seed: int, purpose: str, round_number: int = 0, device: int = 0) -> np.random.Generator:
@@ -21,6 +40,114 @@ def stream(seed: int, purpose: str, round_number: int = 0, device: int = 0) -> n
 def gaussian_like(vector: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
     """Draw standard normal noise on the CPU, so that every accelerator meets the same values."""
     return torch.from_numpy(standard_normal(rng, vector.numel()).reshape(vector.shape)).to(vector)
+
+
+def standard_normal(rng: np.random.Generator, count: int) -> NDArray[np.float32]:
+    """Return `rng.standard_normal(count, np.float32)`, and advance `rng` as that does."""
+    is_worth_it = count >= _FEWEST_WORTH_COMPILING and type(rng.bit_generator) is np.random.PCG64
+    return (quickest_draws() if is_worth_it else NumpyDraws()).standard_normal(rng, count)
+
+
+@dataclass(frozen=True)
+class Streams:
+    """The `stream` of each of several devices, for one purpose in one round. Each draw starts them afresh."""
+
+    seed: int
+    purpose: str
+    round_number: int
+    devices: Integers
+
+    def __iter__(self) -> Iterator[np.random.Generator]:
+        return (stream(self.seed, self.purpose, self.round_number, device) for device in self.devices)
+
+    def integers(self, ends: Integers, counts: Integers) -> Integers:
+        """Return each device's `integers(end, size=count)`, one device after another."""
+        return quickest_draws().integers(self, ends, counts)
+
+    def add_noise(self, clean: NDArray[np.float32], scales: Any, stds: Any, out: NDArray[np.float32]) -> Any:
+        """Write scale × clean + std × Gaussian noise into each device's row of `out`. Return the energies added."""
+        return quickest_draws().add_noise(self, clean, np.float32(scales), np.float32(stds), out)
+
+
+class NumpyDraws:
+    """What the draws are."""
+
+    def standard_normal(self, rng: np.random.Generator, count: int) -> NDArray[np.float32]:
+        return rng.standard_normal(count, np.float32)
+
+    def integers(self, streams: Streams, ends: Integers, counts: Integers) -> Integers:
+        draws = [rng.integers(end, size=count) for rng, end, count in zip(streams, ends, counts, strict=True)]
+        return np.concatenate(draws)
+
+    def add_noise(self, streams: Streams, clean: Any, scales: Any, stds: Any, out: Any) -> Any:
+        energies = []
+        with np.errstate(all="ignore"):  # a device with no channel gets noise that is not finite
+            for rng, scale, std, row in zip(streams, scales, stds, out, strict=True):
+                scaled = clean * scale
+                np.add(scaled, self.standard_normal(rng, len(clean)) * std, out=row)
+                # Less than was drawn, where rounding has swallowed it.
+                energies.append(np.square(row - scaled, dtype=np.float64).sum())
+        return np.array(energies)
+
+
+class CompiledDraws(NumpyDraws):
+    """The same draws from C++, but for the rounding of the energies."""
+
+    def __init__(self) -> None:
+        if platform.machine() != "x86_64":
+            raise CannotCompile("NumPy's build decides how it rounds here, too rarely for a trial to see")
+        self._library = load_beside(__file__, _SIGNATURES)
+
+    def standard_normal(self, rng: np.random.Generator, count: int) -> NDArray[np.float32]:
+        values, state = np.empty(count, np.float32), dict(rng.bit_generator.state)
+        pcg = state["state"]
+        words = (ctypes.c_uint64 * 6)(
+            *divmod(pcg["state"], _WORD), *divmod(pcg["inc"], _WORD), state["has_uint32"], state["uinteger"]
+        )
+        self._library.wfl_standard_normal(words, values.ctypes.data, count)
+        pcg["state"], state["has_uint32"], state["uinteger"] = words[0] * _WORD + words[1], words[4], words[5]
+        rng.bit_generator.state = state
+        return values
+
+    def integers(self, streams: Streams, ends: Integers, counts: Integers) -> Integers:
+        assert len(ends) == len(counts) == len(streams.devices)
+        values = np.empty(counts.sum(), np.int64)
+        self._library.wfl_integers(*_keys(streams), _bytes(ends), _bytes(counts), values.ctypes.data)
+        return values
+
+    def add_noise(self, streams: Streams, clean: Any, scales: Any, stds: Any, out: Any) -> Any:
+        assert clean.dtype == out.dtype == np.float32 and clean.flags.c_contiguous and out.flags.c_contiguous
+        assert out.shape == (len(streams.devices), len(clean)) and scales.shape == stds.shape == (len(out),)
+        energies = np.empty(len(out))
+        sent = clean.ctypes.data, len(clean), scales.tobytes(), stds.tobytes()
+        self._library.wfl_add_noise(*_keys(streams), *sent, out.ctypes.data, energies.ctypes.data)
+        return energies
+
+
+def _keys(streams: Streams) -> tuple[bytes, int, bytes, int]:
+    """The 32-bit words that SeedSequence mixes for all the devices, and then the devices. Each with their count."""
+    seed = int(streams.seed)
+    seed_words = max(4, -(-seed.bit_length() // 32))
+    numbers = ((seed, 4 * seed_words), (zlib.crc32(streams.purpose.encode()), 4), (int(streams.round_number), 4))
+    words = b"".join(number.to_bytes(size, "little") for number, size in numbers)
+    return words, seed_words + 2, _bytes(streams.devices), len(streams.devices)
+
+
+def _bytes(numbers: Integers) -> bytes:
+    return numbers.astype(np.int64, copy=False).tobytes()
+
+
+@cache
+def quickest_draws() -> NumpyDraws:
+    return compiled_if_same(CompiledDraws, NumpyDraws(), _trial)
+
+
+def _trial(draws: NumpyDraws) -> bytes:
+    streams, factors = Streams(1, "trial", 2, np.array([3, 4])), np.array([0.3, 0.7], np.float32)
+    values, noisy = draws.standard_normal(np.random.default_rng(0), _TRIAL_VALUES), np.empty((2, 99), np.float32)
+    draws.add_noise(streams, values[:99], factors, factors, noisy)
+    integers = draws.integers(streams, np.array([7, 3 * 2**30]), np.array([5, 20]))
+    return values.tobytes() + noisy.tobytes() + integers.tobytes()
 
 
 def own_generators(objects: Iterable[Any]) -> list[Any]:

@@ -1,22 +1,20 @@
 """Dropout's masks, drawn from torch's generator so that both engines drop the same values."""
 
-import ctypes
 import math
 from collections.abc import Callable
 from ctypes import c_bool, c_double, c_float, c_int64, c_void_p
 from functools import cache
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native.graph import Mask
-from wfl_lightning.support.compiler import CannotCompile, library_for
+from wfl_lightning.support.compiler import compiled_if_same, load_beside
 
 Fill = Callable[[Tensor, Mask, torch.Generator], None]
 """Fills a contiguous float32 vector."""
 
-_SOURCE = Path(__file__).with_suffix(".cpp")
+_SIGNATURES = {"wfl_draw_mask": (c_bool, [c_void_p, c_int64, c_double, c_float, c_void_p, c_int64])}
 
 
 def draw_mask(mask: Mask, samples: int) -> Tensor:
@@ -34,25 +32,20 @@ def _as_dropout_does(values: Tensor, mask: Mask, generator: torch.Generator) -> 
 @cache
 def quickest_fill() -> Fill:
     """The compiled one, if it gives what torch does here. Where torch hands `bernoulli_` to MKL, it does not."""
-    try:
-        compiled = _compiled()
-    except CannotCompile:
-        return _as_dropout_does
-    return compiled if torch.equal(_trial(compiled), _trial(_as_dropout_does)) else _as_dropout_does
+    return compiled_if_same(_compiled, _as_dropout_does, _trial)
 
 
-def _trial(fill: Fill) -> Tensor:
+def _trial(fill: Fill) -> bytes:
     generator, draws = torch.Generator().manual_seed(0), []
     for count in (5, 1001, 64):
         draws.append(torch.empty(count, dtype=torch.float32, device="cpu"))
         fill(draws[-1], Mask(0.3, 0.3, (count,), (1,)), generator)
         draws.append(torch.rand(1, dtype=torch.float32, device="cpu", generator=generator))
-    return torch.cat(draws)
+    return torch.cat(draws).numpy().tobytes()
 
 
 def _compiled() -> Fill:
-    draw = ctypes.CDLL(str(library_for(_SOURCE.read_text(encoding="utf-8")))).wfl_draw_mask
-    draw.restype, draw.argtypes = c_bool, [c_void_p, c_int64, c_double, c_float, c_void_p, c_int64]
+    draw = load_beside(__file__, _SIGNATURES).wfl_draw_mask
 
     def fill(values: Tensor, mask: Mask, generator: torch.Generator) -> None:
         state = generator.get_state()

@@ -1,0 +1,92 @@
+"""Sums over a matrix with a row for each device, in double precision.
+
+Where there is a compiler, matrices.cpp takes all rows in one pass. It gives the bits of torch's loop over the rows.
+"""
+
+from ctypes import c_int64, c_void_p
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wfl_lightning.state.vectors import CACHED_VALUES, squared_norm, widened
+from wfl_lightning.support.compiler import compiled_if_same, load_beside
+from wfl_lightning.wireless.arrays import Floats
+
+_MATRIX = [c_void_p, c_void_p, c_int64, c_int64]
+_SIGNATURES = {
+    "wfl_squared_norms": (None, [*_MATRIX, c_int64, c_void_p]),
+    "wfl_weighted_rows": (None, [*_MATRIX, c_void_p, c_void_p]),
+}
+
+
+def squared_norms(matrix: Tensor, minus: Tensor | None = None) -> Floats:
+    """Return the squared norm of each row of `matrix`, or of `matrix - minus`."""
+    return _sums_for(matrix, minus).squared_norms(matrix, minus)
+
+
+def weighted_rows(weights: Floats, matrix: Tensor, minus: Tensor | None = None) -> Tensor:
+    """Return Σ weights[k] × row k of the same. A row with no weight is left out, since it may hold NaN."""
+    return _sums_for(matrix, minus).weighted_rows(weights, matrix, minus)
+
+
+def is_plain(values: Tensor) -> bool:
+    """Whether C++ can take it as an array of float32."""
+    is_array = type(values) is Tensor and values.is_cpu and values.layout == torch.strided and not values.requires_grad
+    return is_array and values.dtype == torch.float32 and values.is_contiguous()
+
+
+class TorchSums:
+    def squared_norms(self, matrix: Tensor, minus: Tensor | None) -> Floats:
+        return np.array([squared_norm(_row(matrix, minus, row)) for row in range(len(matrix))])
+
+    def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
+        total = widened(matrix.new_zeros(matrix.shape[1]))
+        part_size = CACHED_VALUES if total.is_cpu else len(total) + 1  # on a CPU, torch would widen a whole copy
+        for row in np.flatnonzero(weights).tolist():
+            for part, added in zip(total.split(part_size), _row(matrix, minus, row).split(part_size), strict=True):
+                part.add_(added, alpha=float(weights[row]))
+        return total
+
+
+def _row(matrix: Tensor, minus: Tensor | None, row: int) -> Tensor:
+    return matrix[row] if minus is None else matrix[row] - minus[row]
+
+
+class CompiledSums(TorchSums):
+    def __init__(self) -> None:
+        self._library = load_beside(__file__, _SIGNATURES)
+
+    def squared_norms(self, matrix: Tensor, minus: Tensor | None) -> Floats:
+        norms = np.empty(matrix.shape[0])
+        self._library.wfl_squared_norms(*_described(matrix, minus), CACHED_VALUES, norms.ctypes.data)
+        return norms
+
+    def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
+        assert weights.shape == matrix.shape[:1]
+        total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
+        factors = weights.astype(np.float64, copy=False).tobytes()
+        self._library.wfl_weighted_rows(*_described(matrix, minus), factors, total.data_ptr())
+        return total
+
+
+def _described(matrix: Tensor, minus: Tensor | None) -> tuple[int, int | None, int, int]:
+    rows, length = matrix.shape
+    return matrix.data_ptr(), None if minus is None else minus.data_ptr(), rows, length
+
+
+def _sums_for(matrix: Tensor, minus: Tensor | None) -> TorchSums:
+    is_compilable = is_plain(matrix) and (minus is None or (is_plain(minus) and minus.shape == matrix.shape))
+    return quickest_sums() if is_compilable else TorchSums()
+
+
+@cache
+def quickest_sums() -> TorchSums:
+    return compiled_if_same(CompiledSums, TorchSums(), _trial)
+
+
+def _trial(sums: TorchSums) -> bytes:
+    rng = np.random.default_rng(0)
+    matrix, weights = torch.from_numpy(rng.standard_normal((8, 4407), np.float32)), rng.random(8)
+    return sums.squared_norms(matrix, None).tobytes() + sums.weighted_rows(weights, matrix, None).numpy().tobytes()
