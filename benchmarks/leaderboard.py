@@ -1,4 +1,4 @@
-"""Make the runs of docs/results.md that docs/results lacks, then print the page's tables and draw its figure.
+"""Make the leaderboard's runs that docs/results lacks, then print its tables and draw its figure.
 
 python -m benchmarks.leaderboard [--data.root DIR]
 

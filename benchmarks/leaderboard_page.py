@@ -1,4 +1,4 @@
-"""Print the tables of docs/results.md and draw its figure, from the scores that are stored. It makes no runs.
+"""Print the leaderboard's tables and draw its figure, from the scores that are stored. It makes no runs.
 
 python -m benchmarks.leaderboard_page
 """
@@ -66,22 +66,6 @@ def spending_table():
     return markdown(["Uplink", *titles], rows)
 
 
-def tuning_table(scores):
-    rows = []
-    for rule, (setting, _) in plan.THRESHOLDS.items():
-        row = [f"`{rule}`", f"`{setting}`"]
-        for variance in MILD:
-            trials = plan.trials(rule, variance)
-            if any(run not in scores for run in trials.values()):
-                row.append(NOT_RUN)
-                continue
-            chosen = plan.tuned_threshold(rule, variance, scores)
-            texts = {value: f"{value:g} ({scores[run]:.2f})" for value, run in trials.items()}
-            row.append(", ".join(f"**{text}**" if value == chosen else text for value, text in texts.items()))
-        rows.append(row)
-    return markdown(["Rule", "Threshold", *(f"Variance {variance:g}" for variance in MILD)], rows)
-
-
 def tables():
     scores = plan.read_runs()
     main = [(data, "main", data, variance) for data in plan.SPLITS for variance in (*MILD, *HARSH)]
@@ -95,7 +79,6 @@ def tables():
         differences_table(scores, "Uplink", plan.UPLINKS, "best"),
         spending_table(),
         differences_table(scores, "Preset", presets, "proposed", plan.PRESET_SEEDS),
-        tuning_table(scores),
     ]
 
 

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from wfl_lightning.data import Reading, Reserve
     from wfl_lightning.data.datamodule import FederatedData
     from wfl_lightning.experiments.results import load_runs, report_figures
     from wfl_lightning.learning.contract import Contract
@@ -20,6 +21,8 @@ __all__ = [
     "FederatedModule",
     "InputError",
     "LocalSGD",
+    "Reading",
+    "Reserve",
     "Round",
     "Theory",
     "WflWarning",
@@ -35,6 +38,8 @@ _HOMES = {
     "FederatedModule": "module",
     "InputError": "support.errors",
     "LocalSGD": "learning.local",
+    "Reading": "data",
+    "Reserve": "data",
     "Round": "rounds.record",
     "Theory": "wireless.bound",
     "WflWarning": "support.errors",
