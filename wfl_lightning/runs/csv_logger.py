@@ -10,6 +10,8 @@ from wfl_lightning.runs.round_logger import RoundLogger
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import spreadsheet_text, write_atomically
 
+_ADDED_IN_FORMAT_4 = ("aggregation/mse", "aggregation/nmse", "aggregation/misalignment", "aggregation/noise")
+
 
 class CSVRoundLogger(RoundLogger):
     def __init__(self, folder: RunFolder) -> None:
@@ -17,6 +19,7 @@ class CSVRoundLogger(RoundLogger):
         self._folder = folder
         self._columns: list[str] = []
         self._last_round: float = 0
+        self._left_out: tuple[str, ...] = ()
 
     def rewind(self, rounds: int) -> list[Row]:
         """Keep and return the first `rounds` rows. Later ones are about to be played again."""
@@ -25,10 +28,12 @@ class CSVRoundLogger(RoundLogger):
             raise InputError(f"{self._folder.metrics} holds {len(rows)} rounds, but the checkpoint {rounds}.")
         self._rewrite(rows[:rounds])
         self._last_round = rounds
+        if rounds and _ADDED_IN_FORMAT_4[0] not in self._columns:  # in an earlier run, they would cover only the end
+            self._left_out = _ADDED_IN_FORMAT_4
         return rows[:rounds]
 
     def log_round(self, row: Row) -> None:
-        row = {spreadsheet_text(name): value for name, value in row.items()}
+        row = {spreadsheet_text(name): value for name, value in row.items() if name not in self._left_out}
         if row["round"] == self._last_round:  # the scores of a run that was stopped between two evaluations
             *earlier, last = self._folder.read_rows()
             self._rewrite([*earlier, last | row])
