@@ -1,12 +1,15 @@
 """Following what a network, a loss or a data set refers to: attributes, closures, globals and hooks."""
 
-import logging
+import dis
+import sys
+import weakref
 import zlib
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
-from functools import partial
+from contextlib import suppress
+from functools import cache, lru_cache, partial
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,25 +24,77 @@ _CONTAINERS = (list, tuple, set, frozenset, deque, dict)
 # Longer containers and larger loose arrays are data, too much to read in every round.
 _LONGEST, _LONGEST_IN_DATA, _LARGEST = 256, 16, 2**16
 
+# The packages that run a fit or report on it. Their objects change all the time, and no step's result depends on them.
+_SERVICES = (
+    *("asyncio", "concurrent", "logging", "multiprocessing", "queue", "socket", "subprocess", "threading"),
+    *("lightning", "lightning_fabric", "pytorch_lightning", "ray", "optuna"),
+    *(
+        "aim",
+        "clearml",
+        "comet_ml",
+        "mlflow",
+        "neptune",
+        "tensorboard",
+        "tensorboardX",
+        "torch.utils.tensorboard",
+        "wandb",
+    ),
+    *("IPython", "ipykernel", "loguru", "matplotlib", "rich", "tqdm"),
+    *(f"wfl_lightning.{part}" for part in ("devices", "runs", "simulation", "trainer")),
+)
 
-def _names_in(code: CodeType) -> list[str]:
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names_in(constant)]
-    return [*code.co_names, *inner]
+
+@cache
+def _is_a_service(module_name: str) -> bool:
+    return any(f"{module_name}.".startswith(f"{package}.") for package in _SERVICES) and is_library(module_name)
 
 
-def _used_by(function: FunctionType) -> Iterator[Any]:
-    yield from (function.__defaults__, function.__kwdefaults__)
+class _Names(NamedTuple):
+    """Those that a function's code uses."""
+
+    globals: tuple[str, ...]
+    attributes: tuple[str, ...]
+    imports: tuple[str, ...]
+
+
+@lru_cache(maxsize=4096)
+def _names_in(code: CodeType) -> _Names:
+    codes = [code]
+    for each in codes:
+        codes.extend(constant for constant in each.co_consts if isinstance(constant, CodeType))
+    instructions = [instruction for each in codes for instruction in dis.get_instructions(each)]
+
+    def named_by(*operations: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(each.argval for each in instructions if each.opname in operations))
+
+    return _Names(
+        named_by("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL"),
+        named_by("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR", "IMPORT_FROM"),
+        named_by("IMPORT_NAME"),
+    )
+
+
+def _is_users(function: FunctionType) -> bool:
+    return not is_library(str(function.__globals__.get("__name__")))
+
+
+def _used_by(function: FunctionType) -> list[Any]:
+    used = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
-    if not is_library(str(function.__globals__.get("__name__"))):
-        names = _names_in(function.__code__)
-        for value in [function.__globals__[name] for name in names if name in function.__globals__]:
-            yield value
-            if isinstance(value, ModuleType) and not is_library(value.__name__):
-                yield from (vars(value).get(name) for name in names)
+        with suppress(ValueError):  # not assigned yet
+            used.append(cell.cell_contents)
+    if not _is_users(function):
+        is_a_service = _is_a_service(str(function.__globals__.get("__name__")))
+        return [value for value in used if isinstance(value, FunctionType) or not is_a_service]  # it may be a decorator
+    names = _names_in(function.__code__)
+    used += [function.__globals__[name] for name in names.globals if name in function.__globals__]
+    used += [sys.modules.get(name) for name in names.imports if not is_library(name)]
+    opened = set()
+    for value in used:
+        if isinstance(value, ModuleType) and value not in opened and not is_library(value.__name__):
+            opened.add(value)
+            used.extend(vars(value)[name] for name in names.attributes if name in vars(value))
+    return used
 
 
 def _referents(item: Any, longest: int) -> Iterable[Any]:
@@ -54,7 +109,7 @@ def _referents(item: Any, longest: int) -> Iterable[Any]:
     if isinstance(item, type):
         own = [kind for kind in item.__mro__ if not is_library(str(kind.__module__))]
         return [value for kind in own for key, value in vars(kind).items() if key != "__slotnames__"]
-    if isinstance(item, ModuleType | logging.Logger):
+    if isinstance(item, ModuleType):
         return ()
     if isinstance(item, nn.Module):
         derived = derived_names(item)
@@ -65,10 +120,19 @@ def _referents(item: Any, longest: int) -> Iterable[Any]:
         return item.func, item.args, item.keywords
     if isinstance(item, property):
         return (item.fget,)
-    # Looked up on the type first, since a user's __getattr__ may do anything.
-    slots = ["__self__", "__func__", *getattr(type(item), "__slots__", ())]
-    found = [getattr(item, name, None) for name in slots if hasattr(type(item), name)]
-    return type(item), *found, vars(item) if type(item).__dictoffset__ else None
+    if isinstance(item, weakref.ref):
+        return (item(),)
+    if _is_a_service(str(type(item).__module__)):
+        # A loss may well depend on how far the Trainer has got.
+        return (item.current_epoch, item.global_step) if type(item).__name__ == "Trainer" else ()
+    return type(item), *_attributes(item)
+
+
+def _attributes(item: Any) -> Iterator[Any]:
+    """Read past any `__getattr__` or `__getattribute__`, which may do anything."""
+    for name in ("__self__", "__func__", *getattr(type(item), "__slots__", ()), "__dict__"):
+        with suppress(Exception):
+            yield object.__getattribute__(item, name)
 
 
 def _is_empty(value: Any) -> bool:
@@ -81,10 +145,13 @@ def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
     for item in found:
         if not isinstance(item, SCALARS) and id(item) not in seen:
             seen.add(id(item))
-            referents = _referents(item, _LONGEST_IN_DATA if are_data else _LONGEST)
-            # The Trainer leads to the last fingerprint, and a chain of them would keep every round's objects alive.
-            found.extend(other for other in referents if type(other) is not ObjectGraphHash)
+            found.extend(_referents(item, _LONGEST_IN_DATA if are_data else _LONGEST))
     return found
+
+
+def has_users_code(objects: Iterable[Any]) -> bool:
+    """Whether any of them, as `reachable` gives them, is a function from no library."""
+    return any(isinstance(item, FunctionType) and _is_users(item) for item in objects)
 
 
 def trainable_and_modes(layers: Iterable[nn.Module]) -> list[Any]:
