@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning_utilities import apply_to_collection
 from torch import nn, optim
 from torch.optim import lr_scheduler
 from torch.utils.data import TensorDataset
@@ -84,6 +85,129 @@ def test_groups_may_name_the_networks_own_parameters(engine):
 def test_an_optimiser_may_evaluate_the_loss_itself(engine):
     make = partial(optim.LBFGS, lr=0.1, max_iter=2)
     assert_near(ours(whole_batches(1, optimizer=make), 2, engine=engine)[0], plain_fedavg(two_layers(), make, 2, 1)[0])
+
+
+class Anchored(optim.Optimizer):
+    """Like pFedMe, it copies the weights when it is built, and assigns to their `data`."""
+
+    def __init__(self, parameters):
+        super().__init__(parameters, {"lr": 0.2})
+        self.anchors = [value.detach().clone() for value in self.param_groups[0]["params"]]
+        self.is_spent = False
+
+    def zero_grad(self, set_to_none=False):
+        self.is_spent = False
+        super().zero_grad(set_to_none)
+
+    def step(self, closure=None):
+        closure()
+        for value, anchor in zip(self.param_groups[0]["params"], self.anchors, strict=True):
+            value.data = value.data - 0.2 * (value.grad + value.data - anchor)
+
+
+class SingleUse(Anchored):
+    def step(self):
+        assert not self.is_spent, "zero_grad was not called"
+        self.is_spent = True
+        super().step(lambda: None)
+
+
+@on_every_engine
+@pytest.mark.parametrize("make", [Anchored, SingleUse])
+def test_an_optimiser_of_ones_own_gets_torchs_contract(engine, make):
+    assert_near(ours(whole_batches(optimizer=make), **engine)[0], plain_fedavg(two_layers(), Anchored, 3, 3)[0])
+
+
+class Sharp(optim.SGD):
+    """Like SAM, it expects a gradient, and then takes another from a little further uphill."""
+
+    @torch.no_grad()
+    def step(self, closure=None):
+        here = {value: value.data for value in self.param_groups[0]["params"]}
+        for value in here:
+            value.data = value.data + 0.5 * value.grad
+        with torch.enable_grad():
+            closure()
+        for value, data in here.items():
+            value.data = data
+        super().step()
+
+
+class SharpByItself(Sharp):
+    def step(self, closure):
+        closure()
+        super().step(closure)
+
+
+@pytest.mark.parametrize("engine", ["torch", "native"])
+def test_a_closure_that_is_optional_is_given_too(engine):
+    state, _ = ours(whole_batches(optimizer=Sharp, learning_rate=0.1), engine=engine)
+    assert_near(state, plain_fedavg(two_layers(), partial(SharpByItself, lr=0.1), 3, 3)[0])
+
+
+def test_an_optimiser_that_only_passes_its_closure_on_costs_no_second_pass():
+    def trained(kind):
+        network = two_layers().insert(1, nn.BatchNorm1d(8))
+        return ours(whole_batches(optimizer=kind, learning_rate=0.1), 1, network, engine="torch")[0]
+
+    assert_identical(trained(type("Own", (optim.SGD,), {})), trained(optim.SGD))
+
+
+def test_a_second_evaluation_is_refused_with_batched_devices():
+    with pytest.raises(InputError, match=r"cannot go with model\.batched"):
+        ours(whole_batches(optimizer=Sharp), batched=2)
+
+
+@pytest.mark.parametrize("engine", ["torch", "native"])
+@pytest.mark.parametrize("has_a_generator", [False, True])
+def test_an_optimisers_noise_follows_the_seed(engine, has_a_generator):
+    def trained(earlier_draws):
+        network, generator = two_layers(), torch.Generator() if has_a_generator else None
+
+        class Langevin(optim.SGD):
+            def step(self):
+                for value in self.param_groups[0]["params"]:
+                    value.grad += torch.randn(value.shape, generator=generator)
+                super().step()
+
+        torch.rand(earlier_draws, generator=generator)
+        return ours(whole_batches(optimizer=Langevin, learning_rate=0.1), 1, network, engine=engine)[0]
+
+    assert_identical(trained(1), trained(2))
+
+
+def test_a_fused_optimiser_takes_kept_state_in_any_memory_layout():
+    def trained(fused):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Conv2d(2, 3, (1, 3)), nn.Flatten())
+        local = whole_batches(optimizer=partial(optim.Adam, lr=0.02, fused=fused), keep_optimizer_state=True)
+
+        def lose_the_layout(_, module):
+            for kept in module._memory.devices._tensors.values():
+                kept["optimizer"] = apply_to_collection(kept["optimizer"], torch.Tensor, torch.Tensor.contiguous)
+
+        between_rounds = LambdaCallback(on_train_epoch_end=lose_the_layout)
+        return fit(network, [between_rounds], data=federated((2, 1, 3)), local=local, engine="torch")[0].state_dict()
+
+    assert_near(trained(fused=True), trained(fused=False))
+
+
+def log_likelihood(outputs, targets):
+    return -torch.distributions.Bernoulli(outputs).log_prob(targets).mean()
+
+
+@pytest.mark.parametrize(
+    ("loss", "engine"),
+    [*((nn.BCELoss(), engine) for engine in ENGINES.values()), (log_likelihood, {"engine": "torch"})],
+)
+def test_a_loss_that_refuses_nan_silences_only_the_device_that_diverges(loss, engine):
+    torch.manual_seed(0)
+    devices = [TensorDataset(torch.randn(8, 6), torch.ones(8, 3)) for _ in range(2)]
+    devices[1].tensors[0][7] = torch.inf
+    options = {"loss": loss, "local": whole_batches(learning_rate=0.1), **engine}
+    with pytest.warns(WflWarning, match="not finite"):
+        _, rounds = fit(two_layers().append(nn.Sigmoid()), rounds=1, data=FederatedData(devices), **options)
+    assert rounds.records[0].weights.tolist() == [1, 0]
 
 
 SCHEDULERS = {

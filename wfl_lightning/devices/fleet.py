@@ -3,45 +3,45 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from lightning_utilities import apply_to_collection
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.gradient_probe import ProbeJob, probe_gradient
 from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.devices.workers import Workers
-from wfl_lightning.engines.base import Engine
+from wfl_lightning.engines.hybrid import train_jobs
 from wfl_lightning.engines.jobs import Trained, TrainingJob
+from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.engines.replay import Disagreement, ReplayCalendar, replay
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import Task
+from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.snapshot import Changes
-from wfl_lightning.state.vectors import FlatView, ModelState, empty_like, is_finite, squared_norm
+from wfl_lightning.state.vectors import CACHED_VALUES, FlatView, ModelState, empty_like, is_finite, squared_norm
 from wfl_lightning.support.errors import DivergedError, InputError
 from wfl_lightning.support.ranks import Ranks
 
-
-class Reports(NamedTuple):
-    """What the held devices come back with. A device that did not stay finite has a row of NaN in `models`."""
-
-    models: Tensor
-    statistics: Tensor
-    changes: dict[int, Changes]
-    """By position in the round."""
+_CALLS_PER_PROCESS = 4
 
 
 class Fleet:
     """Owns the workers, and starts them afresh when the user's objects have changed."""
 
     def __init__(self, task: Task, choice: EngineChoice, processes: int, cores: int, memory: TrainingMemory) -> None:
+        if choice.is_outdated(task):  # callbacks have had their turn since the preflight
+            choice = choice.reviewed(task)
         self.workers, self._memory = Workers(task, choice, processes, cores), memory
         self.restarts = 0
+        self._followed, self._replays = task, ReplayCalendar()
         self._personal_at_start: dict[int, Changes] = {}
 
     @property
@@ -55,46 +55,59 @@ class Fleet:
 
     def follow(self, task: Task) -> None:
         """Take up the task, and whatever has been done to the user's objects."""
-        held = self.workers.task
-        is_another = task.network is not held.network or task.local.without_rate() != held.local.without_rate()
+        held, is_new, self._followed = self.workers.task, task is not self._followed, task
+        is_another = is_new and (
+            task.network is not held.network or task.local.without_rate() != held.local.without_rate()
+        )
         if is_another or task.contract.changes == "always" or self.workers.are_stale():
             self._restart(task)
+            self.restarts += 1
         elif task.frozen_batch_norm != held.frozen_batch_norm:  # planned, and so not counted as a change
-            self.workers.start(task, self.workers.choice.reviewed(task))
+            self._restart(task)
 
     def _restart(self, task: Task) -> None:
         self.workers.start(task, self.workers.choice.reviewed(task))
-        self.restarts += 1
+        self._replays.note_restart()
 
     def begin_round(self) -> None:
+        """Call it after `follow`."""
+        self.workers.share_out_if_it_pays()
         self._personal_at_start = {}
 
     def close(self) -> None:
         self.workers.close()
 
-    def train(self, record: Round, statistics: Tensor, options: Options | None) -> Reports:
+    def train(self, record: Round, statistics: Tensor, options: Options | None) -> LocalModels:
         """Train the held devices that are active, each from the model that it received."""
         if any(map(_may_change_the_network, record.stages or ())):
             self._follow_the_rounds_hooks()
-        first_values = self.sharing.read_personal()
-        self._personal_at_start = {
-            device: first_values | self._kept(device).get("personal", {}) for device in record.held_devices.tolist()
-        }
-        reports = Reports(empty_like(record.global_model, len(record.held)), statistics.repeat(len(record.held), 1), {})
-        losses = np.full(len(record.held), np.nan)
-        rows = [row for row, held in enumerate(record.held) if record.active[held] and is_finite(record.received[row])]
-        for row in set(range(len(record.held))) - set(rows):
-            reports.models[row] = record.received[row]
-        jobs = [self._job(record, row, ModelState(record.received[row], statistics), options) for row in rows]
-        size = self.workers.choice.batched or 1
-        calls = [jobs[start : start + size] for start in range(0, len(jobs), size)]
-        with closing(self.workers.map(_train, calls)) as results:
-            for row, trained in zip(rows, itertools.chain.from_iterable(results), strict=True):
-                if _is_sound(trained):
-                    losses[row] = trained.loss
-                    self._take_report(trained, record, row, reports)
-                else:
-                    reports.models[row] = math.nan
+        if self.workers.task.personal:
+            first_values, devices = self.sharing.read_personal(), record.held_devices.tolist()
+            self._personal_at_start = {each: first_values | self._kept(each).get("personal", {}) for each in devices}
+        models, buffers = empty_like(record.global_model, len(record.held)), statistics.repeat(len(record.held), 1)
+        changes: dict[int, Changes] = {}
+        is_active = record.active[record.held]
+
+        def job_of(row: int) -> TrainingJob:
+            return self._job(record, row, ModelState(record.received[row], statistics), options)
+
+        replayed = self._replay_if_due(record, job_of)
+        losses = self._train_at_once(record, options, models, buffers)
+        rows = []
+        for row in np.flatnonzero(np.isnan(losses)).tolist():
+            if not (is_active[row] and is_finite(record.received[row])):
+                models[row] = record.received[row]
+            elif row not in replayed:
+                rows.append(row)
+        with closing(self._train_one_by_one(list(map(job_of, rows)))) as results:
+            for row, trained in itertools.chain(replayed.items(), zip(rows, results, strict=True)):
+                if not _is_sound(trained):
+                    models[row] = math.nan
+                    continue
+                losses[row] = trained.loss
+                (models[row], buffers[row]), changed = self._keep_what_stays(int(record.held_devices[row]), trained)
+                if changed:
+                    changes[int(record.held[row])] = changed
         all_losses = record.gather(losses)
         sound = np.isfinite(all_losses)
         if sound.any():
@@ -103,7 +116,58 @@ class Fleet:
             record.metrics["train/loss"] = math.nan
             if record.limits is None:  # under privacy, no device's data may end the run
                 self._check_clean_start(record, statistics, options)
-        return reports
+        return LocalModels(models, buffers, changes)
+
+    def _train_at_once(
+        self, record: Round, options: Options | None, models: Tensor, buffers: Tensor
+    ) -> NDArray[np.float64]:
+        """Let the engine fill in the rows that it can take in one call. Return their losses, and NaN for the others."""
+        if not self.sharing.sends_all:
+            return np.full(len(record.held), np.nan)
+        assert record.device_steps is not None
+        steps = record.device_steps[record.held_devices] * record.active[record.held]
+        if hooked := [device for device, hooks in record.local_hooks.items() if hooks]:
+            steps[np.isin(record.held_devices, hooked)] = 0
+        matrices = record.received, models, buffers
+        return self.workers.engine.train_at_once(
+            record.number, record.held_devices, steps, record.learning_rate, options, *matrices, self.workers.cores
+        )
+
+    def _train_one_by_one(self, jobs: list[TrainingJob]) -> Generator[Trained, None, None]:
+        if not jobs:
+            return
+        # Sending a small job takes as long as running it, so several go together, but in enough calls to share out.
+        most = min(
+            CACHED_VALUES // len(jobs[0].start.weights), len(jobs) // (_CALLS_PER_PROCESS * self.workers.processes)
+        )
+        size = self.workers.choice.batched or max(most, 1)
+        calls = [jobs[start : start + size] for start in range(0, len(jobs), size)]
+        with closing(self.workers.map(train_jobs, calls)) as results:
+            yield from itertools.chain.from_iterable(results)
+
+    def _replay_if_due(self, record: Round, job_of: Callable[[int], TrainingJob]) -> dict[int, Trained]:
+        """Check the native engine, and leave it on all ranks if it fails on one. Return what was trained, by row."""
+        engine, choice, number = self.workers.engine, self.workers.choice, record.number
+        trained, verdict = {}, None
+        if (
+            isinstance(engine, NativeEngine)
+            and self._replays.is_due(number)
+            and (row := _row_to_replay(record)) is not None
+        ):
+            job = job_of(row)
+            try:
+                if (result := replay(engine, job, at_once=self.sharing.sends_all and not job.hooks)) is not None:
+                    trained[row] = result
+                    self.workers.take_as_unchanged()  # what a device's steps leave behind is no callback's change
+                self._replays.note_agreement(number)
+            except Disagreement as error:
+                where = f"in round {number}, on device {job.device}"
+                reason = f"the native engine disagreed with PyTorch {where} ({error.difference})"
+                verdict = reason, self._replays.rounds_in_doubt(number)
+        if choice.asked_for != "torch" and (verdict := next(filter(None, record.ranks.exchange(verdict)), None)):
+            self.workers.start(self.workers.task, choice.after_disagreement(*verdict))
+            return {}
+        return trained
 
     def _kept(self, device: int) -> dict[str, Any]:
         """What a held device remembers of its earlier rounds."""
@@ -113,7 +177,7 @@ class Fleet:
 
     def _job(self, record: Round, row: int, shared: ModelState, options: Options | None) -> TrainingJob:
         device = int(record.held_devices[row])
-        start, own = self.sharing.joined(shared, self._personal_at_start[device])
+        start, own = self.sharing.joined(shared, self._personal_at_start.get(device, {}))
         # A copy even in this process, or the number of workers would decide what a hook's side effects reach.
         hooks = copy.deepcopy(record.local_hooks.get(device, ()))
         steps, optimizer_state = record.steps_of(device), self._kept(device).get("optimizer")
@@ -121,20 +185,20 @@ class Fleet:
             record.number, device, steps, record.learning_rate, start, hooks, options, optimizer_state, own
         )
 
-    def _take_report(self, trained: Trained, record: Round, row: int, reports: Reports) -> None:
+    def _keep_what_stays(self, device: int, trained: Trained) -> tuple[ModelState, Changes]:
+        """Store what stays on a device, and return what it sends."""
         shared, changes, personal = self.sharing.separated(trained.state, trained.changes)
-        reports.models[row], reports.statistics[row] = shared
-        if changes:
-            reports.changes[int(record.held[row])] = apply_to_collection(changes, Tensor, Tensor.cpu)
         if personal or trained.optimizer_state is not None:
             kept = {"personal": personal, "optimizer": trained.optimizer_state}
-            self._memory.devices[int(record.held_devices[row])] = apply_to_collection(kept, Tensor, Tensor.cpu)
+            self._memory.devices[device] = apply_to_collection(kept, Tensor, Tensor.cpu)
+        return shared, apply_to_collection(changes, Tensor, Tensor.cpu)
 
     def _follow_the_rounds_hooks(self) -> None:
         if not self.workers.are_stale():
             return
         before = _layout(self.flat)
         self._restart(self.workers.task)
+        self.restarts += 1
         if _layout(self.flat) != before:
             raise InputError(
                 "A callback froze, unfroze or pruned layers after the round had read the model. "
@@ -147,7 +211,7 @@ class Fleet:
         took_part = np.flatnonzero(record.gather(record.active[record.held]))
         for row in np.flatnonzero(np.isin(record.held, took_part[:1])).tolist():  # on the first one's rank
             job = self._job(record, row, ModelState(record.global_model, statistics), options)
-            [[trained]] = self.workers.map(_train, [[job]])
+            [[trained]] = self.workers.map(train_jobs, [[job]])
             is_sound[row] = _is_sound(trained)
         if not record.gather(is_sound).all():
             raise DivergedError(record.number, "local training is not finite even from the noise-free model")
@@ -187,8 +251,10 @@ def _may_change_the_network(callback: object) -> bool:
     return not type(callback).__module__.startswith("wfl_lightning.")
 
 
-def _train(engine: Engine, jobs: list[TrainingJob]) -> list[Trained]:
-    return engine.train(jobs)
+def _row_to_replay(record: Round) -> int | None:
+    """That of a held device that trains in this round. The devices take turns."""
+    rows = np.roll(np.flatnonzero(record.active[record.held]), 1 - record.number.bit_length())
+    return next((row for row in rows.tolist() if is_finite(record.received[row])), None)
 
 
 def _is_sound(trained: Trained) -> bool:

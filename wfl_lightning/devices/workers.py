@@ -9,6 +9,7 @@ import os
 import pickle
 import signal
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
@@ -18,6 +19,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import loky
+import numpy as np
 import torch
 
 from wfl_lightning.engines.base import Engine
@@ -34,6 +36,9 @@ Result = TypeVar("Result")
 
 # A worker that cannot be forked takes seconds to start.
 _MOST_FRESH_STARTS = 4
+# An engine that trains at once needs workers only to evaluate and to probe. They start once calls of `map` that were
+# long enough to share have taken so many seconds in all.
+_SECONDS_WORTH_SHARING, _SECONDS_WORTH_WORKERS = 0.02, 0.5
 
 _engine: Engine
 _for_life = ExitStack()
@@ -44,8 +49,14 @@ class _TensorsByValue(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         if type(value) is torch.Tensor and value.dtype != torch.bfloat16 and value.layout == torch.strided:
-            return torch.from_numpy, (value.numpy(force=True),)
+            # NumPy's own pickle may put the axes back in their usual order, and so undo channels-last.
+            axes = sorted(range(value.ndim), key=value.stride, reverse=True)
+            return _from_numpy, (value.permute(axes).numpy(force=True), axes)
         return super().reducer_override(value)
+
+
+def _from_numpy(values: np.ndarray, axes: list[int]) -> torch.Tensor:
+    return torch.from_numpy(values).permute(np.argsort(axes).tolist())
 
 
 def _pack(value: Any) -> bytes:
@@ -80,12 +91,15 @@ def can_fork() -> bool:
 
 
 class Workers:
-    """Uses `cores` cores: as that many processes, or as threads in this one when there is one job at a time."""
+    """Uses `cores` cores: as that many processes, or as threads in this one when there is one job at a time.
+
+    No result depends on whether the processes have started.
+    """
 
     def __init__(self, task: Task, choice: EngineChoice, processes: int, cores: int) -> None:
-        self._processes, self._cores = processes, cores
+        self.processes, self.cores = processes, cores
         self._threads_before = torch.get_num_threads()
-        self._fresh_starts = 0
+        self._fresh_starts, self._seconds_unshared = 0, 0.0
         self._pool: Any = None
         self.start(task, choice)
 
@@ -96,7 +110,7 @@ class Workers:
         if self._pool is None:  # this process works on the very tensors, so their values cannot be stale
             return ObjectGraphHash(task.user_code(), unread=None)
         sent_with_jobs = [*flat.parameters.values(), *flat.statistics.values()]
-        return ObjectGraphHash(task.user_code(), sent_with_jobs, task.data_sources())
+        return ObjectGraphHash(task.user_code(), sent_with_jobs, self._data_sources)
 
     def are_stale(self) -> bool:
         """Whether the user's objects have changed since `start`."""
@@ -109,21 +123,33 @@ class Workers:
         """Make the engines anew, from the user's objects as they are now."""
         self._stop_pool()
         self.task, self.choice, self.engine = task, choice, choice.create(task)
-        if self._processes > 1:
-            torch.set_num_threads(1)
-            if can_fork():
-                self._fork()
-            elif obstacle := self._start_afresh():
-                warn(f"Devices train in one process, which is slower, because {obstacle}.")
-                self._stop_pool()
-                self._processes = 1
-        torch.set_num_threads(self._cores if self._processes == 1 else 1)
+        self._data_sources = task.data_sources()
+        torch.set_num_threads(self.cores if self.processes == 1 else 1)
+        self.share_out_if_it_pays()
+        self.take_as_unchanged()
+
+    def take_as_unchanged(self) -> None:
+        """From here on, compare the user's objects with what they are now."""
         self._started_with = self._fingerprint()
+
+    def share_out_if_it_pays(self) -> None:
+        """Start the processes, unless they run already or would cost more than they gain. Call it between rounds."""
+        pays = not self.engine.trains_at_once or self._seconds_unshared > _SECONDS_WORTH_WORKERS
+        if self._pool is not None or self.processes == 1 or not pays:
+            return
+        if can_fork():
+            self._fork()
+        elif obstacle := self._start_afresh():
+            warn(f"Devices train in one process, which is slower, because {obstacle}.")
+            self._stop_pool()
+            self.processes = 1
+            torch.set_num_threads(self.cores)
+        self.take_as_unchanged()
 
     def _fork(self) -> None:
         """Fork the workers, which is quick and shares the data instead of copying it."""
         context = multiprocessing.get_context("fork")
-        self._pool = ProcessPoolExecutor(self._processes, context, _start_worker, (self.task, self.choice, os.getpid()))
+        self._pool = ProcessPoolExecutor(self.processes, context, _start_worker, (self.task, self.choice, os.getpid()))
         self._stop = partial(self._pool.shutdown, cancel_futures=True)
         # The pool forks at its first job. Forked in mid-round, it would pin that round's models for good.
         self._pool.submit(int)
@@ -134,8 +160,8 @@ class Workers:
         if self._fresh_starts > _MOST_FRESH_STARTS:
             return "the network or the loss keeps changing, and workers would have to start again each time"
         try:
-            arguments = (cloudpickle.dumps(self.task), self.choice, os.getpid())
-            self._pool = loky.ProcessPoolExecutor(self._processes, initializer=_start_worker, initargs=arguments)
+            arguments = (cloudpickle.dumps(self.task), self.choice._replace(chosen_for=None), os.getpid())
+            self._pool = loky.ProcessPoolExecutor(self.processes, initializer=_start_worker, initargs=arguments)
             self._stop = partial(self._pool.shutdown, kill_workers=True)
             [theirs] = self.map(trial_gradient, [True])
         except Exception as error:
@@ -156,14 +182,17 @@ class Workers:
         The user's objects may be borrowed until the generator ends or is closed.
         """
         if self._pool is None:
+            began = time.perf_counter()
             with self.engine.model.borrowed():
                 yield from (function(self.engine, job) for job in jobs)
+            if (seconds := time.perf_counter() - began) > _SECONDS_WORTH_SHARING:
+                self._seconds_unshared += seconds
             return
         waiting: deque[Future[bytes]] = deque()
         try:
             for job in jobs:
                 waiting.append(self._pool.submit(_run_job, function, _pack(job)))
-                if len(waiting) > 2 * self._processes:
+                if len(waiting) > 2 * self.processes:
                     yield pickle.loads(waiting.popleft().result())
             while waiting:
                 yield pickle.loads(waiting.popleft().result())

@@ -1,5 +1,6 @@
 """The engine that runs the user's own network in PyTorch, one device after another."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,7 +12,8 @@ from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.optimizer import Layout
 from wfl_lightning.state.snapshot import Changes
-from wfl_lightning.state.vectors import ModelState, flatten
+from wfl_lightning.state.trees import tensors_in
+from wfl_lightning.state.vectors import ModelState, flatten, is_finite
 
 
 class EagerEngine(Engine):
@@ -24,10 +26,24 @@ class EagerEngine(Engine):
         parameters = self.model.flat.parameters.values()
         for value in parameters:
             value.grad = None
-        loss = self.model.forward(batch)[1]
+        loss = self._loss(batch)
         loss.backward()  # torch.autograd.grad cannot pass through reentrant checkpointing
         parts = (torch.zeros_like(value) if value.grad is None else value.grad.to_dense() for value in parameters)
         return loss.item(), flatten(parts)
+
+    def _loss(self, batch: Batch) -> Tensor:
+        """Some code refuses NaN, as BCE and torch's distributions do. That must end one device's round, not the run."""
+        outputs = None
+        try:
+            with self.model.autocast():
+                outputs = self.model.outputs(batch[0])
+                return self.model.loss_of(outputs, batch[1])
+        except (RuntimeError, ValueError, AssertionError):
+            parameters = list(self.model.flat.parameters.values())
+            has_nan = any(part.isnan().any() for part in tensors_in(outputs))
+            if not has_nan and is_finite(*(parameter.detach() for parameter in parameters)):
+                raise
+            return math.nan * flatten(parameters).sum()
 
     @torch.no_grad()
     def predict(self, batch: Batch) -> Any:
@@ -40,7 +56,7 @@ class EagerEngine(Engine):
         return list(self.model.flat.parameters.values())
 
     def _backward(self, batches: Sequence[Batch]) -> Tensor:
-        loss = self.model.forward(batches[0])[1]
+        loss = self._loss(batches[0])
         loss.backward()
         return loss.detach()
 

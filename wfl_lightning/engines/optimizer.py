@@ -13,12 +13,17 @@ from torch.optim.sgd import sgd
 from wfl_lightning.engines.jobs import TrainingJob
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.hooks import LocalHook, LocalStep
-from wfl_lightning.learning.torch_optimizer import build_local_optimizer, needs_closure
+from wfl_lightning.learning.torch_optimizer import build_local_optimizer, takes_closure
+from wfl_lightning.state.trees import copied, same
 from wfl_lightning.state.vectors import flatten, pieces
+from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import Correction
 
 Layout = Literal["parameters", "stacked", "flat"]
-"""An engine steps the network's own parameters; or for each a stack, with a row for each device; or one flat vector."""
+"""An engine steps the network's own parameters; or for each a stack, with a row for each device; or one flat vector.
+
+A flat vector meets neither hooks nor torch's optimisers.
+"""
 Loss = Tensor | float
 """A step's loss for each job. A float stands for one job: a small network's step would notice making a tensor."""
 
@@ -42,14 +47,24 @@ class LocalOptimizer:
         self._received = [tensor.detach().clone() for tensor in tensors] if self._local.proximal else []
         self._steps_taken, self._is_plain_sgd = 0, self._local.is_plain_sgd
         self._velocities: dict[int, Tensor | None] = {}
-        self._optimizers = [self._torch_optimizer(job) for job in jobs] if self._local.needs_torch_optimizer else []
-        self._needs_closure = any(map(needs_closure, self._optimizers))
+        rows = range(len(jobs)) if self._local.needs_torch_optimizer else ()
+        self._optimizers = [self._torch_optimizer(row) for row in rows]
+        self._takes_closure = any(map(takes_closure, self._optimizers))
+        optimized = {value for own in self._optimizers for group in own.param_groups for value in group["params"]}
+        self._outside_the_optimizers = [tensor for tensor in tensors if tensor not in optimized]
 
-    def _torch_optimizer(self, job: TrainingJob) -> Optimizer:
+    def _torch_optimizer(self, row: int) -> Optimizer:
         """Build the device's optimiser on the network's own parameters, since a user's groups may name those."""
-        optimizer = build_local_optimizer(self._local, self._model.flat.parameters, job.learning_rate)
-        if job.optimizer_state is not None:
-            optimizer.load_state_dict(apply_to_collection(job.optimizer_state, Tensor, Tensor.clone))
+        job = self._jobs[row]
+        with self._parameters_of(row):
+            for parameter in self._parameters:
+                parameter.grad = None  # the last device's
+            optimizer = build_local_optimizer(self._local, self._model.flat.parameters, job.learning_rate)
+            if job.optimizer_state is not None:
+                optimizer.load_state_dict(apply_to_collection(job.optimizer_state, Tensor, Tensor.clone))
+                for parameter, state in optimizer.state.items():
+                    if isinstance(parameter, Tensor) and isinstance(state, dict):
+                        state.update({key: _laid_out_like(parameter, value) for key, value in state.items()})
         if job.options is not None:
             for group, options in zip(optimizer.param_groups, job.options, strict=True):
                 group.update(options)
@@ -64,13 +79,14 @@ class LocalOptimizer:
     def step(self, backward: Callable[[], Loss]) -> Loss:
         """Take one step, and return the loss. `backward` sets the tensors' `grad`, and returns the loss."""
         self._steps_taken += 1
-        if self._needs_closure:
-            return self._step_by_closure(backward)
         loss = self._find_gradient(backward)
         for row, optimizer in enumerate(self._optimizers):
             with self._parameters_of(row):
                 self._hand_over_gradients(row)
-                optimizer.step()
+                if self._takes_closure:
+                    optimizer.step(closure=self._closure(backward, loss, row))
+                else:
+                    optimizer.step()
         if self._is_plain_sgd:
             self._descend_plainly()
         elif not self._optimizers:
@@ -82,20 +98,40 @@ class LocalOptimizer:
             if tensor.grad is not None:
                 tensor.detach().add_(tensor.grad, alpha=-self._jobs[0].learning_rate)
 
-    def _step_by_closure(self, backward: Callable[[], Loss]) -> Loss:
-        losses = []
+    def _closure(self, backward: Callable[[], Loss], loss: Loss, row: int) -> Callable[[], Any]:
+        """Return what evaluates the batch again, for an optimiser that has been handed its gradient.
 
+        Some optimisers begin by calling it, and others expect the gradient to be there. To serve both with one pass,
+        a first call only returns the loss, unless the optimiser has moved the weights or cleared the gradient.
+        """
+        start, is_first_call = [parameter.detach().clone() for parameter in self._parameters], True
+
+        @torch.enable_grad()
         def closure() -> Any:
-            losses.append(self._find_gradient(backward))
-            self._hand_over_gradients(0)
-            return losses[-1] if isinstance(losses[-1], Tensor) else torch.tensor(losses[-1], dtype=torch.float64)
+            nonlocal is_first_call
+            is_known = is_first_call and same(start, [parameter.detach() for parameter in self._parameters])
+            is_first_call = False
+            is_cleared = not any(value.grad is not None and value.grad.to_dense().any() for value in self._parameters)
+            if is_known and not is_cleared:
+                return loss if self._layout == "parameters" else torch.as_tensor(loss)[row]
+            if self._layout == "parameters":
+                new_loss = self._find_gradient(backward)
+            elif is_known:
+                new_loss = torch.as_tensor(loss)[row]
+            else:
+                raise InputError(
+                    "model.local.optimizer evaluates each device's loss itself, and so cannot go with model.batched. "
+                    "Leave one of them out."
+                )
+            self._hand_over_gradients(row)
+            return new_loss
 
-        with self._parameters_of(0):
-            self._optimizers[0].step(closure)
-        return losses[0]
+        return closure
 
     def _find_gradient(self, backward: Callable[[], Loss]) -> Loss:
-        for tensor in self._tensors:
+        for optimizer in self._optimizers:
+            optimizer.zero_grad()
+        for tensor in self._outside_the_optimizers:
             tensor.grad = None
         loss = backward()
         if self._has_gradient_hooks:
@@ -165,7 +201,7 @@ class LocalOptimizer:
 
     @contextmanager
     def _parameters_of(self, row: int) -> Iterator[None]:
-        """Let the network's parameters be views of one device's values, so that an optimiser of theirs steps those."""
+        """Let the network's parameters hold one device's values, so that an optimiser of theirs steps those."""
         if self._layout == "parameters":
             yield
             return
@@ -173,15 +209,18 @@ class LocalOptimizer:
         views = self._by_parameter([tensor.detach() for tensor in self._tensors], row)
         try:
             for parameter, view in zip(self._parameters, views, strict=True):
-                parameter.data = view
+                parameter.data = view.clone()  # an optimiser may assign to `data`, or keep what it held
             yield
+            for parameter, view in zip(self._parameters, views, strict=True):
+                view.copy_(parameter.detach())
         finally:
             for parameter, data in zip(self._parameters, own_data, strict=True):
                 parameter.data, parameter.grad = data, None
 
     def _hand_over_gradients(self, row: int) -> None:
         for parameter, gradient in zip(self._parameters, self._gradients(row), strict=True):
-            parameter.grad = gradient
+            is_of_a_stack = self._layout == "stacked" and gradient is not None
+            parameter.grad = _laid_out_like(parameter, copied(gradient) if is_of_a_stack else gradient)
 
     @torch.no_grad()
     def _descend(self) -> None:
@@ -205,6 +244,14 @@ class LocalOptimizer:
             maximize=False,
         )
         self._velocities.update(zip(gradients, velocities, strict=True))
+
+
+def _laid_out_like(parameter: Tensor, value: Any) -> Any:
+    """A fused optimiser walks through memory, so a gradient and its state must lie in the parameter's order."""
+    is_alike = isinstance(value, Tensor) and value.shape == parameter.shape and value.layout == torch.strided
+    if not is_alike or value.stride() == parameter.stride():
+        return value
+    return torch.empty_like(parameter, dtype=value.dtype, device=value.device).copy_(value)
 
 
 def _dense_gradient(tensor: Tensor) -> Tensor:

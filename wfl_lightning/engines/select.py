@@ -11,8 +11,9 @@ from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.vmap import VmapEngine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task
+from wfl_lightning.state.change_detection import ObjectGraphHash
 from wfl_lightning.support.compiler import say_once
-from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.errors import InputError, warn
 
 EngineName = Literal["auto", "torch", "native"]
 
@@ -25,7 +26,11 @@ class EngineChoice(NamedTuple):
     """The devices in one vectorised call, or 0."""
     build: Build | None = None
     declined: str | None = None
-    """Why `auto` did not take the native engine."""
+    """Why `auto` did not take the native engine, or has left it."""
+    rounds_in_doubt: tuple[int, int] | None = None
+    """The first and the last round that the native engine played between its last good replay and a bad one."""
+    chosen_for: ObjectGraphHash | None = None
+    """The user's code as it was when the native engine was taken."""
 
     @property
     def name(self) -> str:
@@ -41,13 +46,30 @@ class EngineChoice(NamedTuple):
         """Choose again for a task that has changed. Torch stays, so that a fit resumes on the engine that it left."""
         return self if self.build is None else choose_engine(task, self.asked_for, self.batched)
 
+    def is_outdated(self, task: Task) -> bool:
+        """Whether the user's code has changed since the native engine was taken, as by a hook or a mask."""
+        return self.build is not None and ObjectGraphHash(task.user_code(), unread=None) != self.chosen_for
+
+    def after_disagreement(self, reason: str, rounds_in_doubt: tuple[int, int] | None) -> "EngineChoice":
+        """Go on with PyTorch, if that is allowed."""
+        doubt = "No earlier round is in doubt."
+        if rounds_in_doubt is not None:
+            first, last = rounds_in_doubt
+            rounds = f"Round {first} is" if first == last else f"Rounds {first} to {last} are"
+            doubt = f"{rounds} in doubt, since no replay has confirmed the native engine's work there."
+        if self.asked_for == "native":
+            raise InputError(f"The native engine cannot go on: {reason}. {doubt} Set model.engine to torch.")
+        warn(f"Training goes on with PyTorch, because {reason}. {doubt}")
+        return EngineChoice(self.asked_for, declined=reason, rounds_in_doubt=rounds_in_doubt)
+
 
 def choose_engine(task: Task, asked_for: str, batched: int = 0) -> EngineChoice:
     """Take the native engine if it is asked for or allowed, and can run the task. Otherwise take PyTorch."""
     choice = EngineChoice(asked_for, batched)
     if asked_for != "torch":
         try:
-            return choice._replace(build=_native_build(task, choice))
+            build = _native_build(task, choice)
+            return choice._replace(build=build, chosen_for=ObjectGraphHash(task.user_code(), unread=None))
         except Declined as reason:
             if asked_for == "native":
                 raise InputError(

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.losses import buffers_placed, scalar_loss
 from wfl_lightning.learning.task import Task
-from wfl_lightning.state.change_detection import reachable
+from wfl_lightning.state.change_detection import has_users_code, reachable
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.snapshot import Changes, Snapshot, put
 from wfl_lightning.state.vectors import FlatView, ModelState, fill, flatten, resting_parameters
 from wfl_lightning.support.streams import own_generators, seeded_globals
+from wfl_lightning.support.torch_private import is_inside_vmap
 
 
 class BorrowedModel:
@@ -32,13 +34,20 @@ class BorrowedModel:
         first = next(iter(self.flat.parameters.values()))
         self.hardware, self.dtype = first.device, first.dtype
         within_reach = reachable([task.network, task.loss])
-        self._generators = own_generators(within_reach)
+        self._generators = own_generators(within_reach + reachable([task.local.optimizer]))
         self._consulted = resting_parameters(within_reach) - set(self.flat.parameters.values())
-        self._data_generators = own_generators(reachable(task.data_sources(), are_data=True))
+        behind_the_data = reachable(task.data_sources(), are_data=True)
+        self._data_generators = own_generators(behind_the_data)
+        self.runs_users_code = has_users_code(reachable([task.loss]) + behind_the_data)
+        """Whether the loss or the data do. Such code may read the network."""
+        self._is_borrowed = False
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """Take the user's objects, and afterwards put back their values, modes, gradients and memory layout."""
+        if self._is_borrowed:
+            yield
+            return
         layers, state = self.flat.layers.values(), self.flat.read()
         modes = [layer.training for layer in layers]
         gradients = [(value, value.grad) for value in self.flat.parameters.values()]
@@ -50,7 +59,7 @@ class BorrowedModel:
             torch.enable_grad(),
             buffers_placed(self.loss, self.network, self.hardware, self.dtype),
         ):
-            self._snapshot = Snapshot(self.flat)
+            self._snapshot, self._is_borrowed = Snapshot(self.flat), True
             try:
                 for value, _ in gradients:
                     value.grad = None
@@ -60,6 +69,7 @@ class BorrowedModel:
                     value.data = data.clone().to(memory_format=torch.channels_last)
                 yield
             finally:
+                self._is_borrowed = False
                 for value, data in filters:
                     value.data = data
                 for value in self._consulted:
@@ -131,7 +141,14 @@ class BorrowedModel:
         """Return the outputs and the loss."""
         with self.autocast():
             outputs = self.outputs(batch[0])
-            return outputs, scalar_loss(self.loss, outputs, batch[1])
+            return outputs, self.loss_of(outputs, batch[1])
+
+    def loss_of(self, outputs: Any, targets: Any) -> Tensor:
+        is_bce = isinstance(self.loss, nn.BCELoss) or self.loss is functional.binary_cross_entropy
+        if is_bce and isinstance(outputs, Tensor) and (not outputs.is_cpu or is_inside_vmap(outputs)):
+            # Its refusal of NaN would be fatal to a GPU, or to all the devices of a call. The second term keeps it NaN.
+            return scalar_loss(self.loss, outputs.nan_to_num(), targets) + (0 * outputs).sum()
+        return scalar_loss(self.loss, outputs, targets)
 
 
 def _resting_layers(network: nn.Module, layers: list[nn.Module]) -> list[nn.Module]:

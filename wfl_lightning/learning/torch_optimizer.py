@@ -73,6 +73,13 @@ def _give_rate(optimizer: Optimizer, rate: float) -> None:
             group["lr"] = rate
 
 
+def takes_closure(optimizer: Optimizer) -> bool:
+    """Whether to give its `step` a closure. Torch's own would only call it first, unless they need it."""
+    arguments = inspect.signature(optimizer.step).parameters.values()
+    has_place = any(argument.name == "closure" or argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    return needs_closure(optimizer) or (has_place and not type(optimizer).__module__.startswith("torch.optim."))
+
+
 def needs_closure(optimizer: Optimizer) -> bool:
     """Whether it evaluates the loss itself, several times in a step, as L-BFGS does."""
     closure = inspect.signature(optimizer.step).parameters.get("closure")

@@ -26,7 +26,7 @@ class Sharing:
         self.flat, self._patterns = flat, tuple(patterns)
         fixed = {buffer for layer in frozen for buffer in layer.buffers(recurse=False)}
         self._frozen_names = {name for name, buffer in flat.statistics.items() if buffer in fixed}
-        self._sends_all = not self._patterns and not self._frozen_names
+        self.sends_all = not self._patterns and not self._frozen_names
         tensors = _all_names(flat) if patterns else {}
         # A tied tensor is personal under all its names if it is so under one.
         personal = {id(tensor) for name, tensor in tensors.items() if self._matches(name)}
@@ -78,7 +78,7 @@ class Sharing:
 
     def separated(self, whole: ModelState, changes: Changes) -> tuple[ModelState, Changes, Changes]:
         """Return a trained model's shared state, its shared changes, and all its personal values."""
-        if self._sends_all:
+        if self.sends_all:
             return whole, changes, {}
         weights, own_weights = self._parted(whole.weights, self.flat.parameters)
         statistics, own_statistics = self._parted(whole.statistics, self.flat.statistics)
@@ -93,7 +93,7 @@ class Sharing:
 
     def joined(self, shared: ModelState, personal: Changes) -> tuple[ModelState, Changes]:
         """Return the whole state of a device with these personal values, and those of them that no vector holds."""
-        if self._sends_all:
+        if self.sends_all:
             return shared, {}
         rest = dict(personal)
         weights = self._filled(shared.weights, self.flat.parameters, rest)

@@ -1,0 +1,66 @@
+"""Native gradients for steps that also run the user's own code, such as an optimiser or a hook."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wfl_lightning.data.rows import Batch
+from wfl_lightning.engines.base import Engine
+from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.jobs import Trained, TrainingJob
+from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.state.vectors import fill, pieces
+from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
+
+
+class HybridEngine(EagerEngine):
+    """The eager engine, with the forward and the backward pass taken by a native one.
+
+    The network itself holds the device's model. So whatever reaches it, by any route, finds the present weights.
+    """
+
+    def __init__(self, native: NativeEngine) -> None:
+        super().__init__(native.model)
+        self._native = native
+
+    def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
+        parameters = super()._begin(jobs)
+        self._switches_as_traced = self._switches()
+        return parameters
+
+    def _switches(self) -> list[Any]:
+        """What decides a pass besides the network's values: its modes, what is frozen, and its hooks."""
+        flat = self.model.flat
+        layers = [(layer.training, any(module_hooks(layer))) for layer in flat.layers.values()]
+        return layers + [(value.requires_grad, any(tensor_hooks(value))) for value in flat.parameters.values()]
+
+    def _backward(self, batches: Sequence[Batch]) -> Tensor:
+        if self._switches() != self._switches_as_traced or self.model.changes():
+            return super()._backward(batches)  # the network is no longer the one that was compiled
+        flat = self.model.flat
+        left_by_the_optimizer = [parameter.grad for parameter in flat.parameters.values()]
+        loss, gradient = self._native_gradient(batches[0])
+        fill(flat.statistics.values(), self._native.statistics)
+        parts = pieces(flat.parameters.values(), gradient)
+        for (parameter, part), earlier in zip(parts, left_by_the_optimizer, strict=True):
+            parameter.grad = part if earlier is None else earlier.add_(part)
+        return torch.tensor(loss, dtype=torch.float64)
+
+    def _native_gradient(self, batch: Batch) -> tuple[float, Tensor]:
+        self._native.load(self.model.flat.read(), training=True)
+        return self._native.gradient(batch)
+
+
+def needs_the_network(engine: Engine, job: TrainingJob) -> bool:
+    """Whether a job's steps run anything that may look for the device's model in the network itself."""
+    return bool(job.hooks or job.own) or engine.task.local.needs_torch_optimizer or engine.model.runs_users_code
+
+
+def train_jobs(engine: Engine, jobs: Sequence[TrainingJob]) -> list[Trained]:
+    """As `engine.train`. The native engine takes by itself only the jobs that need nothing but its flat vectors."""
+    if not isinstance(engine, NativeEngine):
+        return engine.train(jobs)
+    hybrid = HybridEngine(engine)
+    return [(hybrid if needs_the_network(engine, job) else engine).train([job])[0] for job in jobs]

@@ -1,0 +1,170 @@
+"""Replaying a device's real first step on PyTorch, to check the native engine on the fit as it is now."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from wfl_lightning.data.rows import Batch
+from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.hybrid import HybridEngine, needs_the_network
+from wfl_lightning.engines.jobs import Trained, TrainingJob
+from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.state.trees import copied
+from wfl_lightning.state.vectors import FlatView, ModelState, is_finite, pieces
+from wfl_lightning.support.streams import gaussian_like, stream
+
+# Of a value's own size. An update gets more, since rounding decides what a pooling or a ReLU passes at a near tie.
+_VALUE_TOLERANCE, _UPDATE_TOLERANCE = 1e-3, 3e-2
+_NEGLIGIBLE_VALUE = 1e-5
+_ROUNDING = 2 * torch.finfo(torch.float32).eps
+_NUDGE = 1e-5  # of each weight: somewhat more than the rounding that a pass gathers
+
+
+class Disagreement(Exception):
+    """The native engine's step is not PyTorch's."""
+
+    def __init__(self, difference: str) -> None:
+        super().__init__(difference)
+        self.difference = difference
+
+
+class ReplayCalendar:
+    """Says when a replay is due: in rounds 1, 2, 4, 8 and so on, and first thing after a resume or a restart."""
+
+    def __init__(self) -> None:
+        self._is_owed = True
+        self._last_agreed: int | None = None
+
+    def is_due(self, number: int) -> bool:
+        """A replay stays due until there has been one, which takes a round in which a device trains."""
+        if self._last_agreed is None:  # a resumed fit has passed the replays of its earlier rounds
+            self._last_agreed = 2 ** (number - 1).bit_length() // 2
+        self._is_owed |= number.bit_count() == 1
+        return self._is_owed
+
+    def note_restart(self) -> None:
+        self._is_owed = True
+
+    def note_agreement(self, number: int) -> None:
+        self._is_owed, self._last_agreed = False, number
+
+    def rounds_in_doubt(self, number: int) -> tuple[int, int] | None:
+        """The first and the last round that were played since the last agreement, if any were."""
+        first = (self._last_agreed or 0) + 1
+        return (first, number - 1) if first < number else None
+
+
+class _Step(NamedTuple):
+    loss: float
+    update: Tensor
+    statistics: Tensor
+
+
+def replay(native: NativeEngine, job: TrainingJob, at_once: bool) -> Trained | None:
+    """Raise a `Disagreement` unless both engines take the job's first step alike. The model must not be borrowed.
+
+    A hook, an optimiser or a data set may count its calls, so none of them is ever run twice. A job that has one is
+    trained here for good, with its first pass made on both engines, and its result is returned. All else in such a
+    step is PyTorch's own work on the network itself.
+
+    Args:
+        native: The engine of this process, which works on the user's live objects.
+        job: As the round would run it.
+        at_once: Whether the round offers the job to `train_at_once`.
+    """
+    first_step = job._replace(steps=1)
+    ours = _step_at_once(native, first_step) if at_once else None
+    with native.model.borrowed():
+        if ours is None and needs_the_network(native, job):
+            return _ReplayingEngine(native, job).train([job])[0]
+
+        def step_on(engine: NativeEngine | EagerEngine, start: ModelState) -> _Step:
+            [trained] = engine.train([first_step._replace(start=start)])
+            return _Step(trained.loss, trained.state.weights - start.weights, trained.state.statistics)
+
+        eager = EagerEngine(native.model)
+        _compare(native.model.flat, job.start, ours or step_on(native, job.start), lambda start: step_on(eager, start))
+    return None
+
+
+def _step_at_once(native: NativeEngine, job: TrainingJob) -> _Step | None:
+    received = job.start.weights[None]
+    models, statistics = torch.empty_like(received), job.start.statistics.repeat(1, 1)
+    devices, steps = np.array([job.device]), np.array([job.steps])
+    [loss] = native.train_at_once(
+        job.round_number, devices, steps, job.learning_rate, job.options, received, models, statistics, threads=1
+    )
+    return None if np.isnan(loss) else _Step(float(loss), models[0] - received[0], statistics[0])
+
+
+class _ReplayingEngine(HybridEngine):
+    """Trains as the hybrid engine does. Before its first native pass, it tries that very batch on both engines."""
+
+    def __init__(self, native: NativeEngine, job: TrainingJob) -> None:
+        super().__init__(native)
+        self._job, self._has_replayed = job, False
+
+    def _native_gradient(self, batch: Batch) -> tuple[float, Tensor]:
+        if not self._has_replayed:
+            self._has_replayed = True
+            self._replay(batch)
+        return super()._native_gradient(batch)
+
+    def _replay(self, batch: Batch) -> None:
+        flat, job = self.model.flat, self._job
+
+        def pass_by(gradient_of: Callable[[Batch], tuple[float, Tensor]], start: ModelState) -> _Step:
+            flat.write(start)
+            with self.model.seeded(stream(self.task.seed, "replay", job.round_number)):  # both meet the same dropout
+                loss, gradient = gradient_of(copied(batch))  # a copy, since a first layer may work in place
+            return _Step(loss, -job.learning_rate * gradient, flat.read().statistics)
+
+        start = flat.read()
+        ours = pass_by(super()._native_gradient, start)._replace(statistics=self._native.statistics)
+        _compare(flat, start, ours, lambda state: pass_by(self.gradient, state))
+        flat.write(start)
+
+
+def _compare(flat: FlatView, start: ModelState, ours: _Step, on_torch: Callable[[ModelState], _Step]) -> None:
+    """Raise a `Disagreement` if the native step differs from PyTorch's by more than rounding explains."""
+    theirs = on_torch(start)
+
+    def gaps_to(step: _Step) -> NDArray[np.float64]:
+        return _norms(
+            flat, _Step(step.loss - theirs.loss, step.update - theirs.update, step.statistics - theirs.statistics)
+        )
+
+    is_finite_on = [math.isfinite(step.loss) and is_finite(step.update, step.statistics) for step in (ours, theirs)]
+    if not any(is_finite_on):  # the device diverges, or the batch has no targets
+        return
+    if not all(is_finite_on):
+        raise Disagreement("only one of them stays finite")
+    gaps, sizes, updates = gaps_to(ours), _norms(flat, theirs), slice(1, 1 + len(flat.parameters))
+    allowed = _VALUE_TOLERANCE * sizes + _NEGLIGIBLE_VALUE
+    # Some updates are zero but for rounding, such as that of a bias before BatchNorm.
+    negligible_update = _VALUE_TOLERANCE * np.linalg.norm(sizes[updates]) + _ROUNDING * _norm(start.weights)
+    allowed[updates] = _UPDATE_TOLERANCE * sizes[updates] + negligible_update
+    if (gaps <= allowed).all():
+        return
+    # At a near tie, or near the optimum, PyTorch's own step changes as much when the weights barely do.
+    nudge = _NUDGE * start.weights * gaussian_like(start.weights, stream(0, "replay"))
+    allowed += sum(gaps_to(on_torch(start._replace(weights=start.weights + sign * nudge))) for sign in (1, -1))
+    names = ["the loss", *(f"the update of '{name}'" for name in flat.parameters), *map(repr, flat.statistics)]
+    for name, gap, most in zip(names, gaps, allowed, strict=True):
+        if gap > most:
+            raise Disagreement(f"they differ in {name}")
+
+
+def _norms(flat: FlatView, step: _Step) -> NDArray[np.float64]:
+    """Those of the loss, of each parameter's update, and of each statistic."""
+    parts = [*pieces(flat.parameters.values(), step.update), *pieces(flat.statistics.values(), step.statistics)]
+    return np.array([abs(step.loss), *(_norm(values) for _, values in parts)])
+
+
+def _norm(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values, dtype=torch.float64))
