@@ -30,9 +30,11 @@ from wfl_lightning.callbacks.uplinks.sparse import SparseAggregation
 from wfl_lightning.learning.hooks import LocalHook, LocalStep
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
-from wfl_lightning.rounds.outputs import Airtime
+from wfl_lightning.rounds.outputs import Airtime, Links
 from wfl_lightning.rounds.play import communicate, finish_round
+from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.wireless.channels.links import Link
 
 __all__ = [
     "COTAF",
@@ -57,6 +59,8 @@ __all__ = [
     "IdealFedAvg",
     "LabelFlip",
     "LeastGapBeams",
+    "Link",
+    "Links",
     "LocalHook",
     "LocalStep",
     "MSEOptimal",
@@ -69,6 +73,7 @@ __all__ = [
     "OFDMChannel",
     "OneBitAggregation",
     "Participation",
+    "Plan",
     "PowerControl",
     "RoundCallback",
     "SDRPowerControl",

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.state.vectors import squared_norm
-from wfl_lightning.support.errors import InputError, check_count, check_number
+from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import gaussian_like, stream
 from wfl_lightning.wireless.arrays import Mask
 
@@ -39,16 +40,12 @@ class Attack(RoundCallback):
 
     stage = "attack"
 
+    attackers = Setting[int | list[int] | None]("attack.attackers")
+
     def __init__(self, attackers: int | list[int] | None = None) -> None:
         if type(self) is Attack:
             raise InputError("Attack is only a base class. Choose SignFlip, NoiseAttack, LabelFlip or Collusion.")
-        self.attackers: int | list[int] | None = None
-        if isinstance(attackers, list | tuple):
-            self.attackers = [check_count("An entry of attack.attackers", device, low=0) for device in attackers]
-            if len(set(attackers)) < len(attackers):
-                raise InputError(f"attack.attackers is {attackers}, which lists a device twice.")
-        elif attackers is not None:
-            self.attackers = check_count("attack.attackers", attackers, low=0)
+        self.attackers = attackers
 
     def forge(self, record: Round, rows: list[int]) -> list[Tensor] | None:
         """Return the update that each of this rank's attackers reports, or None for the true ones.
@@ -91,9 +88,11 @@ class _Reversal(Attack):
         scale: κ, the factor on the reversed update.
     """
 
+    scale = Setting[float]("attack.scale")
+
     def __init__(self, *, scale: float = 10.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.scale = check_number("attack.scale", scale, high=1e30)
+        self.scale = scale
 
 
 class SignFlip(_Reversal):
@@ -156,9 +155,11 @@ class NoiseAttack(Attack):
 
     label = "Noise attack"
 
+    std = Setting[float]("attack.std")
+
     def __init__(self, *, std: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.std = check_number("attack.std", std, high=1e30)
+        self.std = std
 
     def forge(self, record: Round, rows: list[int]) -> list[Tensor]:
         streams = (record.stream("attack noise", record.held_devices[row]) for row in rows)
@@ -191,9 +192,12 @@ class LabelFlip(Attack):
 
     label = "Label flip"
 
+    classes = Setting[int | None]("attack.classes")
+
     def __init__(self, *, classes: int | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.classes = self._classes = None if classes is None else check_count("attack.classes", classes, low=2)
+        self.classes = classes
+        self._classes_found: int | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         federate = getattr(trainer.datamodule, "federate", None)  # type: ignore[attr-defined]
@@ -201,12 +205,12 @@ class LabelFlip(Attack):
             batches = [targets for shard in federate(pl_module.seed).devices for targets in shard.targets()]
             for targets in batches:
                 _check_class_numbers(targets)
-            self._classes = 1 + max(int(targets.max()) for targets in batches)
+            self._classes_found = 1 + max(int(targets.max()) for targets in batches)
 
     def local_hook(self, record: Round, device: int) -> LocalHook | None:
-        if self._classes is None:
+        if (classes := self.classes or self._classes_found) is None:
             raise InputError("With no Trainer, LabelFlip needs `classes`.")
-        return _ReversedLabels(self._classes) if device in record.devices[self.attacking(record)] else None
+        return _ReversedLabels(classes) if device in record.devices[self.attacking(record)] else None
 
 
 def _check_class_numbers(targets: Any) -> None:

@@ -1,4 +1,4 @@
-"""The analog broadcast of the model, in its three modes. docs/channel.md derives them."""
+"""The analog broadcast of the model, in each of its modes. docs/channel.md derives them."""
 
 import math
 from collections.abc import Iterable
@@ -126,4 +126,9 @@ class TrackedBroadcast(OffsetBroadcast):
         self._variances = state_dict["variances"].numpy(force=True).copy()
 
 
-BROADCASTS = {"model": ModelBroadcast, "offset": OffsetBroadcast, "tracked": TrackedBroadcast}
+BROADCASTS = {
+    "model": ModelBroadcast,
+    "offset": OffsetBroadcast,
+    "tracked": TrackedBroadcast,
+    "perfect": ModelBroadcast,
+}

@@ -1,56 +1,44 @@
 """The wireless channel: fading on both links, and the noisy analog broadcast."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
-import torch
 from lightning import LightningModule, Trainer
 
 from wfl_lightning.callbacks.beams import LeastGapBeams
-from wfl_lightning.callbacks.broadcast import BROADCASTS
-from wfl_lightning.callbacks.fading_source import DOWNLINK, UPLINK, FadingSource
-from wfl_lightning.callbacks.receiver_noise import read_noise
-from wfl_lightning.callbacks.sizes import check_fits_in_memory, check_size
-from wfl_lightning.callbacks.snr import has_snr, link_budget, log_snr, path_gains, power_control_in
-from wfl_lightning.rounds.callback import RoundCallback, keeps_to_streams
+from wfl_lightning.callbacks.broadcast import BROADCASTS, ModelBroadcast
+from wfl_lightning.callbacks.export import ChannelHistory, check_export
+from wfl_lightning.callbacks.fading_source import DOWNLINK, UPLINK, FadingSource, check_fits_in_memory
+from wfl_lightning.callbacks.receiver_noise import (
+    PAPER_NOISE_STD,
+    ReceiverNoise,
+    has_snr,
+    log_snr,
+    power_control_in,
+    read_noise,
+)
+from wfl_lightning.rounds.callback import RoundCallback, may_draw_globally
+from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.outputs import Links
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import squared_norm
-from wfl_lightning.support.errors import InputError, check_choice, warn
-from wfl_lightning.support.files import user_path
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of
-from wfl_lightning.support.quantities import RATIO, read_quantity
 from wfl_lightning.support.rules import Correction
+from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Complexes, Floats
-from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, complex_normal_array
+from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, as_fading, complex_normal_array
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.channels.path_loss import PathLoss
 from wfl_lightning.wireless.channels.trace import Trace
-from wfl_lightning.wireless.channels.trace_files import write_trace
-from wfl_lightning.wireless.units import watts
 
-# Beams take eigenvectors of an N × N matrix in every round.
-_MAX_ANTENNAS = 4096
 # The fading, errors and estimates on both links, and their temporary copies.
 BYTES_PER_COEFFICIENT = 256
-
-
-def _first_column(link: Link) -> Link:
-    return Link(link.coefficients[:, 0], link.estimates[:, 0], link.noise_variance)
-
-
-class _Function(Fading):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-
-    def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Any:
-        return self.function(round_number, devices, rng)
 
 
 class WirelessChannel(RoundCallback):
@@ -61,6 +49,8 @@ class WirelessChannel(RoundCallback):
 
     A link's noise is set by its level or by its SNR, which is mean_k(P_k Ω_k)/σ². P_k is the power in a channel use,
     Ω_k the mean gain at one antenna with its path loss, and σ² the noise variance on each real dimension.
+
+    A subclass may change the `Links` that `draw` returns. The logged SNRs and the exported trace follow them.
 
     Args:
         downlink_noise_std: σ_d, a noise power such as '-90 dBm', or a density such as '-174 dBm/Hz'. With no SNR, 0.1.
@@ -77,9 +67,11 @@ class WirelessChannel(RoundCallback):
         noise: Each real dimension meets the full noise variance, as in the paper; or half, as the real part does.
         export: A .csv, .npz, .npy or .mat file to write the run's true channel to, relative to the run's folder.
         broadcast: Send the model, as in the paper; its offset from the initial model; or that, tracked by each device.
+            With perfect, the downlink has no fading and no noise, and `snr_db` sets the uplink alone.
         antennas: N, the server's antennas. Devices have one.
 
     Example:
+        >>> import torch
         >>> from wfl_lightning import Round
         >>> record = Round(1, torch.ones(8), sizes=[10, 10, 10], learning_rate=0.01, local_steps=5)
         >>> WirelessChannel(antennas=2).draw(record).uplink.coefficients.shape
@@ -89,8 +81,23 @@ class WirelessChannel(RoundCallback):
     """
 
     stage = "channel"
-    fixed_settings: ClassVar[tuple[str, ...]] = ("antennas", "broadcast", "export")
     data_blind = True
+
+    downlink_noise_std = Setting[float | str | None]("channel.downlink_noise_std")
+    uplink_noise_std = Setting[float | str | None]("channel.uplink_noise_std")
+    snr_db = Setting[float | None]("channel.snr_db")
+    downlink_snr_db = Setting[float | None]("channel.downlink_snr_db")
+    uplink_snr_db = Setting[float | None]("channel.uplink_snr_db")
+    downlink_power = Setting[float]("channel.downlink_power")
+    fading = Setting("channel.fading", as_fading)
+    path_loss = Setting[PathLoss | None]("channel.path_loss")
+    reciprocal = Setting[bool]("channel.reciprocal")
+    downlink_csi_error = Setting[float]("channel.downlink_csi_error")
+    uplink_csi_error = Setting[float]("channel.uplink_csi_error")
+    noise = Setting[str]("channel.noise")
+    export = Setting[Path | None]("channel.export")
+    broadcast = Setting[str]("channel.broadcast")
+    antennas = Setting[int]("channel.antennas")
 
     def __init__(
         self,
@@ -108,60 +115,92 @@ class WirelessChannel(RoundCallback):
         uplink_csi_error: float | str = 0.0,
         noise: Literal["full", "real"] = "full",
         export: str | Path | None = None,
-        broadcast: Literal["model", "offset", "tracked"] = "model",
+        broadcast: Literal["model", "offset", "tracked", "perfect"] = "model",
         antennas: int = 1,
     ) -> None:
-        noise_shares = {"full": 1.0, "real": 0.5}
-        self._noise_share = noise_shares[check_choice("channel.noise", noise, noise_shares)]
-        levels, snrs = (downlink_noise_std, uplink_noise_std), (downlink_snr_db, uplink_snr_db)
-        self._noise = read_noise(levels, snrs, snr_db, self._noise_share)
+        self._source = FadingSource(Rayleigh(), antennas=1, reciprocal=False)
+        self._broadcaster = ModelBroadcast()
+        self._history = ChannelHistory()
+        # Of the latest round, for the whole federation.
+        self._seed = 0
+        self._known_path_gains: Floats | None = None
+        self._drawn: Complexes | None = None  # the coefficients, before a subclass has had its say
+        self._mean_snrs: list[Floats] = []
+        self._redrawn: set[int] = set()  # the links whose coefficients a subclass has ever changed
+
+        self.downlink_noise_std, self.uplink_noise_std = downlink_noise_std, uplink_noise_std
+        self.snr_db, self.downlink_snr_db, self.uplink_snr_db = snr_db, downlink_snr_db, uplink_snr_db
+        self.downlink_power, self.noise = downlink_power, noise
+        self.fading, self.path_loss, self.reciprocal, self.antennas = fading, path_loss, reciprocal, antennas
+        self.downlink_csi_error, self.uplink_csi_error = downlink_csi_error, uplink_csi_error
+        self.export, self.broadcast = export, broadcast
+
+    def _settle(self) -> None:
+        self._noise_share = 0.5 if self.noise == "real" else 1.0
+        self._noise = self._read_noise()
         # None where the variance follows from an SNR or a density, and so from other stages.
         self.noise_variances = tuple(noise.variance for noise in self._noise)
-        self.downlink_power = watts("channel.downlink_power", downlink_power, above=True)
-        if isinstance(fading, type):
-            raise InputError(f"channel.fading is the class {fading.__name__}; pass an instance of it.")
-        if fading is None:
-            fading = Rayleigh()
-        self.fading = fading if isinstance(fading, Fading) else _Function(fading)
-        self.path_loss = path_loss
-        self.reciprocal = reciprocal
-        self.csi_errors = (
-            read_quantity("channel.downlink_csi_error", downlink_csi_error, RATIO),
-            read_quantity("channel.uplink_csi_error", uplink_csi_error, RATIO),
-        )
-        self.export = None if export is None else user_path(export)
-        if self.export is not None and self.export.suffix.lower() not in (".csv", ".npz", ".npy", ".mat"):
-            raise InputError(f"channel.export is '{export}', but must end in .csv, .npz, .npy or .mat.")
-        self._history: list[Complexes] = []
-        self._latest: tuple[int, Floats] | None = None  # the last round's seed, and its mean SNRs of shape (2, K)
-        self.broadcast = check_choice("channel.broadcast", broadcast, BROADCASTS)
-        self._broadcaster = BROADCASTS[self.broadcast]()
-        self.antennas = check_size("channel.antennas", antennas, _MAX_ANTENNAS)
+        self.csi_errors = (0.0 if self.broadcast == "perfect" else self.downlink_csi_error, self.uplink_csi_error)
         self.fading.check_antennas(self.antennas)
-        self._known_source = FadingSource(self.fading, self.antennas, reciprocal)
-        offers = [Need.RADIO]
-        if self.antennas == 1:
-            offers.append(Need.ONE_ANTENNA)
-        if not self.csi_errors[UPLINK]:
-            offers.append(Need.PERFECT_CSI)
-        self.offers = offers
+        old = self._source
+        if old.fading is not self.fading or (old.antennas, old.reciprocal) != (self.antennas, self.reciprocal):
+            self._source = FadingSource(self.fading, self.antennas, self.reciprocal)
+        if type(self._broadcaster) is not BROADCASTS[self.broadcast]:
+            self._broadcaster = BROADCASTS[self.broadcast]()
+        self._offer(Need.RADIO, True)
+        self._offer(Need.ONE_ANTENNA, self.antennas == 1)
+        self._offer(Need.PERFECT_CSI, not self.uplink_csi_error)
+
+    def _read_noise(self) -> tuple[ReceiverNoise, ReceiverNoise]:
+        if None not in (self.snr_db, self.downlink_snr_db, self.uplink_snr_db):
+            raise InputError("channel.downlink_snr_db and uplink_snr_db leave no link to channel.snr_db. Leave it out.")
+        share = self._noise_share
+        if self.broadcast == "perfect":
+            downlink = ReceiverNoise("downlink", "channel.broadcast", variance=0.0)
+            has_a_level = self.downlink_noise_std not in (None, 0, PAPER_NOISE_STD)
+            if has_a_level or self.downlink_snr_db is not None or self.downlink_csi_error:
+                warn("channel.broadcast is perfect, so the downlink's noise and CSI error change nothing.")
+        else:
+            downlink = read_noise("downlink", self.downlink_noise_std, self.downlink_snr_db, self.snr_db, share)
+        uplink = read_noise("uplink", self.uplink_noise_std, self.uplink_snr_db, self.snr_db, share)
+        if share != 1 and uplink.snr_db is not None and (downlink.snr_db is not None or self.broadcast == "perfect"):
+            warn(
+                f"channel.noise changes nothing with {uplink.setting}: an SNR states the noise on each real dimension, "
+                "whichever way a noise level would be read."
+            )
+        return downlink, uplink
 
     def default_stages(self) -> list[RoundCallback]:
         return [LeastGapBeams()] if self.antennas > 1 else []
 
-    def _uses_only_our_models(self) -> bool:
-        has_our_path_loss = self.path_loss is None or type(self.path_loss) is PathLoss
-        return self._source.is_gaussian and has_our_path_loss
+    def _holds_users_code(self) -> bool:
+        return not (self._source.is_gaussian and (self.path_loss is None or type(self.path_loss) is PathLoss))
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            for noise in self._noise:
+                noise.check_stages(Stages(callbacks_of(trainer)))
+        if self.export is not None:
+            check_export((Path(trainer.default_root_dir) / self.export).resolve(), self.fading)
 
     def check_plan(self, plan: Plan) -> None:
         self._check_memory(plan.devices)
         self.fading.check_run(plan.rounds or 1, plan.devices)
         if isinstance(self.fading, Trace) and Correction.PHASES_REQUIRED.holds_under(plan.rules):
             self.fading.check_phases(self.antennas, self.reciprocal)
-        self._path_gains(plan.devices, seed=0)
+        self._draw_path_gains(plan.devices, seed=0)
+
+    def _check_memory(self, devices: int) -> None:
+        check_fits_in_memory(
+            devices * self.antennas * BYTES_PER_COEFFICIENT,
+            f"The channel between {devices:,} devices and {self.antennas:,} antennas",
+            "Lower channel.antennas or data.devices.",
+        )
 
     def on_round_start(self, record: Round) -> None:
+        self._drawn = None
         links = self.draw(record)  # also when it goes unused, so that an exported trace is whole
+        self._note_links(record, links)
         record.write(perfect_links(record) if record.asks_for(Need.PERFECT_LINKS) else links)
 
     def draw(self, record: Round) -> Links:
@@ -169,23 +208,47 @@ class WirelessChannel(RoundCallback):
         # Drawn for the whole federation, so that a device's channel does not depend on the cohort.
         devices = len(record.sizes)
         self._check_memory(devices)
+        self._known_path_gains = None
         fading = self._source.draw(record)
-        errors = complex_normal_array(record.stream("csi error"), devices, self.antennas)
-        downlink, uplink = (self._link(record, link, fading[link], errors[link]) for link in (DOWNLINK, UPLINK))
-        coefficients = fading * np.sqrt(self._path_gains(devices, record.seed))[:, None]
+        coefficients = fading * np.sqrt(self._path_gains(record))[:, None]
+        estimates = coefficients.copy() if any(self.csi_errors) else coefficients
+        if any(self.csi_errors):
+            errors = complex_normal_array(record.stream("csi error"), devices, self.antennas)
+            for link in (DOWNLINK, UPLINK):
+                estimates[link, record.devices] = self._estimates(record, link, fading[link], errors[link])
         if self.antennas == 1:
-            coefficients, downlink, uplink = coefficients[..., 0], _first_column(downlink), _first_column(uplink)
-        if self.export is not None:
-            del self._history[record.number - 1 :]  # a round that is drawn again replaces itself
-            self._history.append(coefficients)
+            coefficients, estimates = coefficients[..., 0], estimates[..., 0]
+        self._drawn = coefficients
+        downlink, uplink = (
+            Link(
+                coefficients[link][record.devices], estimates[link][record.devices], self._noise_variance(record, link)
+            )
+            for link in (DOWNLINK, UPLINK)
+        )
+        if self.broadcast == "perfect":
+            downlink = Link.perfect(len(record.devices))
         return Links(downlink, uplink, self._noise_share)
 
-    @property
-    def _source(self) -> FadingSource:
-        known = self._known_source
-        if known.fading is not self.fading or (known.antennas, known.reciprocal) != (self.antennas, self.reciprocal):
-            self._known_source = FadingSource(self.fading, self.antennas, self.reciprocal)  # a callback changed them
-        return self._known_source
+    def _path_gains(self, record: Round) -> Floats:
+        """The gain that each device's distance and shadowing give it, shape (K,). It is drawn once a round."""
+        if self._known_path_gains is None:
+            self._known_path_gains = self._draw_path_gains(len(record.sizes), record.seed)
+        return self._known_path_gains
+
+    def _draw_path_gains(self, devices: int, seed: int) -> Floats:
+        return np.ones(devices) if self.path_loss is None else self.path_loss.gains(devices, stream(seed, "path loss"))
+
+    def _estimates(self, record: Round, link: int, fading: Complexes, errors: Complexes) -> Complexes:
+        """ĥ for the round's devices on one link, from the federation's fading and CN(0, 1) errors, of shape (K, n)."""
+        by_path, fading = self._path_gains(record)[record.devices, None], fading[record.devices]
+        if not self.csi_errors[link]:
+            return fading * np.sqrt(by_path)
+        mean_gains, errors = self._source.mean_gains(record)[link, record.devices], errors[record.devices]
+        if not Correction.UNBIASED_CSI.holds_under(record.rules):
+            return fading * np.sqrt(by_path) + np.sqrt(self.csi_errors[link] * (mean_gains[:, None] * by_path)) * errors
+        variance = self.csi_errors[link] * mean_gains
+        pilots = fading + np.sqrt(variance)[:, None] * errors
+        return self._source.estimates(record, link, fading, pilots, variance) * np.sqrt(by_path)
 
     def _noise_variance(self, record: Round, link: int) -> float:
         """σ², on each real dimension."""
@@ -203,41 +266,35 @@ class WirelessChannel(RoundCallback):
             gains = self._source.gains_without_survey(record)
         else:
             gains = self._source.gains_for_snr(record)
-        return self._powers(record, link) * gains[link] * self._path_gains(len(record.sizes), record.seed)
+        return self._powers(record, link) * gains[link] * self._path_gains(record)
 
-    def _powers(self, record: Round, link: int) -> Floats:
+    def _powers(self, record: Round, link: int) -> float | Floats:
         """The sender's power in a channel use, for every device of the federation. NaN if the scheme has no budgets."""
-        devices = len(record.sizes)
         if link == DOWNLINK:
-            return np.full(devices, self.downlink_power)
+            return self.downlink_power
         power = power_control_in(record.stages)
-        return np.full(devices, np.nan) if power is None else power.budgets_per_use(devices)
+        return np.nan if power is None else power.budgets_per_use(len(record.sizes))
 
-    def _link(self, record: Round, link: int, fading: Complexes, errors: Complexes) -> Link:
-        """The round's devices on one link, from the federation's fading and CN(0, 1) errors, each of shape (K, n)."""
-        by_path = self._path_gains(len(record.sizes), record.seed)[record.devices, None]
-        fading, errors = fading[record.devices], errors[record.devices]
-        true, noise_variance = fading * np.sqrt(by_path), self._noise_variance(record, link)
-        if not self.csi_errors[link]:
-            return Link(true, true.copy(), noise_variance)
-        mean_gains = self._source.mean_gains(record)[link, record.devices]
-        if not Correction.UNBIASED_CSI.holds_under(record.rules):
-            known = true + np.sqrt(self.csi_errors[link] * (mean_gains[:, None] * by_path)) * errors
-        else:
-            variance = self.csi_errors[link] * mean_gains
-            pilots = fading + np.sqrt(variance)[:, None] * errors
-            known = self._source.estimates(record, link, fading, pilots, variance) * np.sqrt(by_path)
-        return Link(true, known, noise_variance)
+    def _note_links(self, record: Round, links: Links) -> None:
+        """Find out whether a subclass has changed what was drawn, and keep for the export what the run meets."""
+        met = [links.downlink.coefficients, links.uplink.coefficients]
+        for link in (DOWNLINK, UPLINK):
+            if self._drawn is not None and self._is_as_drawn(record, link, met[link], self._drawn[link]):
+                met[link] = self._drawn[link]
+                continue
+            self._redrawn = self._redrawn | {link}
+            if self._drawn is not None and (noise := self._noise[link]).snr_db is not None:
+                warn(
+                    f"{noise.setting} is the SNR of the {noise.link} before {type(self).__name__} changes it. "
+                    f"The metric snr/{noise.link}_db is that of the link which the run meets."
+                )
+        if self.export is not None:
+            self._history.note(record, met)
 
-    def _path_gains(self, devices: int, seed: int) -> Floats:
-        return path_gains(self.path_loss, devices, seed)
-
-    def _check_memory(self, devices: int) -> None:
-        check_fits_in_memory(
-            devices * self.antennas * BYTES_PER_COEFFICIENT,
-            f"The channel between {devices:,} devices and {self.antennas:,} antennas",
-            "Lower channel.antennas or data.devices.",
-        )
+    def _is_as_drawn(self, record: Round, link: int, met: Complexes, drawn: Complexes) -> bool:
+        if (link == DOWNLINK and self.broadcast == "perfect") or not may_draw_globally(self):
+            return True
+        return np.array_equal(met, drawn[record.devices])
 
     def variance_at_unit_gain(self, record: Round) -> float:
         """σ_d²/p_s², the noise in this round's broadcast before any fading, which a transmit beam is chosen by."""
@@ -252,20 +309,29 @@ class WirelessChannel(RoundCallback):
             )
         self._broadcaster.send(record, self.downlink_power)
 
+    def on_round_end(self, record: Round) -> None:
+        if not (is_ours(type(self)) or record.asks_for(Need.PERFECT_LINKS)):
+            self._note_links(record, record.links)  # a subclass may have changed them after `draw`
+        self._log_snr(record)
+        self._seed, self._mean_snrs = record.seed, [self._mean_snr(record, link) for link in (DOWNLINK, UPLINK)]
+        if any(self.csi_errors):
+            record.metrics["csi/downlink_misalignment"] = record.downlink.misalignment(record.weights)
+            record.metrics["csi/uplink_misalignment"] = record.uplink.misalignment(record.weights)
+
     def _log_snr(self, record: Round) -> None:
         links = record.links
-        log_snr(record, "downlink", self.downlink_power * links.downlink.true_gains, links.downlink.noise_variance)
-        through_beam = self.downlink_power * record.downlink.true_gains
-        log_snr(record, "downlink_received", through_beam, record.downlink.noise_variance)
-        if power_control_in(record.stages) is not None:
+        if "noise/downlink_predicted" in record.metrics:  # or a subclass has its own broadcast, at an unknown power
+            for name, link in (("downlink", links.downlink), ("downlink_received", record.downlink)):
+                log_snr(record, name, self.downlink_power * link.true_gains, link.noise_variance)
+        if (power := power_control_in(record.stages)) is not None:
             uplink = links.uplink if links.subcarriers is None else links.subcarriers.link
-            budgets = self._powers(record, UPLINK)[record.devices]
+            budgets = power.budgets_per_use(len(record.sizes))[record.devices]
             log_snr(record, "uplink", budgets * uplink.true_gains, uplink.noise_variance)
 
     def _mean_snr(self, record: Round, link: int) -> Floats:
         """P_k Ω_k/σ² for every device of the federation, or NaN."""
         noise_variance = (record.links.downlink, record.links.uplink)[link].noise_variance
-        if not has_snr(record, noise_variance):
+        if link in self._redrawn or not has_snr(record, noise_variance):
             return np.full(len(record.sizes), np.nan)
         return self._mean_received_powers(record, link) / noise_variance
 
@@ -273,6 +339,7 @@ class WirelessChannel(RoundCallback):
         """Return the columns of link_budget.csv as of the last round, each of shape (K,). NaN stands for an empty cell.
 
         Example:
+            >>> import torch
             >>> from wfl_lightning import Round, callbacks as cb
             >>> channel = WirelessChannel(snr_db=10, path_loss=PathLoss([[30, 40], [0, 50]]))
             >>> stages = [channel, cb.FullPower(budget=[1, 9]), cb.AirCompAggregation()]
@@ -283,49 +350,33 @@ class WirelessChannel(RoundCallback):
             >>> table["distance_m"].tolist(), table["uplink_snr_db"].round(1).tolist()
             ([50.0, 50.0], [3.0, 12.6])
         """
-        if self._latest is None:
+        if not self._mean_snrs:
             return {}
-        seed, snrs = self._latest
-        return link_budget(self.path_loss, seed, snrs)
-
-    def on_round_end(self, record: Round) -> None:
-        self._log_snr(record)
-        self._latest = record.seed, np.stack([self._mean_snr(record, link) for link in (DOWNLINK, UPLINK)])
-        if any(self.csi_errors):
-            record.metrics["csi/downlink_misalignment"] = record.downlink.misalignment(record.weights)
-            record.metrics["csi/uplink_misalignment"] = record.uplink.misalignment(record.weights)
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
-            for noise in self._noise:
-                noise.check_stages(Stages(callbacks_of(trainer)))
-        if self.export is not None:
-            self._check_export((Path(trainer.default_root_dir) / self.export).resolve())
-
-    def _check_export(self, path: Path) -> None:
-        folder = next(parent for parent in path.parents if parent.exists())
-        if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise InputError(f"channel.export: cannot write to {path}.")
-        if isinstance(self.fading, Trace) and path == self.fading.path.resolve():
-            raise InputError(f"channel.export would overwrite {path}, the trace being replayed.")
+        downlink, uplink = self._mean_snrs
+        devices = len(downlink)
+        positions, distances = np.full((devices, 3), np.nan), np.full(devices, np.nan)
+        if isinstance(self.path_loss, PathLoss) and self.path_loss.places_its_devices:
+            positions, distances = self.path_loss.placement(devices, stream(self._seed, "path loss"))
+        path_gains = np.full(devices, np.nan) if self._redrawn else self._draw_path_gains(devices, self._seed)
+        ratios = {"path_gain_db": path_gains, "downlink_snr_db": downlink, "uplink_snr_db": uplink}
+        with np.errstate(divide="ignore"):  # a device with no budget has an SNR of minus infinity
+            decibels = {name: 10 * np.log10(ratio) for name, ratio in ratios.items()}
+        x, y, z = positions.T
+        return {"x_m": x, "y_m": y, "z_m": z, "distance_m": distances} | decibels
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.export is not None and self._history and trainer.is_global_zero:
-            write_trace(Path(trainer.default_root_dir) / self.export, np.stack(self._history))
+        if self.export is not None and trainer.is_global_zero:
+            self._history.write(Path(trainer.default_root_dir) / self.export)
 
     def state_dict(self) -> dict[str, Any]:
-        history = torch.from_numpy(np.array(self._history))
-        own = {"fading": self.fading.state_dict(), "history": history}
+        own = {"fading": self.fading.state_dict(), "history": self._history.stored(), "redrawn": sorted(self._redrawn)}
         return own | self._source.state_dict() | self._broadcaster.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        source = self._source  # before the fading is restored, since a new source keeps a copy of it as it begins
         self.fading.load_state_dict(state_dict["fading"])
-        source.load_state_dict(state_dict)
+        self._source.load_state_dict(state_dict)
         if self._broadcaster.state_dict().keys() - state_dict.keys():
             raise InputError(f"The checkpoint was not written with channel.broadcast {self.broadcast}.")
         self._broadcaster.load_state_dict(state_dict)
-        self._history = list(state_dict["history"].numpy(force=True))
-
-
-keeps_to_streams(WirelessChannel, when=WirelessChannel._uses_only_our_models)
+        self._history.restore(state_dict["history"])
+        self._redrawn = set(state_dict.get("redrawn", ()))  # formats 1 to 3 lack it

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.support.errors import InputError, check_number
-from wfl_lightning.support.quantities import FREQUENCY, NUMBER, read_quantity
+from wfl_lightning.support.errors import InputError
 
 _NAMES = ("cost/seconds", "cost/joules", "cost/channel_uses")
 _CPU_FREQUENCY, _CAPACITANCE = 1e9, 1e-28
@@ -40,6 +40,11 @@ class CostMeter(RoundCallback):
     stage = "cost"
     data_blind = True
 
+    bandwidth = Setting[float]("cost.bandwidth")
+    cycles_per_step = Setting[float]("cost.cycles_per_step")
+    cpu_frequency = Setting[float]("cost.cpu_frequency")
+    capacitance = Setting[float]("cost.capacitance")
+
     def __init__(
         self,
         bandwidth: float | str = 1e6,
@@ -47,22 +52,22 @@ class CostMeter(RoundCallback):
         cpu_frequency: float | str = _CPU_FREQUENCY,
         capacitance: float | str = _CAPACITANCE,
     ) -> None:
-        self.bandwidth = read_quantity("cost.bandwidth", bandwidth, FREQUENCY, above=True)
-        self.cycles_per_step = check_number("cost.cycles_per_step", cycles_per_step)
-        self.cpu_frequency = read_quantity("cost.cpu_frequency", cpu_frequency, FREQUENCY, high=1e100, above=True)
-        self.capacitance = read_quantity("cost.capacitance", capacitance, NUMBER)
+        self._rounds = 0
+        self._totals = np.zeros(len(_NAMES))
+        self._cycles = np.zeros(1)
+        self.bandwidth, self.cycles_per_step = bandwidth, cycles_per_step
+        self.cpu_frequency, self.capacitance = cpu_frequency, capacitance
+
+    def _settle(self) -> None:
         if not self.cycles_per_step and (self.cpu_frequency, self.capacitance) != (_CPU_FREQUENCY, _CAPACITANCE):
             raise InputError(
                 "cost.cpu_frequency and cost.capacitance count only with cost.cycles_per_step. Set that too."
             )
-        self._rounds = 0
-        self._totals = np.zeros(len(_NAMES))
-        self._cycles = np.zeros(1)
 
     def on_after_local_training(self, record: Round) -> None:
         if self.cycles_per_step:
             # Here, since a device that is silenced later has still trained.
-            steps = np.array([record.steps_of(device) for device in record.held_devices])
+            steps = np.asarray(record.device_steps)[record.held_devices]
             self._cycles = self.cycles_per_step * record.gather(steps * record.active[record.held])
 
     def on_round_end(self, record: Round) -> None:

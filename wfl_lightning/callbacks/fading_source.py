@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from wfl_lightning.callbacks.sizes import check_fits_in_memory
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.machine import usable_memory
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals, stream
 from wfl_lightning.wireless.arrays import Complexes, Floats, Mask
@@ -25,6 +25,17 @@ _SURVEYED_ROUNDS = 256
 _BYTES_PER_DRAW = 80  # of one coefficient on both links, with its copies
 # Real coefficients of either sign can all be positive by chance, but hardly in so many rounds.
 _ROUNDS_WITHOUT_PHASES = 16
+# Smaller needs are not worth asking the system about.
+_BYTES_ALWAYS_FREE = 2**28
+
+
+def check_fits_in_memory(needed_bytes: float, what: str, remedy: str) -> None:
+    """Refuse a radio that is too large to simulate."""
+    if needed_bytes > _BYTES_ALWAYS_FREE and needed_bytes > (free := usable_memory()):
+        raise InputError(
+            f"{what} would take about {needed_bytes / 2**30:,.1f} GB of memory, but {free / 2**30:,.1f} GB is free. "
+            f"{remedy}"
+        )
 
 
 class FadingSource:
@@ -84,6 +95,8 @@ class FadingSource:
     def mean_gains(self, record: Round) -> Floats:
         """Return Ω = E|h|², shape (2, K): as the source states it, or else as surveyed."""
         devices = len(record.sizes)
+        if self.is_gaussian:
+            return np.ones((2, devices))
         if self.states_its_gain or not Correction.MEASURED_FADING.holds_under(record.rules):
             return self._on_both_links(np.broadcast_to(self.fading.mean_gain(devices), (2, devices)))
         return np.array([law.mean_gains for law in self._laws(record)])
@@ -118,14 +131,19 @@ class FadingSource:
         return np.hstack([law.estimates(record.devices, seen, variance, h) for seen, h in subcarriers])
 
     def _steering(self, record: Round) -> Complexes:
+        if self.antennas == 1:  # the first antenna has the phase 0 from any angle
+            return np.ones((len(record.sizes), 1), dtype=np.complex128)
         return steering_vectors(stream(record.seed, "angles"), len(record.sizes), self.antennas)
 
     def _draw(self, fading: Fading, record: Round, number: int, purpose: str) -> Complexes:
         devices, steering = len(record.sizes), self._steering(record)
 
         def call(purpose: str) -> Complexes:
+            rng = stream(record.seed, purpose, number, 0)
+            if self.is_gaussian:  # our own code, which needs no seeding and no check
+                return fading.at_antennas(number, devices, rng, steering)
             with seeded_globals(stream(record.seed, f"{purpose}, global", number, 0)):
-                values = fading.at_antennas(number, devices, stream(record.seed, purpose, number, 0), steering)
+                values = fading.at_antennas(number, devices, rng, steering)
             if values.shape not in (steering.shape, (2, *steering.shape)) or not np.isfinite(values).all():
                 raise InputError(
                     f"In round {number} the fading source returned shape "

@@ -5,8 +5,9 @@ import math
 from typing import Any
 
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import GradientMoments, Round
-from wfl_lightning.support.errors import InputError, check_count, check_number, warn
+from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.bound import Bound
 
 logger = logging.getLogger(__name__)
@@ -38,7 +39,12 @@ class GapTracker(RoundCallback):
     """
 
     stage = "gap"
-    fixed_settings = ("gradient_variance", "gradient_divergence", "initial_loss", "optimal_loss")
+
+    estimate_every = Setting[int]("gap.estimate_every")
+    gradient_variance = Setting[float | None]("gap.gradient_variance")
+    gradient_divergence = Setting[float | None]("gap.gradient_divergence")
+    initial_loss = Setting[float | None]("gap.initial_loss")
+    optimal_loss = Setting[float]("gap.optimal_loss")
 
     def __init__(
         self,
@@ -48,39 +54,42 @@ class GapTracker(RoundCallback):
         initial_loss: float | None = None,
         optimal_loss: float = 0.0,
     ) -> None:
-        self.estimate_every = check_count("gap.estimate_every", estimate_every)
-        self.optimal_loss = check_number("gap.optimal_loss", optimal_loss, -math.inf)
-        given = {
-            "variance": ("gap.gradient_variance", gradient_variance, 0.0),
-            "divergence": ("gap.gradient_divergence", gradient_divergence, 0.0),
-            "loss": ("gap.initial_loss", initial_loss, self.optimal_loss),
-        }
-        self._given = {
-            key: check_number(name, value, least) for key, (name, value, least) in given.items() if value is not None
-        }
-        self._estimates_again = gradient_variance is None or gradient_divergence is None
-        if not self._estimates_again and self.estimate_every != _ESTIMATE_EVERY:
-            warn("gap.gradient_variance and gap.gradient_divergence are given, so gap.estimate_every changes nothing.")
         self._moments: GradientMoments | None = None
         self._gap = math.nan
+        self.estimate_every = estimate_every
+        self.gradient_variance, self.gradient_divergence = gradient_variance, gradient_divergence
+        self.initial_loss, self.optimal_loss = initial_loss, optimal_loss
+
+    def _settle(self) -> None:
+        if self.initial_loss is not None:
+            check_number("gap.initial_loss", self.initial_loss, low=self.optimal_loss)
+        if not self._estimates_again and self.estimate_every != _ESTIMATE_EVERY:
+            warn("gap.gradient_variance and gap.gradient_divergence are given, so gap.estimate_every changes nothing.")
+
+    @property
+    def _given(self) -> dict[str, float]:
+        """The fields of GradientMoments that need no measuring."""
+        moments = {
+            "variance": self.gradient_variance,
+            "divergence": self.gradient_divergence,
+            "loss": self.initial_loss,
+        }
+        return {name: value for name, value in moments.items() if value is not None}
+
+    @property
+    def _estimates_again(self) -> bool:
+        return self.gradient_variance is None or self.gradient_divergence is None
 
     def on_round_end(self, record: Round) -> None:
         if not record.reception.follows_bound:
-            if self._given or self.optimal_loss:
-                raise InputError(
-                    "GapTracker was given values for the bound, which does not describe this uplink. "
-                    "Leave them out, or use AirCompAggregation."
-                )
-            if record.number == 1 and record.ranks.rank == 0:
-                logger.warning(
-                    "The paper's bound does not describe this uplink, so G(t), μ² and δ are not logged, and "
-                    "gap.estimate_every and model.theory.pl_constant have no effect."
-                )
+            self._explain_absence(record)
             return
         bound, moments = record.bound, self._update_moments(record)
         downlink = uplink = 0.0
         if record.power.problem is not None:
             downlink, uplink = record.power.problem.terms(record.weights, record.receive_scale)
+        if record.reception.noise is not None:
+            uplink = bound.uplink_noise(record.reception.noise)
         stepped = record.weights.any()
         terms = {
             "G/a_gradient_variance": bound.gradient_variance_term(moments.variance, moments.divergence),
@@ -99,6 +108,24 @@ class GapTracker(RoundCallback):
             "bound/mu_squared": moments.variance,
             "bound/delta": moments.divergence,
         }
+
+    def _explain_absence(self, record: Round) -> None:
+        if record.reception.follows_bound is None:
+            uplink = type(record.stages.owners["aggregation"]).__name__ if record.stages else "The uplink"
+            warn(
+                f"{uplink} does not say that the paper's bound describes it, so G(t), μ² and δ are not logged. Give "
+                "its class `follows_bound = True` if its aggregate is Σ ρ_k v_k plus noise, and False otherwise."
+            )
+        elif self._given or self.optimal_loss:
+            raise InputError(
+                "GapTracker was given values for the bound, which does not describe this uplink. "
+                "Leave them out, or use AirCompAggregation."
+            )
+        elif record.number == 1 and record.ranks.rank == 0:
+            logger.warning(
+                "The paper's bound does not describe this uplink, so G(t), μ² and δ are not logged, and "
+                "gap.estimate_every and model.theory.pl_constant have no effect."
+            )
 
     def _update_moments(self, record: Round) -> GradientMoments:
         if record.number == 1 or self._moments is None:
@@ -132,10 +159,12 @@ def _explain_large_rate(bound: Bound) -> None:
             "θ takes its limit for small η, and A(t), term (a) and G/total are logged as NaN; bound/gap stays NaN.",
             bound.x,
         )
-    elif bound.contraction >= 1:
+    elif bound.contraction > 1:
+        decimals = max(2, 1 - math.floor(math.log10(bound.contraction - 1)))  # two digits of what exceeds 1
         logger.warning(
-            "ηEL = %.3g is above about 0.058, so A(t) = %.3g and the logged bound grows without limit. "
+            "ηEL = %.3g is above about 0.058, so A(t) = %.*f and the logged bound grows without limit. "
             "Training goes on, and θ follows the paper's formula.",
             bound.x,
+            decimals,
             bound.contraction,
         )

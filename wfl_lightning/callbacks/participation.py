@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.support.errors import InputError, check_count, check_number
+from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.wireless.arrays import Floats
 
 
@@ -35,6 +36,11 @@ class Participation(RoundCallback):
     stage = "participation"
     data_blind = True
 
+    availability = Setting[Floats]("participation.availability")
+    dropout = Setting[Floats]("participation.dropout")
+    stragglers = Setting[Floats]("participation.stragglers")
+    steps = Setting[list[int] | Callable[..., int] | None]("participation.steps")
+
     def __init__(
         self,
         availability: float | list[float] = 1.0,
@@ -42,18 +48,14 @@ class Participation(RoundCallback):
         stragglers: float | list[float] = 0.0,
         steps: list[int] | Callable[[int, int, np.random.Generator], int] | None = None,
     ) -> None:
-        self.availability = _chances("availability", availability)
-        self.dropout = _chances("dropout", dropout)
-        self.stragglers = _chances("stragglers", stragglers)
+        self.availability, self.dropout, self.stragglers, self.steps = availability, dropout, stragglers, steps
+
+    def _settle(self) -> None:
         if not self.availability.any() or (self.dropout == 1).all():
             raise InputError("With this participation.availability and participation.dropout, no device could report.")
-        if steps is not None and not callable(steps):
-            if np.ndim(steps) != 1:
-                raise InputError(
-                    "participation.steps must list a number for each device. For all, set model.local.steps."
-                )
-            steps = [check_count("participation.steps", count, low=0) for count in steps]
-        self.steps = steps
+
+    def _holds_users_code(self) -> bool:
+        return callable(self.steps)
 
     def check_plan(self, plan: Plan) -> None:
         listed = {"availability": self.availability, "dropout": self.dropout, "stragglers": self.stragglers}
@@ -78,18 +80,11 @@ class Participation(RoundCallback):
         record.active &= _happens(record, "availability", self.availability)[record.devices]
 
     def on_after_local_training(self, record: Round) -> None:
-        steps = np.array([record.steps_of(device) for device in record.devices])
+        steps = np.asarray(record.device_steps)[record.devices]
         trained = record.gather(record.active[record.held]).astype(bool)
         record.active &= ~_happens(record, "dropout", self.dropout)[record.devices]
         record.metrics["devices/trained"] = int(trained.sum())
         record.metrics["devices/mean_steps"] = float(steps[trained].mean()) if trained.any() else 0.0
-
-
-def _chances(name: str, given: float | list[float]) -> Floats:
-    values = np.array(given, dtype=object)
-    return np.array([check_number(f"participation.{name}", value, high=1) for value in values.flat]).reshape(
-        values.shape
-    )
 
 
 def _happens(record: Round, purpose: str, chances: Floats) -> np.ndarray:

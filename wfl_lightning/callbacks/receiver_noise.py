@@ -1,20 +1,21 @@
-"""The three ways to set a receiver's noise: by a variance, by a density, or by an SNR."""
+"""A receiver's noise, which is set by a variance, a density or an SNR; and the SNR that a link then has.
 
+The SNR is mean_k(P_k |h_k|²)/σ². P_k is the power in a channel use, |h_k|² the gain at one antenna, and σ² the noise
+variance on one real dimension.
+"""
+
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from wfl_lightning.callbacks.cost import CostMeter
-from wfl_lightning.callbacks.snr import power_control_in
-from wfl_lightning.rounds.record import StagesInPlay
-from wfl_lightning.support.errors import InputError, warn
+from wfl_lightning.callbacks.power.base import PowerControl
+from wfl_lightning.rounds.record import Round, StagesInPlay
+from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.quantities import noise_level
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.channels.trace_names import LINKS
-from wfl_lightning.wireless.units import noise_level, read_snr_db
 
 PAPER_NOISE_STD = 0.1
-
-Given = float | str | None
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class ReceiverNoise:
     def for_received_powers(self, powers: Floats) -> float:
         """Return the σ² at which the mean of P_k Ω_k, shape (K,), has the SNR."""
         assert self.snr_db is not None
-        mean_power = float(np.mean(powers))
+        mean_power = float(powers.sum()) / len(powers)
         if not mean_power > 0:
             raise InputError(
                 f"{self.setting} cannot be met, since channel.fading gives the {self.link} no gain at all."
@@ -71,47 +72,53 @@ class ReceiverNoise:
 
 
 def read_noise(
-    levels: tuple[Given, Given], snrs: tuple[Given, Given], snr_of_both: Given, share: float
-) -> list[ReceiverNoise]:
-    """Read the channel's settings for the downlink and the uplink, and refuse two ways to set one link's noise.
+    link: str, level: float | str | None, snr_db: float | None, snr_of_both: float | None, share: float
+) -> ReceiverNoise:
+    """Read the channel's settings for one link, and refuse two ways to set its noise.
 
     Args:
-        levels: Each link's `noise_std`.
-        snrs: Each link's own `snr_db`.
+        link: "downlink" or "uplink".
+        level: Its `noise_std`.
+        snr_db: Its own SNR.
         snr_of_both: `channel.snr_db`.
         share: The share of a level's variance that a real dimension meets.
     """
-    if snr_of_both is not None and None not in snrs:
-        raise InputError("channel.downlink_snr_db and uplink_snr_db leave no link to channel.snr_db. Leave it out.")
-    links = []
-    for link, level, own_snr in zip(LINKS, levels, snrs, strict=True):
-        if own_snr is not None:
-            links.append(_by_snr(link, f"channel.{link}_snr_db", own_snr, level))
-        elif snr_of_both is not None:
-            links.append(_by_snr(link, "channel.snr_db", snr_of_both, level))
-        else:
-            links.append(_by_level(link, PAPER_NOISE_STD if level is None else level, share))
-    if share != 1 and all(noise.snr_db is not None for noise in links):
-        warn(
-            f"channel.noise changes nothing with {links[-1].setting}: an SNR states the noise on each real dimension, "
-            "whichever way a noise level would be read."
-        )
-    return links
-
-
-def _by_snr(link: str, setting: str, snr_db: float | str, level: Given) -> ReceiverNoise:
+    if snr_db is None and snr_of_both is None:
+        setting = f"channel.{link}_noise_std"
+        amount, is_density = noise_level(setting, PAPER_NOISE_STD if level is None else level)
+        if is_density:
+            return ReceiverNoise(link, setting, per_hertz=share * amount)
+        return ReceiverNoise(link, setting, variance=share * amount)
+    setting = "channel.snr_db" if snr_db is None else f"channel.{link}_snr_db"
     if level is not None:
         other_link = "uplink" if link == "downlink" else "downlink"
         raise InputError(
             f"{setting} and channel.{link}_noise_std both set the {link}'s noise. Leave one out, or set it to null. "
             f"For an SNR on the other link alone, use channel.{other_link}_snr_db."
         )
-    return ReceiverNoise(link, setting, snr_db=read_snr_db(setting, snr_db))
+    return ReceiverNoise(link, setting, snr_db=snr_of_both if snr_db is None else snr_db)
 
 
-def _by_level(link: str, level: float | str, share: float) -> ReceiverNoise:
-    setting = f"channel.{link}_noise_std"
-    amount, is_density = noise_level(setting, level)
-    if is_density:
-        return ReceiverNoise(link, setting, per_hertz=share * amount)
-    return ReceiverNoise(link, setting, variance=share * amount)
+def complex_noise_power(record: Round) -> float:
+    """Return the uplink's noise power in one channel use. Each half meets an analog parameter's variance."""
+    if not Correction.EQUAL_NOISE.holds_under(record.rules):
+        return record.uplink.noise_variance / record.links.noise_share
+    return 2 * record.uplink.noise_variance
+
+
+def power_control_in(stages: StagesInPlay | None) -> PowerControl | None:
+    """Return the owner of the power stage, if it has budgets."""
+    power = None if stages is None else stages.owners["power"]
+    return power if isinstance(power, PowerControl) else None
+
+
+def has_snr(record: Round, noise_variance: float) -> bool:
+    """A link with no noise has no SNR. Nor has a run under earlier rules, where the uplinks met unequal noise."""
+    return noise_variance > 0 and Correction.EQUAL_NOISE.holds_under(record.rules)
+
+
+def log_snr(record: Round, name: str, powers: Floats, noise_variance: float) -> None:
+    """Log the mean of some devices' received powers over the noise, in dB. With no signal it is NaN."""
+    if has_snr(record, noise_variance):
+        ratio = float(powers.sum()) / max(len(powers), 1) / noise_variance
+        record.metrics[f"snr/{name}_db"] = 10 * math.log10(ratio) if ratio > 0 else math.nan

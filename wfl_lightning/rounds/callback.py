@@ -1,17 +1,18 @@
 """The callback that stages and users' own callbacks derive from."""
 
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, ClassVar
+from collections.abc import Collection, Mapping
+from functools import cache
+from typing import ClassVar
 
 from lightning import Callback
 
 from wfl_lightning.learning.hooks import LocalHook
-from wfl_lightning.rounds.adjustable import Adjustable
+from wfl_lightning.rounds.declared import HasSettings, is_ours
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 
 
-class RoundCallback(Adjustable, Callback):
+class RoundCallback(HasSettings, Callback):
     """A Lightning callback with a hook for each phase of a round. The hooks need no Trainer.
 
     Attributes:
@@ -40,6 +41,7 @@ class RoundCallback(Adjustable, Callback):
         [0.0, 1.0]
     """
 
+    stage: ClassVar[str | None] = None
     label: ClassVar[str | None] = None
     role: ClassVar[str | None] = None
     data_blind: ClassVar[bool] = False
@@ -55,6 +57,15 @@ class RoundCallback(Adjustable, Callback):
         """The label and any role that this very class declares, as a run's summary.json records them."""
         declared = {name: vars(cls).get(name) for name in ("label", "role")}
         return {"label": cls.__name__} | {name: value for name, value in declared.items() if isinstance(value, str)}
+
+    def _offer(self, need: Need, is_met: bool) -> None:
+        """Add to `offers` a need that the settings decide, or take it out."""
+        others = tuple(offer for offer in self.offers if offer != need)
+        self.offers = (*others, need) if is_met or need in type(self).offers else others
+
+    def _holds_users_code(self) -> bool:
+        """Whether one of our stages was given a function or an object of the user's, which its hooks call."""
+        return False
 
     def default_stages(self) -> list["RoundCallback"]:
         """Owners, with no state, for stages that this callback depends on and that nobody in the list owns."""
@@ -95,22 +106,15 @@ class RoundCallback(Adjustable, Callback):
 HOOKS = tuple(name for name in vars(RoundCallback) if name.startswith("on_") or name == "local_hook")
 
 
-_KEEP_TO_STREAMS: dict[type, Callable[[Any], bool]] = {}
-
-
-def keeps_to_streams(kind: type[RoundCallback], when: Callable[[Any], bool] = lambda callback: True) -> None:
-    """Declare that this class's hooks never draw from a global generator, which saves the time to seed those.
-
-    It says nothing of subclasses, since they may hold a user's code.
-    """
-    _KEEP_TO_STREAMS[kind] = when
-
-
 def may_draw_globally(callback: RoundCallback) -> bool:
-    """Whether the global generators must be seeded for its hooks, as they must wherever a user's code may run."""
-    has_patched_method = any(callable(getattr(type(callback), name, None)) for name in vars(callback))
-    when = _KEEP_TO_STREAMS.get(type(callback))
-    return has_patched_method or when is None or not when(callback)
+    """Whether a user's code may run in its hooks, so that the global generators must be seeded. Ours uses streams."""
+    kind = type(callback)
+    return not is_ours(kind) or callback._holds_users_code() or not _methods_of(kind).isdisjoint(vars(callback))
+
+
+@cache
+def _methods_of(kind: type) -> frozenset[str]:
+    return frozenset(name for name in dir(kind) if callable(getattr(kind, name)))
 
 
 def overrides(callback: Callback, hook: str) -> bool:

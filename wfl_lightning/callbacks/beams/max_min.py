@@ -7,11 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from wfl_lightning.callbacks.beams.base import Beams
-from wfl_lightning.callbacks.sizes import check_fits_in_memory
+from wfl_lightning.callbacks.fading_source import check_fits_in_memory
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import squared_norm
-from wfl_lightning.support.errors import check_choice
-from wfl_lightning.support.quantities import RATIO, read_quantity
 from wfl_lightning.wireless.arrays import Complexes
 from wfl_lightning.wireless.beams.max_min import max_min_beam
 from wfl_lightning.wireless.beams.relaxation import dc_beam, sca_beam, sdr_beam
@@ -49,8 +48,10 @@ class MaxMinBeams(Beams):
     label = "Max-min beams"
     data_blind = True
 
+    solver = Setting[str]("beams.solver")
+
     def __init__(self, solver: Literal["search", "sdr", "sca", "dc"] = "search") -> None:
-        self.solver = check_choice("beams.solver", solver, _SOLVERS)
+        self.solver = solver
 
     def on_round_start(self, record: Round) -> None:
         if self.solver != "search":
@@ -102,9 +103,11 @@ class GreedySelection(MaxMinBeams):
     label = "Greedy selection"
     data_blind = True
 
+    max_error = Setting[float]("beams.max_error")
+
     def __init__(self, *, max_error: float | str = 1e-3, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.max_error = read_quantity("beams.max_error", max_error, RATIO)
+        self.max_error = max_error
 
     def receive(self, record: Round) -> Complexes:
         problem, model = self.problem_at_unit_gain(record), record.global_model

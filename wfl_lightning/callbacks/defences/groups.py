@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.base import Aggregation
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Airtime
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.support.errors import check_count
 from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.robust import geometric_median
@@ -37,9 +37,11 @@ class GroupAggregation(Aggregation):
     follows_bound = False
     is_defence = True
 
+    groups = Setting[int]("aggregation.groups")
+
     def __init__(self, send: Literal["model", "update"] = "update", *, groups: int = 10) -> None:
         super().__init__(send)
-        self.groups = check_count("aggregation.groups", groups)
+        self.groups = groups
 
     def slots(self, record: Round) -> list[Floats]:
         """The weights ρ in each slot: those of its devices, and zero for the rest."""

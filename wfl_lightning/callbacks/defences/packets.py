@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation
-from wfl_lightning.support.errors import check_number
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.wireless.robust import trimmed_mean
 
 
@@ -58,9 +58,11 @@ class TrimmedMeanAggregation(MedianAggregation):
 
     label = "Trimmed mean"
 
+    trim = Setting[float]("aggregation.trim")
+
     def __init__(self, *, trim: float = 0.2, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.trim = check_number("aggregation.trim", trim, high=0.5)
+        self.trim = trim
 
     def _trimmed_of(self, packets: int) -> int:
         return math.ceil(round(self.trim * packets, 9))  # 0.28 × 25 is a hair over 7

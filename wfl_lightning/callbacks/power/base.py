@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.outputs import Power
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
-from wfl_lightning.support.errors import InputError, check_choice, warn
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
-from wfl_lightning.wireless.power.problem import CONSTRAINTS, Constraint, PowerProblem
-from wfl_lightning.wireless.units import watts
+from wfl_lightning.wireless.power.problem import Constraint, PowerProblem
 
 _BUDGET_TOLERANCE = 1e-9
 # A signal of exactly zero would cost nothing at any amplitude.
@@ -104,15 +104,16 @@ class PowerControl(RoundCallback, ABC):
 
     stage = "power"
 
+    constraint = Setting[Constraint]("power.constraint")
+    budget = Setting[Floats]("power.budget")
+
     def __init__(self, constraint: Constraint = "individual", budget: float | str | list[float | str] = 5.0) -> None:
-        pooled = check_choice("power.constraint", constraint, CONSTRAINTS) == "sum"
-        self.constraint: Constraint = "sum" if pooled else "individual"
-        levels = np.array(budget, dtype=object)
-        self.budget = np.array([watts("power.budget", level) for level in levels.flat]).reshape(levels.shape)
+        self.constraint, self.budget = constraint, budget
+
+    def _settle(self) -> None:
         if not self.budget.any():
             raise InputError("power.budget is zero, so no device could ever transmit.")
-        if not pooled:
-            self.offers = (*self.offers, Need.POWER_CAPS)
+        self._offer(Need.POWER_CAPS, self.constraint == "individual")
 
     @abstractmethod
     def allocate(self, candidates: Candidates) -> ArrayLike:
@@ -129,7 +130,7 @@ class PowerControl(RoundCallback, ABC):
         """P_k/d for every device of the federation: the power that it may spend in a channel use."""
         if self.budget.shape not in ((), (devices,)):
             raise InputError(f"power.budget lists {self.budget.size} values for {devices} devices.")
-        return np.broadcast_to(self.budget, devices)
+        return np.full(devices, self.budget)
 
     def budgets_in(self, record: Round) -> Floats:
         """P_k for the round's devices, or the cap that privacy sets where that is lower."""
@@ -156,14 +157,16 @@ class PowerControl(RoundCallback, ABC):
             record.links = perfect_links(record)
 
     def on_power_control(self, record: Round) -> None:
-        record.problem = problem = self.problem_for(record, record.uplink.gains)  # for `candidates.record`
+        uplink_gains = record.uplink.gains
+        record.problem = problem = self.problem_for(record, uplink_gains)  # for `candidates.record`
         amplitudes, scale = np.zeros(len(record.devices)), 1.0
         if (usable := problem.usable).any():
+            shares = record.shares[usable]
             candidates = Candidates(
                 problem.restricted_to(usable),
                 record.devices[usable],
-                record.shares[usable] / record.shares[usable].sum(),
-                record.uplink.gains[usable],
+                shares / shares.sum(),
+                uplink_gains[usable],
                 record.downlink.gains[usable],
                 record.downlink_variance[usable],
                 _signal_energy(record)[usable] / len(record.global_model),

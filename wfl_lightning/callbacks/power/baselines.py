@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import check_number
-from wfl_lightning.support.quantities import RATIO, read_quantity
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.power.mse import minimise_mse, select_by_mse
 from wfl_lightning.wireless.power.problem import PowerProblem
@@ -81,9 +81,11 @@ class TruncatedInversion(PowerControl):
     label = "Truncated inversion"
     data_blind = True
 
+    min_gain = Setting[float]("power.min_gain")
+
     def __init__(self, *, min_gain: float | str = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.min_gain = read_quantity("power.min_gain", min_gain, RATIO)
+        self.min_gain = min_gain
 
     def allocate(self, candidates: Candidates) -> Floats:
         return candidates.problem.scale_to_budget(candidates.uplink_gains >= self.min_gain)
@@ -120,9 +122,12 @@ class MSEThreshold(PowerControl):
     label = "MSE threshold"
     data_blind = True
 
+    max_error = Setting[float]("power.max_error")
+    uplink_only = Setting[bool]("power.uplink_only")
+
     def __init__(self, *, max_error: float | str = 1e-3, uplink_only: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.max_error = read_quantity("power.max_error", max_error, RATIO)
+        self.max_error = max_error
         self.uplink_only = uplink_only
 
     def allocate(self, candidates: Candidates) -> Floats:
@@ -210,8 +215,8 @@ class COTAF(TruncatedInversion):
     asks = (Need.UPDATES,)
     data_blind = True
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def _settle(self) -> None:
+        super()._settle()
         check_number("power.min_gain", self.min_gain, above=True)
 
     def allocate(self, candidates: Candidates) -> Floats:

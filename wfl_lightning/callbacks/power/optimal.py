@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
-from wfl_lightning.rounds.callback import keeps_to_streams
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.support.errors import InputError, check_number
-from wfl_lightning.support.quantities import DURATION, read_quantity
+from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.power.closed_form import solve_closed_form
 from wfl_lightning.wireless.power.problem import PowerProblem
@@ -31,14 +30,18 @@ class _GapMinimiser(PowerControl):
         min_weight: Silence the devices whose weight ρ falls below this, and solve again for the rest.
     """
 
+    min_weight = Setting[float]("power.min_weight")
+
     def __init__(self, *, min_weight: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.min_weight = check_number("power.min_weight", min_weight, high=1)
+        self.min_weight = min_weight
 
     @abstractmethod
     def _solve(self, problem: PowerProblem, record: Round) -> Floats: ...
 
     def allocate(self, candidates: Candidates) -> Floats:
+        if not self.min_weight:
+            return self._solve(candidates.problem, candidates.record)
         kept = np.ones(len(candidates.devices), dtype=bool)
         while True:
             amplitudes = np.zeros(len(kept))
@@ -89,9 +92,11 @@ class SDRPowerControl(_GapMinimiser):
     label = "Guo et al. (SDR)"
     data_blind = True
 
+    max_seconds = Setting[float]("power.max_seconds")
+
     def __init__(self, *, max_seconds: float | str = 10.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.max_seconds = read_quantity("power.max_seconds", max_seconds, DURATION, above=True)
+        self.max_seconds = max_seconds
 
     def check_plan(self, plan: Plan) -> None:
         super().check_plan(plan)
@@ -120,7 +125,3 @@ class SDRPowerControl(_GapMinimiser):
             record.metrics["sdr/fallback"] = 1
             return exact
         return amplitudes
-
-
-keeps_to_streams(ClosedFormPowerControl)
-keeps_to_streams(SDRPowerControl)

@@ -10,12 +10,13 @@ from lightning import LightningModule, Trainer
 
 from wfl_lightning.callbacks.privacy import leaks, side_routes
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Limits
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import squared_norm
-from wfl_lightning.support.errors import InputError, check_count, check_number, warn
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of
 from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.wireless.privacy import energy_cap, gaussian_epsilon, largest_m, leakage
@@ -53,11 +54,16 @@ class ChannelPrivacy(RoundCallback):
     """
 
     stage = "privacy"
-    fixed_settings = ("epsilon", "delta", "rounds", "trusted")
     needs = (Need.RADIO, Need.ADDITIVE_UPLINK, Need.PERFECT_CSI, Need.POWER_CAPS)
     asks = (Need.UPDATES,)
     refuses = (Need.PERFECT_LINKS,)
     network_settings: ClassVar[Mapping[str, object]] = {"batch_norm": False}
+
+    epsilon = Setting[float]("privacy.epsilon")
+    delta = Setting[float]("privacy.delta")
+    max_norm = Setting[float]("privacy.max_norm")
+    rounds = Setting[int | None]("privacy.rounds")
+    trusted = Setting[list[str]]("privacy.trusted")
 
     def __init__(
         self,
@@ -67,22 +73,20 @@ class ChannelPrivacy(RoundCallback):
         rounds: int | None = None,
         trusted: list[str] | None = None,
     ) -> None:
-        self.epsilon = check_number("privacy.epsilon", epsilon, 1e-6, 1e9)
-        self.delta = check_number("privacy.delta", delta, 1e-100, 0.5)
-        self.max_norm = check_number("privacy.max_norm", max_norm, 1e-20, 1e20)
-        self.rounds = None if rounds is None else check_count("privacy.rounds", rounds)
-        if isinstance(trusted, str) or not all(isinstance(name, str) for name in trusted or ()):
-            raise InputError(f"privacy.trusted is {trusted!r}, but must be a list of class names.")
-        self.trusted = [name.rpartition(".")[2] for name in trusted or ()]
         self._promised: tuple[float, float, int | None] | None = None  # as they were when the account opened
-        self._target = largest_m(self.epsilon, self.delta) ** 2
-        self._horizon = self.rounds  # the rounds that the target is spread over
+        self._horizon: int | None = None  # the rounds that the target is spread over
         self._asked_for = 0  # the rounds of this fit
         self._rounds_done = 0
         self._spent = np.zeros(0)  # m², for each device of the federation
         self._federation: list[int] | None = None  # the seed and the sizes, which say whose account each one is
         self._rules = LATEST_RULES
         self._void_because: str | None = None  # only a run under earlier rules goes on with no guarantee
+        self.epsilon, self.delta, self.max_norm, self.rounds, self.trusted = epsilon, delta, max_norm, rounds, trusted
+
+    def _settle(self) -> None:
+        self._target = largest_m(self.epsilon, self.delta) ** 2
+        if not self._rounds_done:
+            self._horizon = self.rounds
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":

@@ -5,7 +5,6 @@ import math
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.base import Aggregation
-from wfl_lightning.rounds.callback import keeps_to_streams
 from wfl_lightning.rounds.noise import add_noise
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
@@ -27,10 +26,11 @@ class AirCompAggregation(Aggregation):
     """
 
     offers = (Need.ADDITIVE_UPLINK,)
+    follows_bound = True
     data_blind = True
 
     def on_aggregate(self, record: Round) -> None:
-        record.metrics |= {"noise/uplink_predicted": math.nan, "noise/uplink_measured": math.nan}
+        self._log_noise(record, math.nan, math.nan)  # for a round in which nobody is heard
         super().on_aggregate(record)
 
     def receive(self, record: Round) -> Tensor:
@@ -43,8 +43,5 @@ class AirCompAggregation(Aggregation):
         std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
         aggregate = empty_like(noiseless)
         measured = add_noise(noiseless, std, record.stream("uplink noise"), out=aggregate)
-        record.metrics |= {"noise/uplink_predicted": std * std, "noise/uplink_measured": measured}
+        self._log_noise(record, std * std, measured)
         return aggregate
-
-
-keeps_to_streams(AirCompAggregation)

@@ -1,22 +1,38 @@
 """What every uplink shares."""
 
 from abc import ABC, abstractmethod
+from itertools import takewhile
 from typing import ClassVar, Literal
 
 import numpy as np
 from torch import Tensor
 
-from wfl_lightning.callbacks.snr import log_snr
-from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.callbacks.receiver_noise import log_snr
+from wfl_lightning.rounds.callback import HOOKS, RoundCallback
+from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.outputs import Airtime, Reception
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.support.errors import InputError, check_choice
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Floats
+
+_SENDING, _RECEIVING = ("encode", "on_signals"), ("receive", "on_aggregate")
 
 
 class Aggregation(RoundCallback, ABC):
     """Owns what devices send and what the server receives. An uplink implements `receive`, and perhaps `encode`.
+
+    The logs cannot see into those two methods. So an uplink says what it does, and what it leaves unsaid is not logged:
+
+    - `follows_bound`, for G(t) and the bound. It holds only for the class that states it, and for subclasses that
+      keep its `encode`, `receive`, `on_signals` and `on_aggregate`.
+    - `added_noise`, for term (d), if the noise is not σ_u²/ζ².
+    - `received_powers`, for snr/uplink_received_db. With `follows_bound = True` the default holds.
+    - `airtime`, for the costs. The default is one analog transmission, and a warning says when that is assumed.
+
+    Attributes:
+        follows_bound: True if the aggregate is Σ ρ_k v_k plus noise, which G(t) describes. False if it is not.
+        needs_updates: Whether it makes no sense for models, so that `send` must be "update".
 
     Args:
         send: Devices send their model, as in the paper, or their update, which the server adds to its own model.
@@ -25,6 +41,11 @@ class Aggregation(RoundCallback, ABC):
         >>> import torch
         >>> from wfl_lightning import Round, callbacks as cb
         >>> class Noiseless(Aggregation):
+        ...     follows_bound = True
+        ...     def added_noise(self, record):
+        ...         return 0.0
+        ...     def received_powers(self, record):
+        ...         return None  # it has no SNR
         ...     def receive(self, record):
         ...         return record.weighted_sum(record.weights, record.signal, record.global_model)
         >>> record = Round(1, torch.ones(4), sizes=[10, 30], learning_rate=0.001, local_steps=5)
@@ -34,17 +55,18 @@ class Aggregation(RoundCallback, ABC):
     """
 
     stage = "aggregation"
-    follows_bound: ClassVar[bool] = True
-    """Whether the aggregate is the one weighted sum that G(t) describes. If not, G(t) and the bound are left out."""
+    follows_bound: ClassVar[bool | None] = None
     needs_updates: ClassVar[bool] = False
-    """Whether it makes no sense for models."""
+
+    send = Setting[str]("aggregation.send")
 
     def __init__(self, send: Literal["model", "update"] = "model") -> None:
-        self.send = check_choice("aggregation.send", send, ("model", "update"))
+        self.send = send
+
+    def _settle(self) -> None:
         if self.needs_updates and self.send != "update":
             raise InputError(f"{type(self).__name__} sends updates only. Set aggregation.send to update.")
-        if self.send == "update":
-            self.offers = (*self.offers, Need.UPDATES)
+        self._offer(Need.UPDATES, self.send == "update")
 
     def encode(self, record: Round) -> Tensor | None:
         """Return what each held device transmits in place of `record.signal(row)`, as rows; or None to send that."""
@@ -65,7 +87,7 @@ class Aggregation(RoundCallback, ABC):
 
     def received_powers(self, record: Round) -> Floats | None:
         """Return the power in a channel use that reaches the server from each device that transmits, or None."""
-        if (amplitudes := record.power.amplitudes) is None:
+        if (amplitudes := record.power.amplitudes) is None or self._is_unexplained(*_RECEIVING):
             return None
         on = amplitudes > 0
         return amplitudes[on] ** 2 * self._arriving_energy(record)[on] / record.symbols
@@ -87,6 +109,34 @@ class Aggregation(RoundCallback, ABC):
     def on_aggregate(self, record: Round) -> None:
         model = record.global_model
         aggregate = self.receive(record).to(model) if record.weights.any() else model.clone()
-        record.write(Reception(aggregate, self.airtime(record), self.added_noise(record), self.follows_bound))
+        follows_bound = (
+            None if self.follows_bound and self._is_unexplained(*_SENDING, *_RECEIVING) else self.follows_bound
+        )
+        record.write(Reception(aggregate, self.airtime(record), self.added_noise(record), follows_bound))
         if (powers := self.received_powers(record)) is not None:
             log_snr(record, "uplink_received", powers, record.uplink.noise_variance)
+        if record.number == 1 and self._has_assumed_costs(record):
+            warn(
+                f"{type(self).__name__} has no `airtime` of its own, so its costs are logged as if all devices sent at "
+                "once, with one parameter in each channel use. Define `airtime(record)` to confirm or correct that."
+            )
+
+    def _log_noise(self, record: Round, predicted: float, measured: float) -> None:
+        if not self._is_unexplained(*_RECEIVING):
+            record.metrics |= {"noise/uplink_predicted": predicted, "noise/uplink_measured": measured}
+
+    def _is_unexplained(self, *methods: str) -> bool:
+        """Whether a user's class replaces one of these methods, and has not said `follows_bound = True`."""
+        for owner in (self, *takewhile(lambda kind: not is_ours(kind), type(self).__mro__)):
+            own = vars(owner)
+            if own.get("follows_bound"):
+                return False
+            # Hooks on an instance are the wrappers of `check_stage`.
+            if any(name in own and not (owner is self and name in HOOKS) for name in methods):
+                return True
+        return False
+
+    def _has_assumed_costs(self, record: Round) -> bool:
+        is_metered = record.stages is not None and "cost" in record.stages.owners
+        has_the_default = type(self).airtime is Aggregation.airtime and Need.ADDITIVE_UPLINK not in self.offers
+        return is_metered and has_the_default and self._is_unexplained("receive")

@@ -10,24 +10,21 @@ from torch import Tensor
 
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.power.baselines import FullPower
-from wfl_lightning.callbacks.sizes import check_size
+from wfl_lightning.callbacks.receiver_noise import complex_noise_power
 from wfl_lightning.callbacks.uplinks.base import Aggregation
-from wfl_lightning.callbacks.uplinks.noise import complex_noise_power
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Airtime, Power
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import widened
-from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number, warn
-from wfl_lightning.support.quantities import DECIBELS, SPECTRAL_EFFICIENCY, read_quantity
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.uplinks.qsgd import packet_bits, quantise
 from wfl_lightning.wireless.uplinks.shannon import capacity, upload
 
 PACKETS = Need("packets on orthogonal channels", "aggregation", "Use DigitalAggregation (--config uplink/digital).")
 RATES = Need("a rate for each device", "power", "Use ShannonRates; the analog schemes do not apply to packets.")
-
-_MAX_LEVELS = 2**64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,6 +58,11 @@ class ShannonRates(FullPower):
     needs = (PACKETS, Need.ONE_ANTENNA)
     offers = (RATES,)
 
+    access = Setting[str]("power.access")
+    deadline = Setting[float | None]("power.deadline")
+    rate = Setting[float | None]("power.rate")
+    margin_db = Setting[float]("power.margin_db")
+
     def __init__(
         self,
         *,
@@ -71,10 +73,10 @@ class ShannonRates(FullPower):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.access = check_choice("power.access", access, ("tdma", "fdma"))
-        self.deadline = math.inf if deadline is None else check_number("power.deadline", deadline, above=True)
-        self.rate = None if rate is None else read_quantity("power.rate", rate, SPECTRAL_EFFICIENCY, above=True)
-        self.margin_db = read_quantity("power.margin_db", margin_db, DECIBELS, high=300)
+        self.access, self.deadline, self.rate, self.margin_db = access, deadline, rate, margin_db
+
+    def _settle(self) -> None:
+        super()._settle()
         if self.constraint == "sum":
             raise InputError("ShannonRates gives each device its own power. Set power.constraint to individual.")
         if self.rate is not None and self.margin_db:
@@ -93,7 +95,7 @@ class ShannonRates(FullPower):
             record.signals.bits,
             planned if self.rate is None else np.where(able, self.rate, 0.0),
             capacity(received, noise),
-            self.deadline * parameters,
+            (self.deadline or math.inf) * parameters,
         )
         if not arrived.any():
             warn(
@@ -137,12 +139,14 @@ class DigitalAggregation(Aggregation):
     follows_bound = False
     needs_updates = True
 
+    levels = Setting[int]("aggregation.levels")
+    bucket = Setting[int | None]("aggregation.bucket")
+
     def __init__(
         self, send: Literal["model", "update"] = "update", *, levels: int = 1, bucket: int | None = 512
     ) -> None:
         super().__init__(send)
-        self.levels = check_size("aggregation.levels", levels, _MAX_LEVELS)
-        self.bucket = None if bucket is None else check_count("aggregation.bucket", bucket)
+        self.levels, self.bucket = levels, bucket
 
     def default_stages(self) -> list[RoundCallback]:
         return [WirelessChannel(), ShannonRates()]

@@ -12,12 +12,11 @@ from wfl_lightning.callbacks.power.baselines import ChannelInversion
 from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.callbacks.uplinks.ofdm_channel import SUBCARRIERS, USES_SUBCARRIERS, OFDMChannel
 from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import FlatEquivalent
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm, widened
-from wfl_lightning.support.errors import check_choice
-from wfl_lightning.support.quantities import RATIO, read_quantity
 from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.channels.links import Link
@@ -52,9 +51,11 @@ class SubcarrierAggregation(Aggregation):
     refuses = (Need.PERFECT_LINKS,)
     follows_bound = False
 
+    cutoff = Setting[float]("aggregation.cutoff")
+
     def __init__(self, send: Literal["model", "update"] = "update", *, cutoff: float | str = 0.1) -> None:
         super().__init__(send)
-        self.cutoff = read_quantity("aggregation.cutoff", cutoff, RATIO)
+        self.cutoff = cutoff
 
     def default_stages(self) -> list[RoundCallback]:
         return [OFDMChannel(), ChannelInversion()]
@@ -137,13 +138,12 @@ class LinearAggregation(SubcarrierAggregation):
         factors = by_parameter(self.rescaling(record), self.carriers(record), total)
         std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
         noise = std * factors * gaussian_like(total, record.stream("uplink noise"))
-        record.metrics["noise/uplink_predicted"] = self.added_noise(record)
-        record.metrics["noise/uplink_measured"] = squared_norm(noise) / len(model)
+        self._log_noise(record, self.added_noise(record), squared_norm(noise) / len(model))
         estimate = factors * total + noise
         return model + estimate if record.sends_updates else torch.where(factors > 0, estimate, model)
 
     def on_aggregate(self, record: Round) -> None:
-        record.metrics |= {"noise/uplink_predicted": math.nan, "noise/uplink_measured": math.nan}
+        self._log_noise(record, math.nan, math.nan)  # for a round in which nobody is heard
         super().on_aggregate(record)
 
 
@@ -167,6 +167,8 @@ class OFDMAggregation(LinearAggregation):
 
     label = "OFDM uplink"
 
+    average_over = Setting[str]("aggregation.average_over")
+
     def __init__(
         self,
         send: Literal["model", "update"] = "update",
@@ -175,7 +177,7 @@ class OFDMAggregation(LinearAggregation):
         average_over: Literal["heard", "all"] = "heard",
     ) -> None:
         super().__init__(send, cutoff=cutoff)
-        self.average_over = check_choice("aggregation.average_over", average_over, ("heard", "all"))
+        self.average_over = average_over
 
     def rescaling(self, record: Round) -> Floats:
         if self.average_over == "all":

@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from wfl_lightning.callbacks.uplinks.noise import complex_noise_power
+from wfl_lightning.callbacks.receiver_noise import complex_noise_power
 from wfl_lightning.callbacks.uplinks.ofdm import SubcarrierAggregation, by_parameter, subcarriers_of
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import widened
-from wfl_lightning.support.errors import check_number
 from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.uplinks.subcarriers import heard_shares
 
@@ -46,11 +46,13 @@ class OneBitAggregation(SubcarrierAggregation):
     label = "One-bit uplink"
     needs_updates = True
 
+    step_factor = Setting[float]("aggregation.step_factor")
+
     def __init__(
         self, send: Literal["model", "update"] = "update", *, step_factor: float = 1.0, cutoff: float | str = 0.1
     ) -> None:
         super().__init__(send, cutoff=cutoff)
-        self.step_factor = check_number("aggregation.step_factor", step_factor, above=True)
+        self.step_factor = step_factor
 
     def positions(self, record: Round) -> NDArray[np.int64]:
         return np.arange(len(record.global_model)) // 2

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.ofdm import UNSENT, LinearAggregation
+from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.support.errors import check_number
 
 
 class SparseAggregation(LinearAggregation):
@@ -37,11 +37,13 @@ class SparseAggregation(LinearAggregation):
     label = "Sparse uplink"
     needs_updates = True
 
+    fraction = Setting[float]("aggregation.fraction")
+
     def __init__(
         self, send: Literal["model", "update"] = "update", *, fraction: float = 0.25, cutoff: float | str = 0.1
     ) -> None:
         super().__init__(send, cutoff=cutoff)
-        self.fraction = check_number("aggregation.fraction", fraction, high=1, above=True)
+        self.fraction = fraction
         self.unsent = DeviceState()
 
     def positions(self, record: Round) -> NDArray[np.int64]:

@@ -1,12 +1,13 @@
 """Small-scale fading."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from wfl_lightning.support.errors import InputError, check_number
-from wfl_lightning.support.quantities import RATIO, read_quantity
+from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.stage_settings import read_setting
 from wfl_lightning.wireless.arrays import Complexes, Floats
 
 
@@ -24,7 +25,8 @@ def complex_normal(rng: np.random.Generator, devices: int) -> Complexes:
 
 def complex_normal_array(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
     """Draw CN(0, 1) with shape (2, K, N). An antenna's values do not depend on how many follow it."""
-    return np.stack([complex_normal(rng, devices) for _ in range(antennas)], axis=-1)
+    parts = np.ascontiguousarray(rng.standard_normal((antennas, devices, 2, 2)).T)
+    return (parts[0] + 1j * parts[1]) * np.sqrt(0.5)
 
 
 def steering_vectors(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
@@ -97,6 +99,23 @@ class Fading(ABC):
         """Restore what `state_dict` returned."""
 
 
+class _Function(Fading):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Any:
+        return self.function(round_number, devices, rng)
+
+
+def as_fading(given: Fading | Callable[..., Any] | None) -> Fading:
+    """Return the source that channel.fading stands for."""
+    if isinstance(given, type):
+        raise InputError(f"channel.fading is the class {given.__name__}; pass an instance of it.")
+    if given is None:
+        return Rayleigh()
+    return given if isinstance(given, Fading) else _Function(given)
+
+
 class Rician(Fading):
     """Draws a fixed line-of-sight path plus scattering, with unit mean power.
 
@@ -113,16 +132,18 @@ class Rician(Fading):
     """
 
     def __init__(self, k_factor: float | str = 3.0, correlation: float = 0.0) -> None:
-        self.k_factor = read_quantity("channel.fading.k_factor", k_factor, RATIO)
-        self.correlation = check_number("channel.fading.correlation", correlation, -1, 1)
+        self.k_factor: float = read_setting("channel.fading.k_factor", k_factor)
+        self.correlation: float = read_setting("channel.fading.correlation", correlation)
         self._scattered: Complexes | None = None
 
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
         return self._draw(round_number, complex_normal(rng, devices), 1.0)
 
     def at_antennas(self, round_number: int, devices: int, rng: np.random.Generator, steering: Complexes) -> Complexes:
-        if steering.shape[1] == 1 or type(self).__call__ is not Rician.__call__:
+        if type(self).__call__ is not Rician.__call__:
             return super().at_antennas(round_number, devices, rng, steering)
+        if steering.shape[1] == 1:
+            return self(round_number, devices, rng)[..., None]
         return self._draw(round_number, complex_normal_array(rng, devices, steering.shape[1]), steering)
 
     def _draw(self, round_number: int, scattered: Complexes, line_of_sight: Complexes | float) -> Complexes:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wfl_lightning.support.errors import InputError, check_number, warn
-from wfl_lightning.support.quantities import DECIBELS, DISTANCE, read_quantity
+from wfl_lightning.support.quantities import DISTANCE, read_quantity
+from wfl_lightning.support.stage_settings import read_setting
 from wfl_lightning.wireless.arrays import Floats
 
 _MIN_DISTANCE, _MAX_DISTANCE = 10.0, 100.0
@@ -49,11 +50,12 @@ class PathLoss:
         loss_at_1m_db: float | str = 40.0,
         shadowing_db: float | str = 0.0,
     ) -> None:
-        self.min_distance = read_quantity(f"{_SETTING}.min_distance", min_distance, DISTANCE, above=True)
-        self.max_distance = read_quantity(f"{_SETTING}.max_distance", max_distance, DISTANCE, self.min_distance)
-        self.exponent = check_number(f"{_SETTING}.exponent", exponent)
-        self.loss_at_1m_db = read_quantity(f"{_SETTING}.loss_at_1m_db", loss_at_1m_db, DECIBELS, -math.inf)
-        self.shadowing_db = read_quantity(f"{_SETTING}.shadowing_db", shadowing_db, DECIBELS)
+        self.min_distance: float = read_setting(f"{_SETTING}.min_distance", min_distance)
+        self.max_distance: float = read_setting(f"{_SETTING}.max_distance", max_distance)
+        check_number(f"{_SETTING}.max_distance", self.max_distance, low=self.min_distance)
+        self.exponent: float = read_setting(f"{_SETTING}.exponent", exponent)
+        self.loss_at_1m_db: float = read_setting(f"{_SETTING}.loss_at_1m_db", loss_at_1m_db)
+        self.shadowing_db: float = read_setting(f"{_SETTING}.shadowing_db", shadowing_db)
         self.distances: Floats | None = None
         self._positions: Floats | None = None
         if positions is not None:

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from wfl_lightning.support.errors import InputError, check_choice, warn
-from wfl_lightning.support.quantities import DURATION, FREQUENCY, read_quantity
+from wfl_lightning.support.errors import InputError, warn
+from wfl_lightning.support.stage_settings import read_setting
 from wfl_lightning.wireless.arrays import Complexes
 from wfl_lightning.wireless.channels.fading import Fading
 
@@ -33,9 +33,9 @@ class SionnaTDL(Fading):
         delay_spread: float | str = _DELAY_SPREAD,
         carrier_frequency: float | str = _CARRIER_FREQUENCY,
     ) -> None:
-        profile = check_choice("channel.fading.profile", profile, "ABCDE")
-        delay_spread = read_quantity("channel.fading.delay_spread", delay_spread, DURATION, above=True)
-        carrier_frequency = read_quantity("channel.fading.carrier_frequency", carrier_frequency, FREQUENCY, above=True)
+        profile = read_setting("channel.fading.profile", profile)
+        delay_spread = read_setting("channel.fading.delay_spread", delay_spread)
+        carrier_frequency = read_setting("channel.fading.carrier_frequency", carrier_frequency)
         if (delay_spread, carrier_frequency) != (_DELAY_SPREAD, _CARRIER_FREQUENCY):
             warn(
                 "channel.fading.delay_spread and carrier_frequency change nothing: SionnaTDL gives the response at "
