@@ -107,3 +107,10 @@ def test_a_large_rate_trains_on_with_one_message(monkeypatch, rate, words, defin
 def test_without_a_module_the_moments_must_be_given():
     with pytest.raises(InputError, match="needs gradient_variance"):
         play([GapTracker()])
+
+
+def test_a_bound_that_barely_grows_is_shown_above_one(monkeypatch):
+    messages = []
+    monkeypatch.setattr(gap.logger, "warning", lambda text, *values: messages.append(text % values))
+    play([GapTracker(50, 1, 1, 1)], theory=Theory(smoothness=12))
+    assert "A(t) = 1.0019 and" in messages[0]  # 1 + 0.06 × (0.072 + 0.96 − 1)/0.9856

@@ -20,7 +20,7 @@ from wfl_lightning.callbacks.power.baselines import (
 )
 from wfl_lightning.callbacks.power.optimal import ClosedFormPowerControl, SDRPowerControl
 from wfl_lightning.callbacks.privacy import ChannelPrivacy
-from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation
+from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation, StandardisedAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation, ShannonRates
 from wfl_lightning.callbacks.uplinks.ofdm import OFDMAggregation
@@ -80,6 +80,7 @@ __all__ = [
     "ShannonRates",
     "SignFlip",
     "SparseAggregation",
+    "StandardisedAggregation",
     "TrimmedMeanAggregation",
     "TruncatedInversion",
     "WirelessChannel",

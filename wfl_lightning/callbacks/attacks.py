@@ -199,10 +199,10 @@ class LabelFlip(Attack):
         self.classes = classes
         self._classes_found: int | None = None
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        federate = getattr(trainer.datamodule, "federate", None)  # type: ignore[attr-defined]
-        if self.classes is None and stage == "fit" and federate is not None:
-            batches = [targets for shard in federate(pl_module.seed).devices for targets in shard.targets()]
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        federation = getattr(pl_module, "federation", None)
+        if self.classes is None and federation is not None:
+            batches = [targets for shard in federation.devices for targets in shard.targets()]
             for targets in batches:
                 _check_class_numbers(targets)
             self._classes_found = 1 + max(int(targets.max()) for targets in batches)

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
-from wfl_lightning.rounds.noise import add_noise
+from wfl_lightning.rounds.noise import add_noise_for_devices
 from wfl_lightning.rounds.outputs import Broadcast
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import empty_like, squared_norm
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.streams import Streams
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.channels.tracking import tracked_noise, tracking_gain
 
@@ -27,26 +28,35 @@ class ModelBroadcast(RoundCallback):
         return record.global_model
 
     def send(self, record: Round, power: float) -> None:
-        self._finish(record, *self._over_the_air(record, self.payload(record), power))
+        if record.has_models:
+            self._finish(record, *self._over_the_air(record, self.payload(record), power))
+            return
+        payload = self.payload(record)
+        variance = record.downlink.broadcast_variance(squared_norm(payload) / len(payload), power)
+        record.write(Broadcast(None, variance))
+        record.metrics["noise/downlink_predicted"] = _mean(variance[np.isfinite(variance)])
 
-    def _over_the_air(self, record: Round, vector: Tensor, power: float) -> tuple[Floats, list[float]]:
+    def _over_the_air(self, record: Round, vector: Tensor, power: float) -> tuple[Floats, Floats]:
         """Put each device's copy of `vector` in `record.received`. Return the predicted and the measured noise."""
         variance = record.downlink.broadcast_variance(squared_norm(vector) / len(vector), power)
-        scales = record.downlink.alignment.real
-        record.received = empty_like(vector, len(record.held))
-        measured = []
-        for received, position in zip(record.received, record.held, strict=True):
-            noiseless = vector if scales[position] == 1 else vector * scales[position]
-            rng = record.stream("downlink noise", record.devices[position])
-            measured.append(add_noise(noiseless, math.sqrt(variance[position]), rng, out=received))
-        return variance, measured
+        record.received = received = empty_like(vector, len(record.held))
+        scales, stds = record.downlink.alignment.real[record.held], np.sqrt(variance[record.held])
+        if not stds.any() and (scales == 1).all():
+            received.copy_(vector)
+            return variance, np.zeros(len(received))
+        streams = Streams(record.seed, "downlink noise", record.number, record.held_devices)
+        return variance, add_noise_for_devices(vector, scales, stds, streams, out=received)
 
-    def _finish(self, record: Round, variance: Floats, measured: list[float]) -> None:
+    def _finish(self, record: Round, variance: Floats, measured: Floats) -> None:
         record.write(Broadcast(record.received, variance))
-        measured_variance = record.gather(measured)
-        heard = np.isfinite(measured_variance)
-        for name, values in (("predicted", variance), ("measured", measured_variance)):
-            record.metrics[f"noise/downlink_{name}"] = values[heard].mean() if heard.any() else math.nan
+        measured = record.gather(measured)
+        heard = np.isfinite(measured)
+        record.metrics["noise/downlink_predicted"] = _mean(variance[heard])
+        record.metrics["noise/downlink_measured"] = _mean(measured[heard])
+
+
+def _mean(values: Floats) -> float:
+    return float(values.sum()) / len(values) if len(values) else math.nan
 
 
 class OffsetBroadcast(ModelBroadcast):
@@ -59,6 +69,8 @@ class OffsetBroadcast(ModelBroadcast):
         return record.global_model - self._anchor(record)
 
     def _anchor(self, record: Round) -> Tensor:
+        if not record.has_models:
+            raise InputError("channel.broadcast offset and tracked need real models, which a draw does not have.")
         model = record.global_model
         if record.number == 1:
             self._initial = model.clone()
@@ -75,7 +87,7 @@ class OffsetBroadcast(ModelBroadcast):
         record.received.add_(self._anchor(record))
         self._finish(record, *noise)
 
-    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, list[float]]:
+    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, Floats]:
         return self._over_the_air(record, offset, power)
 
     def state_dict(self) -> dict[str, Any]:
@@ -95,14 +107,14 @@ class TrackedBroadcast(OffsetBroadcast):
         self.means = DeviceState()
         self._variances = np.empty(0)
 
-    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, list[float]]:
+    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, Floats]:
         if record.number == 1:
             self._variances = np.zeros(len(record.sizes))
         copy_variance, _ = self._over_the_air(record, offset, power)
         noise, means = self._variances[record.devices], [self.means[device] for device in record.held_devices]
 
-        def distances(vectors: Iterable[Tensor]) -> list[float]:
-            return [squared_norm(vector - offset) / len(offset) for vector in vectors]
+        def distances(vectors: Iterable[Tensor]) -> Floats:
+            return np.array([squared_norm(vector - offset) / len(offset) for vector in vectors])
 
         lag = record.gather(distances(means))
         gains = tracking_gain(noise, lag, copy_variance)

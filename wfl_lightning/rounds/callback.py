@@ -108,7 +108,7 @@ HOOKS = tuple(name for name in vars(RoundCallback) if name.startswith("on_") or 
 
 def may_draw_globally(callback: RoundCallback) -> bool:
     """Whether a user's code may run in its hooks, so that the global generators must be seeded. Ours uses streams."""
-    kind = type(callback)
+    kind: type = type(callback)
     return not is_ours(kind) or callback._holds_users_code() or not _methods_of(kind).isdisjoint(vars(callback))
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.fedavg import perfect_links
+from wfl_lightning.rounds.matrices import squared_norms
 from wfl_lightning.rounds.outputs import Power
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
@@ -31,7 +32,7 @@ def _signal_energy(record: Round) -> Floats:
         told = np.full(len(record.devices), record.limits.signal_energy)
     elif _copies_are_misscaled(record):
         # Weights that followed the cost would favour the copies that came out too small, and so shrink the model.
-        received = record.gather([squared_norm(copy) for copy in record.received])
+        received = record.gather(squared_norms(record.received))
         sound = np.isfinite(received) & (received > 0)
         told = told * np.divide(squared_norm(record.global_model), received, out=np.ones_like(received), where=sound)
     return np.maximum(told, _MIN_SIGNAL_ENERGY)
@@ -39,7 +40,7 @@ def _signal_energy(record: Round) -> Floats:
 
 def _copies_are_misscaled(record: Round) -> bool:
     """Whether devices send back models that CSI errors on the downlink have scaled."""
-    if record.sends_updates or not Correction.UNBIASED_CSI.holds_under(record.rules):
+    if record.sends_updates or not record.has_models or not Correction.UNBIASED_CSI.holds_under(record.rules):
         return False
     return bool((record.downlink.estimates != record.downlink.coefficients).any() and record.global_model.any())
 

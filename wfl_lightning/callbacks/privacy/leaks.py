@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from lightning import Callback, LightningModule
 
+from wfl_lightning.callbacks.uplinks.aircomp import StandardisedAggregation
 from wfl_lightning.rounds.callback import HOOKS, overrides
 from wfl_lightning.rounds.record import StagesInPlay
 from wfl_lightning.support.errors import InputError
@@ -15,6 +16,11 @@ def check_stages(stages: StagesInPlay, trusted: Collection[str]) -> None:
         raise InputError(
             f"Privacy needs every device to clip its own update, which {type(attack).__name__}'s attackers would not. "
             "Run the attack or privacy, not both."
+        )
+    if isinstance(uplink := stages.owners["aggregation"], StandardisedAggregation):
+        raise InputError(
+            f"Privacy cannot cover {type(uplink).__name__}, whose means and deviations would escape the noise. "
+            "Use AirCompAggregation."
         )
     for callback in stages:
         name = type(callback).__name__

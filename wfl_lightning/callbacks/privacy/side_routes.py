@@ -11,6 +11,7 @@ from torch.utils.data import TensorDataset
 
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.data.federation import Federation
 from wfl_lightning.support.lightning_private import callbacks_of, data_of
 from wfl_lightning.support.rules import Correction
 
@@ -47,8 +48,8 @@ def find_open_route(trainer: Trainer, module: LightningModule, trusted: Collecti
                 "privacy.trusted.",
             )
     by_test_scores = [name for name, metric in deciders if metric.startswith("test/")]
-    seed: int = module.seed  # type: ignore[assignment]
-    if by_test_scores and (device := _device_in_test_set(data, seed)) is not None:
+    federation: Federation = module.federation  # type: ignore[assignment]
+    if by_test_scores and (device := _device_in_test_set(data, federation)) is not None:
         return Route(
             f"{by_test_scores[0]} decides by a test score, but the test set holds samples of device {device}.",
             "Privacy needs a test set that is public.",
@@ -69,13 +70,12 @@ def _deciders(trainer: Trainer) -> list[tuple[str, str]]:
     return found
 
 
-def _device_in_test_set(data: FederatedData, seed: int) -> int | None:
+def _device_in_test_set(data: FederatedData, federation: Federation) -> int | None:
     """Return the first device that shares a sample with the test set. A copy of a sample goes unnoticed."""
     if data.test_dataset is data.dataset or (isinstance(data.dataset, Path) and data.test_dataset == data.dataset):
         return 0
     if isinstance(data.dataset, str | Path):  # read afresh, so they share no memory with anything
         return None
-    federation = data.federate(seed, private=True)
     if federation.test is None:
         return None
     tested = _places(federation.test)

@@ -75,7 +75,6 @@ class ChannelPrivacy(RoundCallback):
     ) -> None:
         self._promised: tuple[float, float, int | None] | None = None  # as they were when the account opened
         self._horizon: int | None = None  # the rounds that the target is spread over
-        self._asked_for = 0  # the rounds of this fit
         self._rounds_done = 0
         self._spent = np.zeros(0)  # m², for each device of the federation
         self._federation: list[int] | None = None  # the seed and the sizes, which say whose account each one is
@@ -102,7 +101,7 @@ class ChannelPrivacy(RoundCallback):
     def check_plan(self, plan: Plan) -> None:
         if plan.rounds is None:
             raise InputError("Privacy spreads its target over the run, so the run needs an end. Set its rounds.")
-        self._asked_for, self._rules = plan.rounds, plan.rules
+        self._rules = plan.rules
         if not self._rounds_done:
             self._horizon = self.rounds or plan.rounds
         self._check_horizon(plan.rounds)
@@ -226,7 +225,7 @@ class ChannelPrivacy(RoundCallback):
         # Formats 1 and 2 have neither of these.
         self._federation, self._void_because = state_dict.get("federation"), state_dict.get("void_because")
         self._promised = self._promise()
-        self._check_horizon(max(self._asked_for, self.rounds or 0))
+        self._check_horizon(self.rounds or 0)
 
 
 def _check_noise(variance: float) -> None:

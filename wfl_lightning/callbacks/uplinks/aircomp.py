@@ -9,6 +9,7 @@ from wfl_lightning.rounds.noise import add_noise
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import empty_like
+from wfl_lightning.wireless.arrays import Floats
 
 
 class AirCompAggregation(Aggregation):
@@ -33,15 +34,63 @@ class AirCompAggregation(Aggregation):
         self._log_noise(record, math.nan, math.nan)  # for a round in which nobody is heard
         super().on_aggregate(record)
 
+    def _gains(self, record: Round) -> Floats:
+        """ρ_k Re(h_k/ĥ_k): devices invert their estimate of the channel, but their signals meet the true one."""
+        return record.weights * record.uplink.alignment.real
+
+    def _noise_std(self, record: Round) -> float:
+        return math.sqrt(record.uplink.noise_variance) / record.receive_scale
+
+    def _gains_in_a_draw(self, record: Round) -> Floats | None:
+        if any("encode" in own or "receive" in own for own in self._users_namespaces()):
+            return None
+        if record.weights.any():
+            record.metrics["noise/uplink_predicted"] = self._noise_std(record) ** 2
+        record.metrics.pop("noise/uplink_measured", None)
+        return self._gains(record)
+
+    def _noiseless(self, record: Round) -> Tensor:
+        total = record.sum_of_signals(self._gains(record))
+        return total.add_(record.global_model) if record.sends_updates else total
+
     def receive(self, record: Round) -> Tensor:
-        model = record.global_model
-        # Devices invert their estimate of the channel, but their signals meet the true one.
-        noiseless = record.weighted_sum(record.weights * record.uplink.alignment.real, record.signal, model)
-        if record.sends_updates:
-            noiseless += model
-        # Every rank draws the same noise after the sum, so it enters once.
-        std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
+        noiseless, std = self._noiseless(record), self._noise_std(record)
         aggregate = empty_like(noiseless)
+        # Every rank draws the same noise after the sum, so it enters once.
         measured = add_noise(noiseless, std, record.stream("uplink noise"), out=aggregate)
         self._log_noise(record, std * std, measured)
+        record.note_linear(noiseless, aggregate)
         return aggregate
+
+
+class StandardisedAggregation(AirCompAggregation):
+    """AirComp on standardised signals: a device sends (v_k − m_k)/s_k, with the mean and deviation of its entries.
+
+    m_k and s_k reach the server free of error and of cost. The device's amplitude is p_k s_k, so that the sum undoes
+    the division. Hence `record.signal` is v_k − m_k, power control sees the power s_k², and the server adds Σ ρ_k m_k.
+
+    Example:
+        The mean of these models costs no power:
+
+        >>> import torch
+        >>> from wfl_lightning import Round, callbacks as cb
+        >>> record = Round(1, torch.tensor([99.0, 101.0]), sizes=[10, 30], learning_rate=0.001, local_steps=5)
+        >>> stages = [cb.WirelessChannel(0, 0), cb.ChannelInversion(), StandardisedAggregation()]
+        >>> cb.communicate(record, stages, lambda r: r.received + 1), record.signal_energy.tolist()
+        (tensor([100., 102.]), [2.0, 2.0])
+    """
+
+    label = "Standardised"
+
+    def _plain_signals(self, record: Round) -> Tensor:
+        return record.local_models - record.received if record.sends_updates else record.local_models
+
+    def encode(self, record: Round) -> Tensor | None:
+        if not record.has_models:  # a draw's signals are standardised already
+            return None
+        signals = self._plain_signals(record)
+        return signals - signals.mean(1, keepdim=True)
+
+    def _noiseless(self, record: Round) -> Tensor:
+        means, heard = record.gather(self._plain_signals(record).mean(1).tolist()), record.weights > 0
+        return super()._noiseless(record).add_(float(record.weights[heard] @ means[heard]))

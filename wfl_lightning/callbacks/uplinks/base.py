@@ -1,6 +1,7 @@
 """What every uplink shares."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from itertools import takewhile
 from typing import ClassVar, Literal
 
@@ -8,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from wfl_lightning.callbacks.receiver_noise import log_snr
-from wfl_lightning.rounds.callback import HOOKS, RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.outputs import Airtime, Reception
 from wfl_lightning.rounds.record import Round
@@ -107,12 +108,13 @@ class Aggregation(RoundCallback, ABC):
         record.measure_signals(self.encode(record))
 
     def on_aggregate(self, record: Round) -> None:
-        model = record.global_model
-        aggregate = self.receive(record).to(model) if record.weights.any() else model.clone()
-        follows_bound = (
-            None if self.follows_bound and self._is_unexplained(*_SENDING, *_RECEIVING) else self.follows_bound
-        )
-        record.write(Reception(aggregate, self.airtime(record), self.added_noise(record), follows_bound))
+        model, gains = record.global_model, None if record.has_models else self._gains_in_a_draw(record)
+        aggregate = None
+        if gains is None:
+            aggregate = self.receive(record).to(model) if record.weights.any() else model.clone()
+        is_unknown = self.follows_bound and self._is_unexplained(*_SENDING, *_RECEIVING)
+        follows_bound = None if is_unknown else self.follows_bound
+        record.write(Reception(aggregate, self.airtime(record), self.added_noise(record), follows_bound, gains))
         if (powers := self.received_powers(record)) is not None:
             log_snr(record, "uplink_received", powers, record.uplink.noise_variance)
         if record.number == 1 and self._has_assumed_costs(record):
@@ -121,20 +123,27 @@ class Aggregation(RoundCallback, ABC):
                 "once, with one parameter in each channel use. Define `airtime(record)` to confirm or correct that."
             )
 
+    def _gains_in_a_draw(self, record: Round) -> Floats | None:
+        """The factor on each signal in the aggregate, if that and the noise say all. None if it takes real signals."""
+        return None
+
     def _log_noise(self, record: Round, predicted: float, measured: float) -> None:
         if not self._is_unexplained(*_RECEIVING):
             record.metrics |= {"noise/uplink_predicted": predicted, "noise/uplink_measured": measured}
 
     def _is_unexplained(self, *methods: str) -> bool:
         """Whether a user's class replaces one of these methods, and has not said `follows_bound = True`."""
-        for owner in (self, *takewhile(lambda kind: not is_ours(kind), type(self).__mro__)):
-            own = vars(owner)
+        for own in self._users_namespaces():
             if own.get("follows_bound"):
                 return False
-            # Hooks on an instance are the wrappers of `check_stage`.
-            if any(name in own and not (owner is self and name in HOOKS) for name in methods):
+            if not own.keys().isdisjoint(methods):
                 return True
         return False
+
+    def _users_namespaces(self) -> Iterator[Mapping[str, object]]:
+        """The attributes of the object itself, and of each class of the user's down to the first of ours."""
+        yield vars(self)
+        yield from map(vars, takewhile(lambda kind: not is_ours(kind), type(self).__mro__))
 
     def _has_assumed_costs(self, record: Round) -> bool:
         is_metered = record.stages is not None and "cost" in record.stages.owners

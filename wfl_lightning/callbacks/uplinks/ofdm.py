@@ -139,8 +139,12 @@ class LinearAggregation(SubcarrierAggregation):
         std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
         noise = std * factors * gaussian_like(total, record.stream("uplink noise"))
         self._log_noise(record, self.added_noise(record), squared_norm(noise) / len(model))
-        estimate = factors * total + noise
-        return model + estimate if record.sends_updates else torch.where(factors > 0, estimate, model)
+        noiseless, aggregate = (
+            model + estimate if record.sends_updates else torch.where(factors > 0, estimate, model)
+            for estimate in (factors * total, factors * total + noise)
+        )
+        record.note_linear(noiseless, aggregate)
+        return aggregate
 
     def on_aggregate(self, record: Round) -> None:
         self._log_noise(record, math.nan, math.nan)  # for a round in which nobody is heard

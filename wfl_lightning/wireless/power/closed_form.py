@@ -26,10 +26,11 @@ def solve_closed_form(problem: PowerProblem) -> Floats:
 
 def _solve_individual(problem: PowerProblem) -> Floats:
     """p_k = min(u_k, λ/θ_k): devices with small θ_k u_k use full power, the others back off."""
-    order = np.argsort(problem.theta * problem.max_amplitudes)
-    theta, limit = problem.theta[order], problem.max_amplitudes[order]
-    level = np.min((problem.noise + np.cumsum(theta * limit**2)) / np.cumsum(limit))
-    return np.minimum(problem.max_amplitudes, divide_or_inf(level, problem.theta))
+    limits = problem.max_amplitudes
+    order = (problem.theta * limits).argsort()
+    theta, limit = problem.theta[order], limits[order]
+    level = ((problem.noise + (theta * limit**2).cumsum()) / limit.cumsum()).min()
+    return np.minimum(limits, divide_or_inf(level, problem.theta))
 
 
 def _solve_sum(problem: PowerProblem) -> Floats:

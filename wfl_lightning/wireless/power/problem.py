@@ -9,7 +9,6 @@ from wfl_lightning.support.errors import InputError, check_choice, check_number
 from wfl_lightning.wireless.arrays import Floats, Mask
 
 Constraint = Literal["individual", "sum"]
-CONSTRAINTS = ("individual", "sum")
 
 
 class PowerProblem:
@@ -39,7 +38,7 @@ class PowerProblem:
         self.theta: Floats = np.array(theta, dtype=np.float64)
         self.noise = check_number("noise", noise)
         self.cost: Floats = np.array(cost, dtype=np.float64)
-        pooled = check_choice("constraint", constraint, CONSTRAINTS) == "sum"
+        pooled = constraint != "individual" and check_choice("constraint", constraint, ("individual", "sum")) == "sum"
         self.constraint: Constraint = "sum" if pooled else "individual"
         budgets = np.array(budget, dtype=np.float64)
         shape = self.theta.shape
@@ -54,7 +53,7 @@ class PowerProblem:
             raise InputError("cost must be above 0, and not NaN.")
         if not (np.isfinite(budgets) & (budgets >= 0)).all():
             raise InputError("budget must be finite and not negative.")
-        self.budget: Floats = np.asarray(budgets.sum()) if self.pooled else np.broadcast_to(budgets, shape)
+        self.budget: Floats = np.asarray(budgets.sum()) if self.pooled else np.full(shape, budgets)
 
     @property
     def pooled(self) -> bool:
@@ -70,9 +69,16 @@ class PowerProblem:
         return np.isfinite(self.theta) & (self.max_amplitudes > 0)
 
     def restricted_to(self, kept: Mask) -> "PowerProblem":
-        if self.pooled:
-            return PowerProblem(self.theta[kept], self.noise, self.cost[kept], self.budget, "sum")
-        return PowerProblem(self.theta[kept], self.noise, self.cost[kept], self.budget[kept])
+        """The problem of some devices alone. It needs no new checks."""
+        part = object.__new__(PowerProblem)
+        part.theta, part.noise, part.cost, part.constraint = (
+            self.theta[kept],
+            self.noise,
+            self.cost[kept],
+            self.constraint,
+        )
+        part.budget = self.budget.copy() if self.pooled else self.budget[kept]
+        return part
 
     def objective(self, amplitudes: Floats) -> float:
         """Terms (c) + (d) of G(t); infinite when nobody transmits."""
@@ -94,7 +100,7 @@ class PowerProblem:
         spent = self.spent(amplitudes)
         with np.errstate(divide="ignore", invalid="ignore"):
             use = (spent.sum() if self.pooled else spent) / self.budget
-        return float(np.max(use, initial=0.0, where=~np.isnan(use)))
+        return float(np.fmax.reduce(use, axis=None, initial=0.0))  # 0/0 is a device with no budget that spends nothing
 
     def scale_to_budget(self, weights: ArrayLike) -> Floats:
         """Return the largest amplitudes within the budget that are proportional to `weights`."""
