@@ -5,7 +5,7 @@ import torch
 from tests.helpers import assert_identical, fixed, wireless
 from wfl_lightning import InputError, Round
 from wfl_lightning.callbacks import SDRPowerControl, communicate
-from wfl_lightning.wireless.channels.tracking import tracking_gain
+from wfl_lightning.wireless.channels.estimation import tracking_gain
 
 GAINS = np.array([0.25, 1, 4])
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from wfl_lightning.wireless.uplinks.qsgd import packet_bits, quantise
-from wfl_lightning.wireless.uplinks.shannon import capacity, upload
+from wfl_lightning.wireless.uplinks.packets import capacity, packet_bits, quantise, upload
 from wfl_lightning.wireless.uplinks.subcarriers import equivalent_gains
 
 

@@ -7,7 +7,6 @@ from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.defences import GroupAggregation, MedianAggregation, TrimmedMeanAggregation
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.callbacks.participation import Participation
-from wfl_lightning.callbacks.power.balanced import BalancedPowerControl
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.callbacks.power.baselines import (
     COTAF,
@@ -18,7 +17,7 @@ from wfl_lightning.callbacks.power.baselines import (
     MSEThreshold,
     TruncatedInversion,
 )
-from wfl_lightning.callbacks.power.optimal import ClosedFormPowerControl, SDRPowerControl
+from wfl_lightning.callbacks.power.optimal import BalancedPowerControl, ClosedFormPowerControl, SDRPowerControl
 from wfl_lightning.callbacks.privacy import ChannelPrivacy
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation, StandardisedAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation

@@ -17,7 +17,7 @@ from wfl_lightning.state.vectors import empty_like, squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import Streams
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.channels.tracking import tracked_noise, tracking_gain
+from wfl_lightning.wireless.channels.estimation import tracked_noise, tracking_gain
 
 
 class ModelBroadcast(RoundCallback):

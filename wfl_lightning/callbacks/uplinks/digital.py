@@ -20,15 +20,14 @@ from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import widened
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.uplinks.qsgd import packet_bits, quantise
-from wfl_lightning.wireless.uplinks.shannon import capacity, upload
+from wfl_lightning.wireless.uplinks.packets import capacity, packet_bits, quantise, upload
 
 PACKETS = Need("packets on orthogonal channels", "aggregation", "Use DigitalAggregation (--config uplink/digital).")
 RATES = Need("a rate for each device", "power", "Use ShannonRates; the analog schemes do not apply to packets.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Schedule(Power):
+class _PacketSchedule(Power):
     airtime: Airtime
     received_powers: Floats
 
@@ -104,7 +103,7 @@ class ShannonRates(FullPower):
             )
         airtime = Airtime(float(bands * uses.max() if self.access == "fdma" else uses.sum()), float(powers @ uses))
         shares = record.shares * arrived
-        record.write(_Schedule(shares / (shares.sum() or 1.0), airtime=airtime, received_powers=received[sent]))
+        record.write(_PacketSchedule(shares / (shares.sum() or 1.0), airtime=airtime, received_powers=received[sent]))
         record.metrics |= {
             "power/spent": airtime.energy,
             "power/budget_use": float(sent.any()),
@@ -179,10 +178,10 @@ class DigitalAggregation(Aggregation):
         return model + self.combine(record.ranks.sum(packets), torch.from_numpy(record.weights[arrived]).to(packets))
 
     def airtime(self, record: Round) -> Airtime | None:
-        return record.power.airtime if isinstance(record.power, _Schedule) else None
+        return record.power.airtime if isinstance(record.power, _PacketSchedule) else None
 
     def received_powers(self, record: Round) -> Floats | None:
-        return record.power.received_powers if isinstance(record.power, _Schedule) else None
+        return record.power.received_powers if isinstance(record.power, _PacketSchedule) else None
 
     def added_noise(self, record: Round) -> float:
         return 0.0

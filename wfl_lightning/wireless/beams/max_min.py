@@ -1,17 +1,73 @@
-"""The max-min beam, by a search from many starts at once."""
+"""The max-min beam, which maximises J(f) = min_k |fᴴb_k|² over unit vectors f; and choosing devices by it."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.beams.problem import MaxMinProblem
-from wfl_lightning.wireless.beams.sca import refine
-from wfl_lightning.wireless.beams.vectors import fixed_draws, responses
+from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.wireless.arrays import Complexes, Floats, Mask, divide_or_inf
+from wfl_lightning.wireless.beams.vectors import fixed_draws, gains, responses, unit
 
+# A lower floor would be lost in rounding. Raising it to this costs J about as little.
+_MIN_FLOOR = 1e-9
 _STARTS = 192
 _PENALTIES = np.geomspace(1, 4, 80)
 _FINALISTS = 6
 _SAME_BEAM = 0.98  # |fᴴf′| above which two starts have found one optimum
+_SCA_TOLERANCE = 1e-6
+_SCA_MAX_STEPS = 200
+# A max-min beam leaves several devices equally weak, but for the solver's tolerance.
+_TIE = 1e-2
+
+
+class MaxMinProblem:
+    """The problem with all numbers near 1: find the shortest x with |xᴴu_k| ≥ r_k, and let f = x/‖x‖.
+
+    Rows of zeros are left out, since no beam can help them.
+
+    Attributes:
+        directions: u_k = b_k/‖b_k‖.
+        floors: r_k = `weakest`/‖b_k‖.
+        weakest: The least ‖b_k‖.
+    """
+
+    def __init__(self, b: ArrayLike) -> None:
+        rows = _checked(b)
+        self.antennas: int = rows.shape[1]
+        rows = rows[rows.any(axis=1)]
+        norms = np.hypot.reduce(np.abs(rows), axis=1)  # squares could overflow
+        self.weakest = float(norms.min()) if len(rows) else 0.0
+        # Part by part, since complex division overflows on a subnormal norm.
+        self.directions: Complexes = rows.real / norms[:, None] + 1j * (rows.imag / norms[:, None])
+        self.floors: Floats = np.maximum(self.weakest / norms, _MIN_FLOOR)
+
+    def obvious_beam(self) -> Complexes | None:
+        """The answer where there is nothing to trade: with one antenna, or at most one device."""
+        if self.antennas == 1 or not len(self.floors):
+            return unit(np.ones(self.antennas, dtype=np.complex128))
+        return self.directions[0] if len(self.floors) == 1 else None
+
+    def margin(self, beams: Complexes) -> Floats:
+        """min_k |fᴴu_k|/r_k for each beam. For a unit beam this is √J/`weakest`."""
+        return np.asarray(np.min(np.abs(responses(self.directions, beams)) / self.floors, axis=-1))
+
+    def ranked(self, beams: Complexes) -> Complexes:
+        """The beams at unit length, best first."""
+        beams = unit(beams[beams.any(axis=1)])
+        return beams[np.argsort(-self.margin(beams), kind="stable")]
+
+
+def _checked(b: ArrayLike) -> Complexes:
+    try:
+        rows = np.asarray(b, dtype=np.complex128)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"b must be an array of numbers, of shape (devices, antennas): {first_line(error)}") from error
+    if rows.ndim != 2 or not rows.size:
+        raise InputError(f"b has shape {rows.shape}, but must have shape (devices, antennas), each at least 1.")
+    if not np.isfinite(rows).all():
+        raise InputError(f"b must be finite, but row {np.isfinite(rows).all(axis=1).argmin()} is not.")
+    return rows
 
 
 def max_min_beam(b: ArrayLike) -> Complexes:
@@ -53,3 +109,68 @@ def _first_distinct(beams: Complexes) -> list[Complexes]:
         chosen.append(beams[0])
         beams = beams[np.abs(beams @ beams[0].conj()) < _SAME_BEAM]
     return chosen
+
+
+def refine(problem: MaxMinProblem, beam: Complexes) -> Complexes:
+    """Successive convex approximation, from any beam to a local optimum.
+
+    Replace each |xᴴu_k|² ≥ r_k² by its tangent at the last x, solve, and repeat until J stops rising.
+    """
+    margin = problem.margin(beam)
+    if not margin > 0:  # a null has no tangent
+        return beam
+    for _ in range(_SCA_MAX_STEPS):
+        response = responses(problem.directions, beam / margin)
+        size = np.abs(response)
+        # 2 Re(x′ᴴu_k u_kᴴx) ≥ r_k² + |xᴴu_k|², with each row brought to unit length.
+        normals = problem.directions * (response.conj() / size)[:, None]
+        offsets = (problem.floors**2 + size**2) / (2 * size)
+        better = _direction_of_shortest(normals, offsets * margin)
+        if not (reached := problem.margin(better)) > margin:
+            break
+        beam, margin, rise = better, reached, (reached / margin) ** 2 - 1
+        if rise < _SCA_TOLERANCE:
+            break
+    return beam
+
+
+def _direction_of_shortest(normals: Complexes, offsets: Floats) -> Complexes:
+    """x/‖x‖ for the shortest x with Re(xᴴn_k) ≥ o_k. Its dual is a non-negative least-squares problem."""
+    from scipy.optimize import nnls  # takes half a second, which runs with one antenna need not pay
+
+    system = np.vstack([normals.real.T, normals.imag.T, offsets])
+    target = np.append(np.zeros(len(system) - 1), 1.0)
+    multipliers, _ = nnls(system, target, maxiter=100 * len(offsets))
+    return unit(multipliers @ normals)
+
+
+def select_greedily(
+    b: Complexes,
+    shares: Floats,
+    noise_variance: float,
+    max_error: float,
+    solve: Callable[[Complexes], Complexes] = max_min_beam,
+    *,
+    pooled: bool = False,
+) -> tuple[Mask, Complexes]:
+    """Drop the weakest device and steer again until the error is at most `max_error`. Return the rest, and their beam.
+
+    With b_k = h_k√P_k/(q_k‖v_k‖) and weights ρ ∝ q, the error per parameter is σ_u²/(JQ²), where Q = Σ q_k over
+    those kept. Under a `pooled` budget, Σ|fᴴb_k|⁻² replaces 1/J. If no set reaches `max_error`, the best one
+    seen is returned.
+    """
+    kept = np.asarray(b.any(axis=1))
+    if not kept.any():
+        return kept, solve(b)
+    seen = []
+    while kept.any():
+        beam = solve(b[kept])
+        strength = np.where(kept, gains(b, beam), np.inf)
+        level = 1 / divide_or_inf(1, strength).sum() if pooled else strength.min()
+        quality = level * shares[kept].sum() ** 2
+        if noise_variance <= max_error * quality:
+            return kept, beam
+        seen.append((quality, kept.copy(), beam))
+        weakest = np.flatnonzero(strength <= strength.min() * (1 + _TIE))
+        kept[weakest[np.linalg.norm(b[weakest], axis=1).argmin()]] = False
+    return max(seen, key=lambda attempt: attempt[0])[1:]

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wfl_lightning.wireless.arrays import Complexes, Floats
-from wfl_lightning.wireless.beams.problem import MaxMinProblem
-from wfl_lightning.wireless.beams.sca import refine
+from wfl_lightning.wireless.beams.max_min import MaxMinProblem, refine
 from wfl_lightning.wireless.beams.vectors import fixed_draws
 from wfl_lightning.wireless.semidefinite import solve_with_scs
 
@@ -27,7 +26,7 @@ def sdr_bound(b: ArrayLike) -> float:
     problem = MaxMinProblem(b)
     if problem.obvious_beam() is not None:
         return problem.weakest**2
-    return problem.weakest**2 / float(np.trace(_relax(problem, np.eye(problem.antennas))).real)
+    return problem.weakest**2 / float(np.trace(relax(problem, np.eye(problem.antennas))).real)
 
 
 def sdr_beam(b: ArrayLike) -> Complexes:
@@ -35,7 +34,7 @@ def sdr_beam(b: ArrayLike) -> Complexes:
     problem = MaxMinProblem(b)
     if (beam := problem.obvious_beam()) is not None:
         return beam
-    return _randomise(problem, _relax(problem, np.eye(problem.antennas)))
+    return _randomise(problem, relax(problem, np.eye(problem.antennas)))
 
 
 def sca_beam(b: ArrayLike) -> Complexes:
@@ -52,11 +51,11 @@ def dc_beam(b: ArrayLike) -> Complexes:
     if (beam := problem.obvious_beam()) is not None:
         return beam
     identity = np.eye(problem.antennas)
-    lifted, value = _relax(problem, identity), np.inf
+    lifted, value = relax(problem, identity), np.inf
     for _ in range(_DC_MAX_STEPS):
         leading = np.linalg.eigh(lifted)[1][:, -1]
         cost = identity + _DC_PENALTY * (identity - np.outer(leading, leading.conj()))
-        lifted = _relax(problem, cost)
+        lifted = relax(problem, cost)
         previous, value = value, np.trace(cost @ lifted).real
         if value > previous * (1 - _DC_TOLERANCE):
             break
@@ -70,12 +69,12 @@ def _randomise(problem: MaxMinProblem, lifted: Complexes) -> Complexes:
     return problem.ranked(np.vstack([eigenvectors[:, -1], fixed_draws(_DRAWS, problem.antennas) @ root.T]))[0]
 
 
-def _relax(problem: MaxMinProblem, cost: Complexes | Floats) -> Complexes:
+def relax(problem: MaxMinProblem, cost: Complexes | Floats) -> Complexes:
     """Minimise tr(CX) over X ⪰ 0 with u_kᴴXu_k ≥ r_k²."""
-    return _program(*problem.directions.shape).solve(problem, cost)
+    return _beam_program(*problem.directions.shape).solve(problem, cost)
 
 
-class _Program:
+class _BeamProgram:
     """The program for one size, over the real vector (Re x, Im x). CVXPY compiles it once."""
 
     def __init__(self, devices: int, antennas: int) -> None:
@@ -102,7 +101,7 @@ class _Program:
         return np.asarray(real[:n, :n] + real[n:, n:] + 1j * (real[n:, :n] - real[:n, n:]))
 
 
-_program = lru_cache(maxsize=64)(_Program)
+_beam_program = lru_cache(maxsize=64)(_BeamProgram)
 
 
 def _real_form(matrix: Complexes | Floats) -> Floats:

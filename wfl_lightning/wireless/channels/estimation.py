@@ -1,13 +1,16 @@
-"""Estimating one link's channel h from pilots y = h + e, where e ~ CN(0, σ²).
+"""What a receiver makes of noisy copies: a channel from its pilots, and a moving model from its broadcasts.
 
-Inverting y itself would shrink every signal, since E[h/y] < 1. The estimate ĥ = E[h | y] has the least mean squared
-error, and leaves E[h/ĥ] = 1 whichever devices are then favoured by their estimates.
+Pilots are y = h + e, where e ~ CN(0, σ²). Inverting y itself would shrink every signal, since E[h/y] < 1. The estimate
+ĥ = E[h | y] has the least mean squared error, and leaves E[h/ĥ] = 1 whichever devices their estimates then favour.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wfl_lightning.wireless.arrays import Complexes, Floats
+
+# In tracking, lag counts more than noise: noise averages out over the devices, but lag is much the same on all.
+LAG_WEIGHT = 10.0
 
 
 def gaussian_estimates(pilots: Complexes, error_variance: Floats, mean: Complexes, variance: Floats) -> Complexes:
@@ -79,3 +82,31 @@ def _by_amplitudes(pilots: Complexes, error_variance: Floats, amplitudes: Floats
     size = (closeness * possible * i1e(concentration)).sum(axis=0) / (closeness * i0e(concentration)).sum(axis=0)
     estimates[noisy] = size * error_std * np.exp(1j * np.angle(pilots[noisy]))
     return estimates
+
+
+def tracking_gain(noise: Floats, lag: Floats, copy_variance: Floats) -> Floats:
+    """Return the κ for which (1 − κ) × estimate + κ × copy has the least noise + LAG_WEIGHT × lag.
+
+    κ = e/(e + v), where e = noise + LAG_WEIGHT × lag and v is the copy's variance. All arrays have shape (K,).
+
+    Args:
+        noise: The variance per entry of each estimate.
+        lag: The squared distance per entry from the estimate's mean to the vector, as that is now.
+        copy_variance: The variance per entry of each new copy; infinite if nothing arrives.
+
+    Example:
+        >>> tracking_gain(np.ones(2), np.zeros(2), np.array([3, np.inf])).tolist()
+        [0.25, 0.0]
+    """
+    prior = noise + LAG_WEIGHT * lag
+    return np.divide(prior, prior + copy_variance, out=np.ones_like(prior), where=prior + copy_variance > 0)
+
+
+def tracked_noise(noise: Floats, gain: Floats, copy_variance: Floats) -> Floats:
+    """Return the estimate's variance after the blend, (1 − κ)² u + κ² v, shape (K,).
+
+    Example:
+        >>> tracked_noise(np.ones(1), np.array([0.25]), np.array([3.0])).tolist()
+        [0.75]
+    """
+    return (1 - gain) ** 2 * noise + gain**2 * np.where(gain > 0, copy_variance, 0)

@@ -20,7 +20,7 @@ class SDRSolution(NamedTuple):
     """The share of the leading block's trace that lies outside its top eigenvalue."""
 
 
-class _Program:
+class _PowerProgram:
     """The relaxed program for one size, with its data as parameters so that CVXPY compiles it once."""
 
     def __init__(self, devices: int, pooled: bool) -> None:
@@ -50,7 +50,7 @@ class _Program:
         return np.asarray(self.lifted.value)
 
 
-_program = lru_cache(maxsize=64)(_Program)
+_program = lru_cache(maxsize=64)(_PowerProgram)
 
 
 def solve_sdr(problem: PowerProblem) -> Floats:

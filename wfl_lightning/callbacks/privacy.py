@@ -1,4 +1,4 @@
-"""The privacy stage: clips updates, caps power, and keeps each device's account."""
+"""The privacy stage: clips updates, caps power, and keeps each device's account. docs/privacy.md has the guarantee."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 
-from wfl_lightning.callbacks.privacy import leaks, side_routes
+from wfl_lightning.callbacks.privacy_leaks import check_network, check_stages, find_open_route
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Limits
@@ -91,8 +91,8 @@ class ChannelPrivacy(RoundCallback):
         if stage != "fit":
             return
         stages = Stages(callbacks_of(trainer))
-        leaks.check_stages(stages, self.trusted)
-        leaks.check_network(pl_module)
+        check_stages(stages, self.trusted)
+        check_network(pl_module)
         # Each round checks its own noise. A channel that states its noise beforehand is refused before the fit starts.
         _, uplink_variance = getattr(stages.owners["channel"], "noise_variances", (None, None))
         if uplink_variance is not None:
@@ -108,7 +108,7 @@ class ChannelPrivacy(RoundCallback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse a route around the noise. Only now has a checkpoint said which rules the run follows."""
-        route = side_routes.find_open_route(trainer, pl_module, self.trusted, self._rules)
+        route = find_open_route(trainer, pl_module, self.trusted, self._rules)
         if route is not None and Correction.SOUND_PRIVACY.holds_under(self._rules):
             raise InputError(f"{route.cause} {route.remedy}")
         if route is not None:
@@ -131,7 +131,7 @@ class ChannelPrivacy(RoundCallback):
     def on_round_start(self, record: Round) -> None:
         if record.stages is None:
             raise InputError("ChannelPrivacy consults the other stages, so play the round with `communicate`.")
-        leaks.check_stages(record.stages, self.trusted)
+        check_stages(record.stages, self.trusted)
         _check_noise(record.uplink.noise_variance)
         if not np.array_equal(record.uplink.estimates, record.uplink.coefficients):
             raise InputError("Privacy needs exact knowledge of the uplink, but the channel's estimates are not exact.")
@@ -204,7 +204,7 @@ class ChannelPrivacy(RoundCallback):
         record.metrics["privacy/epsilon"] = epsilon if self._void_because is None else math.nan
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: Any, **named: Any) -> None:
-        leaks.check_network(pl_module)  # some state shows only in training; the round is not yet logged or saved
+        check_network(pl_module)  # some state shows only in training; the round is not yet logged or saved
 
     def state_dict(self) -> dict[str, Any]:
         return {

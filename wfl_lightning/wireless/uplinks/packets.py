@@ -1,13 +1,31 @@
-"""Packets on orthogonal channels. Arrays have one entry for each device."""
+"""Packets on orthogonal channels: their quantiser, QSGD (Alistarh et al., 2017), their size and their rates."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from wfl_lightning.wireless.arrays import Floats, Mask, divide_or_inf
 
+_BITS_PER_NORM = 32
+
+
+def quantise(vector: Floats, levels: int, bucket: int, rng: np.random.Generator) -> Floats:
+    """Round each entry at random, without bias, to a whole multiple of its bucket's norm over `levels`."""
+    norms = np.sqrt(np.add.reduceat(vector**2, np.arange(0, len(vector), bucket)))
+    steps = norms[np.arange(len(vector)) // bucket] / levels
+    multiples = np.divide(np.abs(vector), steps, out=np.zeros_like(vector), where=steps > 0)
+    return np.asarray(np.sign(vector) * steps * np.floor(multiples + rng.random(len(vector))))
+
+
+def packet_bits(parameters: int, levels: int, bucket: int) -> int:
+    """Return a packet's bits: a norm for each bucket, and a sign and a level from 0 to `levels` for each entry."""
+    return _BITS_PER_NORM * math.ceil(parameters / bucket) + parameters * (1 + levels.bit_length())
+
 
 class Uploads(NamedTuple):
+    """Each array has one entry for each device."""
+
     uses: Floats
     """The channel uses that each device fills; zero if it stays silent."""
     sent: Mask
