@@ -7,11 +7,12 @@ from tests.helpers import PROJECT, TINY, assert_identical, read_metrics, read_su
 from wfl_lightning.cli.run import parse
 from wfl_lightning.config.arguments import preset_names
 from wfl_lightning.runs.folder import describe_silence
-from wfl_lightning.support.settings import flat_settings, read_yaml
+from wfl_lightning.runs.identity import settings_of
+from wfl_lightning.support.settings import read_yaml
 
 
 def saved(folder):
-    return flat_settings(yaml.safe_load(Path(folder, "config.yaml").read_text()))
+    return settings_of(yaml.safe_load(Path(folder, "config.yaml").read_text()))
 
 
 @pytest.mark.draws_the_run

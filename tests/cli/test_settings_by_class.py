@@ -9,8 +9,8 @@ from torchvision.transforms import v2
 from tests.helpers import TINY, assert_identical, read_weights
 from wfl_lightning import InputError
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.config.appending import without_appended_lists
 from wfl_lightning.config.arguments import read_arguments
+from wfl_lightning.config.merge import merge
 from wfl_lightning.support.settings import dump_yaml
 
 CROP = {"class_path": "RandomCrop", "init_args": {"size": 28, "padding": 2}}
@@ -117,6 +117,46 @@ def test_a_run_with_all_of_them_resumes(wfl):
 
 
 def test_a_resumed_command_does_not_append_to_its_own_lists():
-    saved = {"rounds": 2, "model": {"personal": ["head.*"], "local": {"groups": [{}]}}, "data": {"train_transform": []}}
-    keys = ["model.personal+", "model.local.groups+", "data.train_transform"]
-    assert without_appended_lists(saved, keys) == {"rounds": 2, "model": {"local": {}}, "data": {"train_transform": []}}
+    stored = {"model": {"personal": ["head.*"], "local": {"groups": [{"lr": 1}]}}, "data": {"label": ["a"]}}
+    arguments = read_arguments(
+        ["--model.personal+=head.*", "--model.personal+=tail.*", "--model.local.groups+={lr: 1}"]
+    )
+    merged = merge(arguments._replace(stored=stored))
+    found = [merged.find(key).plain() for key in ("model.personal", "model.local.groups", "data.label")]
+    assert found == [["head.*", "tail.*"], [{"lr": 1}], ["a"]]
+
+
+class Tuned(torch.nn.Linear):
+    def __init__(self, rates: dict[str, float] | None = None, anything=None, bias: bool = True):
+        super().__init__(2, 2, bias)
+
+
+@pytest.mark.parametrize(
+    ("later", "expected"),
+    [
+        ('--config={"model.network.rates":{"c":3}}', {"rates": {"c": 3}}),
+        ('--config={"model.network.anything":{"c":3}}', {"anything": {"c": 3}}),
+        ("--model.network.rates.c=3", {"rates": {"a.b": 1, "c": 3}}),
+        ("--model.network.rates=null", {"rates": None}),
+    ],
+)
+def test_a_mapping_is_replaced_whole_and_a_flag_adds_to_it(later, expected):
+    first = {"rates": {"a.b": 1}, "anything": {0: "x"}, "bias": False}
+    words = [as_file({"model": {"network": {"class_path": f"{__name__}.Tuned", "init_args": first}}}), later]
+    assert parsed(words).saved_config()["model"]["network"]["init_args"] == first | expected
+
+
+def test_a_new_class_keeps_the_arguments_that_it_takes_but_hides_no_mistake():
+    def optimizer(**arguments):
+        first = as_file({"model": {"server_optimizer": {"class_path": "SGD", **arguments}}})
+        return parsed([first, "--model.server_optimizer=Adam"]).config.model.server_optimizer.init_args
+
+    kept = optimizer(lr=0.25, momentum=0.9)
+    assert (kept.lr, "momentum" in kept) == (0.25, False)
+    with pytest.raises(InputError, match="momentun"):
+        optimizer(momentun=0.9)
+
+
+def test_one_name_stands_for_a_list_of_names():
+    [ignored] = parsed(["--data.reading.ignore=[id]"]).config.data.reading.ignore
+    assert parsed(["--data.reading.ignore=id"]).config.data.reading.ignore in ([ignored], ignored)

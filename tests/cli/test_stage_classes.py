@@ -8,7 +8,8 @@ from tests.helpers import TINY, read_metrics
 from wfl_lightning import WflWarning
 from wfl_lightning.callbacks import AirCompAggregation, WirelessChannel
 from wfl_lightning.config.arguments import read_arguments
-from wfl_lightning.config.replacements import warn_of_replacements
+from wfl_lightning.config.merge import merge
+from wfl_lightning.config.stage_classes import warn_of_replacements
 
 
 class Louder(WirelessChannel):
@@ -95,7 +96,7 @@ def test_a_wrong_class_or_argument_is_named(wfl, flags, cause):
 )
 def test_a_class_that_a_preset_chose_is_never_replaced_in_silence(words, lost):
     with pytest.warns(WflWarning, match=lost):
-        warn_of_replacements(read_arguments(words.split()))
+        warn_of_replacements(merge(read_arguments(words.split())))
 
 
 def test_only_a_replacement_is_mentioned(wfl):
@@ -103,7 +104,7 @@ def test_only_a_replacement_is_mentioned(wfl):
     assert result.err.count("in place of") == 1
     with warnings.catch_warnings(action="error"):
         for words in ("-c uplink/one_bit -c defence/vote", "-c scheme/ideal --power FullPower", "-c mnist -c cifar10"):
-            warn_of_replacements(read_arguments(words.split()))
+            warn_of_replacements(merge(read_arguments(words.split())))
 
 
 def test_participation_from_flags_a_config_a_saved_config_and_a_resume(wfl):

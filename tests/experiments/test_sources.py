@@ -1,8 +1,10 @@
 """A digest changes with what a source holds, and with nothing else."""
 
 import gzip
+import importlib
 import os
 import shutil
+import sys
 import zipfile
 from pathlib import Path
 
@@ -12,8 +14,10 @@ import scipy.io
 from tests.helpers import PROJECT
 from wfl_lightning.runs import file_digests
 from wfl_lightning.runs.file_digests import file_digest
-from wfl_lightning.runs.own_code import code_digest
-from wfl_lightning.runs.sources import Digests, changed_sources, find_sources
+from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.identity import Source, tell_versions_apart
+from wfl_lightning.runs.own_code import Module, format_3_digest, watch_executed_files
+from wfl_lightning.runs.sources import Digests, SourceKeeper, changed_sources, find_sources, read_sources
 
 PACKAGE = {
     "lab/__init__.py": "",
@@ -32,17 +36,87 @@ def write(files):
 
 
 @pytest.mark.parametrize("edited", PACKAGE)
-def test_code_counts_if_it_is_imported_however_indirectly_and_is_never_run(edited):
+def test_for_format_3_code_counts_if_an_import_statement_names_it_and_is_never_run(edited):
     write(PACKAGE)
-    before = code_digest("lab.schemes.ours.Scheme")
+    before = format_3_digest("lab.schemes.ours.Scheme")
     write({edited: f'"""A docstring."""\r\n\r\n# A comment.\r\n{PACKAGE[edited]}'})
-    assert code_digest("lab.schemes.ours.Scheme") == before
+    assert format_3_digest("lab.schemes.ours.Scheme") == before
     write({edited: f"{PACKAGE[edited]}RATE = 2\n"})
-    assert (code_digest("lab.schemes.ours.Scheme") == before) == (edited == "lab/unused.py")
+    assert (format_3_digest("lab.schemes.ours.Scheme") == before) == (edited == "lab/unused.py")
+
+
+def test_the_digest_of_format_3_is_the_one_that_its_release_wrote():
+    write(PACKAGE)
+    assert format_3_digest("lab.schemes.ours.Scheme").startswith("9c3e82989ce941f4")
+
+
+LOADERS = {
+    "by a computed name": "import importlib\nimportlib.import_module('.'.join(['parts', 'used']))",
+    "through sys.path": "import sys\nsys.path.insert(0, 'parts')\nimport used",
+    "by its file": "import runpy\nrunpy.run_path('parts/used.py')",
+    "when it is called": "def later():\n    import parts.used",
+}
+
+
+@pytest.fixture
+def imports_are_undone(monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    yield
+    for name in ("entry", "parts", "parts.used", "used"):
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.usefixtures("imports_are_undone")
+@pytest.mark.parametrize("loader", LOADERS)
+def test_the_files_that_were_imported_count_and_no_others(loader, monkeypatch):
+    never = "\ndef never():\n    import parts.unused\n"
+    write({"a/entry.py": LOADERS[loader] + never, "a/parts/used.py": "RATE = 1", "a/parts/unused.py": ""})
+    write({"a/used.py": "# of the same name, and not imported"})
+    monkeypatch.chdir("a")
+    sys.path.append(os.getcwd())
+    watch_executed_files()
+    entry, settings = importlib.import_module("entry"), {"power": "entry.Rule"}
+    keeper = SourceKeeper(RunFolder(Path("run")), settings)
+    keeper.record()
+    getattr(entry, "later", int)()
+    keeper.update()
+
+    # The check is another process's, on a copy of the project.
+    sys.path.remove(os.getcwd())
+    del sys.modules["entry"]
+    shutil.copytree(".", "../b")
+    monkeypatch.chdir("../b")
+
+    def changes(files):
+        write(files)
+        return list(changed_sources(read_sources(RunFolder(Path("run"))), settings, Digests()).values())
+
+    assert changes({"parts/unused.py": "RATE = 2", "parts/used.py": '"""Words."""\nRATE = (1)  # more'}) == []
+    assert changes({"parts/used.py": "RATE = 2"}) == ["parts/used.py in the code behind entry.Rule (power)"]
+
+
+def test_only_a_module_that_two_runs_share_sets_them_apart():
+    def versions(*runs):
+        modules = [tuple(Module(name, name, digest) for name, digest in run.items()) for run in runs]
+        marked = tell_versions_apart([({"power": "own.A"}, {"power": Source("code", "0", own)}) for own in modules])
+        return [marked.index(settings) for settings in marked]
+
+    assert versions({"own": "1"}, {"own": "1", "lazy": "2"}, {}) == [0, 0, 0]
+    assert versions({"zoo": "1"}, {"zoo": "2"}, {"zoo": "1", "lazy": "3"}) == [0, 1, 0]
+
+
+def test_a_file_for_each_seed_is_one_version_until_one_of_them_changes():
+    def run(seed, digest):
+        return {"seed": seed, "data.dataset": "t${seed}.csv"}, {"data.dataset": Source("file", digest)}
+
+    assert ["data.content" in settings for settings in tell_versions_apart([run(0, "a"), run(1, "b")])] == [False] * 2
+    assert [settings["data.content"] for settings in tell_versions_apart([run(0, "a"), run(0, "b")])] == ["a", "b"]
 
 
 def test_libraries_and_other_text_are_no_code():
-    assert {code_digest(path) for path in ("torch.nn.Linear", "wfl_lightning.learning.MLP", "os.sep", "a.b")} == {None}
+    assert {format_3_digest(path) for path in ("torch.nn.Linear", "wfl_lightning.learning.MLP", "os.sep", "a.b")} == {
+        None
+    }
 
 
 def test_a_folder_counts_by_its_names_and_contents():

@@ -13,6 +13,7 @@ from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES, paper_accu
 from wfl_lightning.experiments.report import files
 from wfl_lightning.experiments.report.runs import find_runs
 from wfl_lightning.experiments.sweep_file import read_sweep
+from wfl_lightning.runs.identity import settings_of
 from wfl_lightning.support.settings import flat_settings
 
 SAMPLE = PROJECT / "wfl_lightning/data/sample"
@@ -183,7 +184,7 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
     small += ["--data.root=cifar"] if "cifar10" in words else [f"--data.root={SAMPLE}"]
     assert wfl(*words, *small).status == 0
     [folder] = Path("runs").iterdir()
-    settings = flat_settings(yaml.safe_load((folder / "config.yaml").read_text()))
+    settings = settings_of(yaml.safe_load((folder / "config.yaml").read_text()))
     point = {key: value for key, value in flat_settings(point).items() if key != "config"}
     point |= {key: value for key, value in (word[2:].split("=") for word in small) if key in point}  # later flags win
     for key, value in point.items():

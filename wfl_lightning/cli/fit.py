@@ -9,7 +9,6 @@ from filelock import FileLock
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from wfl_lightning.cli.launchers import cluster_plugins
 from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
 from wfl_lightning.config.arguments import Arguments
@@ -18,16 +17,17 @@ from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, describe_silence
 from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
-from wfl_lightning.runs.identity import check_same_run
+from wfl_lightning.runs.identity import check_same_run, settings_of
+from wfl_lightning.runs.interpolation import as_used
 from wfl_lightning.runs.progress import RoundProgressBar
 from wfl_lightning.runs.recorder import RunRecorder, acquire, check_free
-from wfl_lightning.runs.requeue import Notice, requeue, slurm_job
-from wfl_lightning.runs.source_keeper import SourceKeeper
+from wfl_lightning.runs.slurm_launch import Notice, cluster_plugins
+from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
+from wfl_lightning.support import slurm
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import for_the_shell
 from wfl_lightning.support.rules import LATEST_RULES
-from wfl_lightning.support.settings import escaped, flat_settings
 
 _STOPPED_BY_A_LIMIT = 75
 
@@ -53,7 +53,7 @@ def fit(words: list[str]) -> int:
     answer_questions(words)
     folder, resume = find_folder(words)
     lock = FileLock(folder.lock)
-    notice = Notice(signal.SIGUSR1) if slurm_job() and hasattr(signal, "SIGUSR1") else None
+    notice = Notice(signal.SIGUSR1) if slurm.job() and hasattr(signal, "SIGUSR1") else None
     try:
         return _run(words, folder, lock, resume, notice)
     finally:
@@ -65,25 +65,28 @@ def fit(words: list[str]) -> int:
 def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, notice: Notice | None) -> int:
     saved = stored_config(folder, resume)
     cli = parse(words, saved)
+    if cli.config.draws is not None:
+        raise InputError("--draws is for `wfl radio`. A fit takes --rounds.")
     config = cli.saved_config()
-    sources = SourceKeeper(folder, flat_settings(escaped(config, undo=True)))
+    sources = SourceKeeper(folder, settings_of(config))
 
     rounds_done = 0
     if saved is None:
         check_free(folder)
     else:
-        check_same_run(folder.path, FitCLI(Arguments([saved], [])).saved_config(), config, sources.movable_keys())
+        with_todays_defaults = FitCLI(Arguments([as_used(saved)], [])).saved_config()
+        check_same_run(folder.path, with_todays_defaults, config, sources.movable_keys())
         if is_rank_zero():
             acquire(lock)
         rounds_done = read_checkpoint(folder.checkpoint)["global_step"] if folder.checkpoint.exists() else 0
-        if rounds_done > config["rounds"]:
+        if rounds_done > cli.config.rounds:
             raise InputError(f"{folder.path} has already run {rounds_done} rounds, more than --rounds.")
         summary = folder.read_summary()
-        is_finished = summary.get("status") == "finished" and summary["rounds"] == config["rounds"]
+        is_finished = summary.get("status") == "finished" and summary["rounds"] == cli.config.rounds
         if rounds_done:
             sources.check_unchanged(will_play=not is_finished)
             if is_finished:
-                return _close(folder, config)
+                return _close(folder, cli.config.model.rules)
 
     csv = CSVRoundLogger(folder)
     wandb = WandbRunLogger(**cli.config.wandb, name=cli.config.name, save_dir=folder.path)
@@ -108,18 +111,19 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
     except SystemExit:  # how Lightning ends an interrupted fit
         if recorder.stopped_by_notice:
             if is_rank_zero():
-                say(f"Stopped by SIGUSR1 after {trainer.global_step} rounds. {requeue()} {_how_to_resume(folder)}")
+                outcome = slurm.requeue()
+                say(f"Stopped by SIGUSR1 after {trainer.global_step} rounds. {outcome} {_how_to_resume(folder)}")
             return _STOPPED_BY_A_LIMIT
         say(f"Interrupted. {_how_to_resume(folder)}")
         return 128 + stopper.signal_number
-    return _close(folder, config)
+    return _close(folder, cli.config.model.rules)
 
 
 def _how_to_resume(folder: RunFolder) -> str:
     return f"Continue with: wfl fit --run_dir {for_the_shell(folder.path)} --resume"
 
 
-def _close(folder: RunFolder, config: dict[str, Any]) -> int:
+def _close(folder: RunFolder, rules: int) -> int:
     if not is_rank_zero():
         return 0
     summary = folder.read_summary()
@@ -139,7 +143,7 @@ def _close(folder: RunFolder, config: dict[str, Any]) -> int:
         print(f"But {silence}: see devices/selected. Check the scheme's threshold against the channel's gains.")
     if stuck := summary.get("stuck"):
         print(f"But {stuck}.")
-    if (rules := config["model"]["rules"]) < LATEST_RULES:
+    if rules < LATEST_RULES:
         print(f"This run follows old rules (version {rules}). docs/upgrading.md lists what has been corrected since.")
     print(f"Results are in {folder.path}: metrics.csv, summary.json, figure.png, config.yaml, checkpoints/last.ckpt")
     return 0

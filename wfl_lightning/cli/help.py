@@ -2,9 +2,15 @@
 
 import argparse
 import textwrap
+from typing import Any
 
+from jsonargparse import Namespace
+from lightning.pytorch.cli import LightningArgumentParser
+
+from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.config.arguments import Arguments, preset_names, split_flags
-from wfl_lightning.config.stage_classes import SLOTS
+from wfl_lightning.config.stage_classes import GROUPS
+from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.support.jsonargparse_private import actions_of, type_of
 
 _DESCRIPTION = """\
@@ -40,29 +46,31 @@ def _stage_asked_about(words: list[str]) -> tuple[str, str] | None:
     """The stage and the class in `--channel.help CLASS`."""
     for position, word in enumerate(words):
         stage, asked, _ = word.removeprefix("--").partition(".help")
-        if asked and stage in SLOTS:
+        if asked and stage in GROUPS:
             flag = [word] if "=" in word else words[position : position + 2]
             [(_, name)] = split_flags(flag)
             return stage, name
     return None
 
 
-def for_help(words: list[str]) -> Arguments:
-    """The arguments that give the parser all the keys to be listed."""
-    defaults = {stage: {} for stage, slot in SLOTS.items() if slot.default}  # type: ignore[var-annotated]
+class _Unparsed(FitCLI):
+    """Has the parser, with no values. So a class may be asked about although it lacks an argument."""
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = Namespace(seed_everything=False)
+
+
+def print_help(words: list[str]) -> None:
     asked = _stage_asked_about(words)
-    return Arguments([defaults], [asked] if asked else [])
-
-
-def print_help(parser: argparse.ArgumentParser, words: list[str]) -> None:
-    if asked := _stage_asked_about(words):
+    every_stage_on: dict[str, Any] = {stage: {} for stage in GROUPS if STAGES[stage].default}
+    parser = _Unparsed(Arguments([every_stage_on], [asked] if asked else [])).parser
+    if asked:
         _print_settings([action for action in actions_of(parser) if action.dest.startswith(f"{asked[0]}.")])
         return
     if not {"-h", "--help"} & set(words):
         parser.parse_args(words)  # the help of one class
     presets = textwrap.fill(", ".join(preset_names()), 100, initial_indent="  ", subsequent_indent="  ")
-    stages = {"power": "The power-control scheme"} | {stage: slot.help for stage, slot in SLOTS.items()}
-    lines = "\n".join(f"  {f'--{stage} CLASS':<22}{text}" for stage, text in stages.items())
+    lines = "\n".join(f"  {f'--{stage} CLASS':<22}{STAGES[stage].words}" for stage in STAGES)
     print(_DESCRIPTION.format(presets=presets, stages=lines))
     _print_settings(actions_of(parser))
 

@@ -1,46 +1,189 @@
-"""The LightningCLI behind `wfl fit`: its keys, its help, and the objects it builds."""
+"""The LightningCLI behind `wfl fit`: its keys, the objects that it builds, and the config that it stores."""
 
-import json
-from collections.abc import Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from numbers import Number
+from pathlib import Path
+from typing import Any, get_args, get_origin
 
 import yaml
 from jsonargparse import ArgumentError, Namespace
+from jsonargparse.typing import register_type
 from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf.errors import OmegaConfBaseException
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import Dataset
 
-from wfl_lightning.callbacks import PowerControl, RoundCallback
-from wfl_lightning.cli.help import for_help, print_help
-from wfl_lightning.cli.launchers import check_launch
-from wfl_lightning.cli.parser_types import adjust_types
-from wfl_lightning.config.arguments import TEXT_KEYS, Arguments
-from wfl_lightning.config.classes import imported, parameter_types
+from wfl_lightning.callbacks import PowerControl
+from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD
+from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.config.failures import keeping_errors
-from wfl_lightning.config.functions import Builder, with_real_paths
-from wfl_lightning.config.noise import drop_replaced_levels, show_default_levels
-from wfl_lightning.config.replacements import warn_of_replacements
-from wfl_lightning.config.spelling import LINKS, Speller, check_key
-from wfl_lightning.config.stage_classes import choose_classes, with_class_paths
+from wfl_lightning.config.functions import ObjectMaker, with_real_paths
+from wfl_lightning.config.merge import merge
+from wfl_lightning.config.spelling import FOLLOWING, Speller, check_key
+from wfl_lightning.config.stage_classes import (
+    choose_classes,
+    drop_network_settings,
+    for_the_parser,
+    warn_of_replacements,
+    with_class_paths,
+)
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.module import FederatedModule
 from wfl_lightning.runs.formats import FORMAT_VERSION
+from wfl_lightning.runs.interpolation import expressions_in, followers, with_expressions
+from wfl_lightning.runs.slurm_launch import check_launch
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import InputError, check_count, first_line
 from wfl_lightning.support.files import user_path
-from wfl_lightning.support.jsonargparse_private import actions_of, type_of
-from wfl_lightning.support.settings import dump_yaml, escaped, flat_settings, parse_yaml
+from wfl_lightning.support.jsonargparse_private import actions_of, set_type, stop_reading_files, type_of
+from wfl_lightning.support.setting_units import plain_value
+from wfl_lightning.support.settings import escaped, flat_settings, parse_yaml
+
+_LINKS = ("downlink", "uplink")
 
 
-def _without_network_settings(config: dict[str, Any], network: str, stage: type[RoundCallback]) -> dict[str, Any]:
-    """Drop a config's `model` if it holds only the stage's `network_settings`, and the network cannot take them."""
-    if not stage.network_settings or config.get("model") != {"network": {"init_args": stage.network_settings}}:
-        return config
-    if stage.network_settings.keys() <= parameter_types(imported("model.network", network)).keys():
-        return config
-    return {key: value for key, value in config.items() if key != "model"}
+class FitCLI(LightningCLI):
+    """Parses on construction. Nothing is built until it is asked for, so that cheap checks can come first."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._settings = merge(arguments)
+        self._classes = choose_classes(self._settings)
+        self._expressions: dict[str, str] = {}
+        super().__init__(
+            FederatedModule,
+            FederatedData,
+            save_config_callback=None,
+            trainer_defaults={"devices": 1, "enable_model_summary": False, "use_distributed_sampler": False},
+            seed_everything_default=0,
+            parser_kwargs={"prog": "wfl fit", "parser_mode": "omegaconf+", "exit_on_error": False},
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        super().add_default_arguments_to_parser(parser)
+        parser.add_argument("--rounds", type=int, default=400, help="The number of communication rounds.")
+        parser.add_argument("--draws", type=int | None, help="For `wfl radio`, in place of the rounds.")
+        parser.add_argument("--seed", type=int, default=0, help="Keys every random draw.")
+        parser.add_argument("--run_dir", type=str | None, help="The run's folder. Default: a new one under runs/.")
+        parser.add_argument(
+            "--resume", type=bool, default=False, help="Continue the run in --run_dir, if there is one."
+        )
+        parser.add_argument("--workers", type=int | None, help="CPU cores to use. Default: all that are allowed.")
+        parser.add_argument("--name", type=str | None, help="The run's name in W&B and in reports.")
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        (first, channel), *others = self._classes.items()
+        parser.add_lightning_class_args(channel, first)
+        parser.add_lightning_class_args(PowerControl, "power", subclass_mode=True, required=False)
+        for stage, chosen in others:
+            parser.add_lightning_class_args(chosen, stage)
+        parser.add_class_arguments(WandbRunLogger, "wandb", skip={"name", "save_dir"}, instantiate=False)
+        _adjust_actions(parser)
+        for target, source in FOLLOWING.items():
+            parser.link_arguments(source, target)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        known = _known_keys(parser)
+        drop_network_settings(self._settings, self._classes)
+        written = for_the_parser(self._settings, self._classes)
+        for key in flat_settings(written):
+            check_key(key, known)
+        speller = Speller({action.dest: type_of(action) for action in actions_of(parser)})
+        spelt = speller.respell("", written)
+        self._expressions = expressions_in(spelt)
+        try:
+            self.config = parser.parse_object(spelt)
+        except ArgumentError as error:
+            raise InputError(speller.explain(error, known)) from error
+        except OmegaConfBaseException as error:
+            raise InputError(f"{error.full_key}: {first_line(error)}.") from error
+        check_count("rounds", self.config.rounds)
+        if check_count("seed", self.config.seed, low=0) >= 2**32:
+            raise InputError(f"seed is {self.config.seed}, but must be below 2**32.")
+        self._let_snrs_replace_levels()
+        self._keep_one_learning_rate()
+        for key in ("data.root", "model.initial_weights"):  # a run may be resumed from any folder
+            if self.config[key] is not None:
+                self._amend(key, str(user_path(self.config[key]).absolute()))
+
+    def _let_snrs_replace_levels(self) -> None:
+        """Clear each noise level that was written before its link's SNR. The channel refuses any other such pair."""
+        for key in ("channel.snr_db", *(f"channel.{link}_snr_db" for link in _LINKS)):
+            if isinstance(self.config.get(key), str):  # as a number, W&B can put it on an axis
+                self.config[key] = plain_value(key, self.config[key])
+        for link in _LINKS:
+            level, layer_of = f"channel.{link}_noise_std", self._settings.layer_of
+            snrs = [key for key in (f"channel.{link}_snr_db", "channel.snr_db") if self.config.get(key) is not None]
+            if snrs and level in self.config and layer_of(level) < layer_of(snrs[0]):
+                self._amend(level, None)
+
+    def _keep_one_learning_rate(self) -> None:
+        """Keep the default lr of an optimiser's class from counting as a second rate."""
+        local = self.config.model.local
+        has_default_lr = "optimizer.init_args.lr" in local and not self._settings.find("model.local.optimizer.lr")
+        if local.learning_rate is not None and has_default_lr:
+            local.optimizer.init_args.lr = local.learning_rate
+
+    def _amend(self, key: str, value: Any) -> None:
+        """Change a parsed value. A ${…} in it or of it would now read otherwise, so its value is stored instead."""
+        if value != self.config[key]:
+            self.config[key] = value
+            for outdated in (key, *followers(self._expressions, key.__eq__)):
+                self._expressions.pop(outdated, None)
+
+    def instantiate_classes(self) -> None:
+        """Deferred to the methods below."""
+
+    def build_stages(self) -> list[Callback]:
+        """Build only the stages and the config's other callbacks."""
+        config = self.config.clone()
+        del config["model"], config["data"]
+        return self._instantiate(config, left_out=(FederatedModule, FederatedData))
+
+    def build_objects(self) -> list[Callback]:
+        """Build `model` and `datamodule`, with no Trainer. Return the stages and the config's other callbacks."""
+        callbacks = self._instantiate(self.config)
+        self.model, self.datamodule = self.config_init.model, self.config_init.data
+        return callbacks
+
+    def build(self, callbacks: list[Any], loggers: list[Any], plugins: list[Any], root: str) -> Trainer:
+        """Build the module, the data and the Trainer, with our additions beside any that the config lists."""
+        self.config.trainer.default_root_dir = root
+        self.build_objects()
+        ours = {"callbacks": callbacks, "logger": loggers, "plugins": plugins}
+        both = {key: [*_as_list(self.config_init.trainer[key]), *added] for key, added in ours.items()}
+        with _as_input_errors():
+            self.trainer = self.instantiate_trainer(**both)
+        check_launch(self.trainer)
+        return self.trainer
+
+    def _instantiate(self, config: Namespace, left_out: tuple[type, ...] = ()) -> list[Callback]:
+        warn_of_replacements(self._settings)
+        skipping = [(lambda *arguments, **keywords: None, kind, False) for kind in left_out]
+        maker = ObjectMaker(self.config.seed, self.config.model.rules)
+        with _as_input_errors(), keeping_errors():
+            self.config_init = self.parser.instantiate(config, instantiators=[*skipping, (maker, object, True)])
+        stages = [self.config_init[stage] for stage in self.parser.callback_keys]
+        return [*_as_list(self.config_init.trainer.callbacks), *stages]
+
+    def saved_config(self) -> dict[str, Any]:
+        """Return all our settings, and those of Lightning that were set. Later defaults then cannot change the run."""
+        # In the dialect that wrote it: ours would read the name 1e3 as a number.
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        trainer = config["trainer"].items()
+        config["trainer"] = {key: value for key, value in trainer if value != self.parser.get_default(f"trainer.{key}")}
+        left_out = ["run_dir", "resume", *(["draws"] if self.config.draws is None else [])]
+        kept = {key: value for key, value in config.items() if key not in left_out}
+        resolved = escaped(with_class_paths(with_real_paths(kept), self._classes))
+        return {"format_version": FORMAT_VERSION, **with_expressions(resolved, self._expressions)}
 
 
 def _known_keys(parser: LightningArgumentParser) -> set[str]:
@@ -49,6 +192,45 @@ def _known_keys(parser: LightningArgumentParser) -> set[str]:
     keys = {flag.removeprefix("--") for flag in flags if flag.startswith("--") and not flag.endswith((".help", "+"))}
     groups = {name for name in parser.groups or {} if "." not in name and name != "power"}
     return keys - groups - {"help", "config", "print_config", "print_shtab"}
+
+
+def _adjust_actions(parser: LightningArgumentParser) -> None:
+    """Change how the parser reads the settings whose types it would misread, though they are right in Python."""
+    _register_numbers()
+    for action in actions_of(parser):
+        options = get_args(type_of(action))
+        if action.dest in (f"channel.{link}_noise_std" for link in _LINKS) and action.default is None:
+            action.default = PAPER_NOISE_STD  # so that the help, ${…} and the saved config all have a number
+        elif Dataset in options:
+            if not action.dest.endswith(".help"):
+                stop_reading_files(action)
+            if Path in options:  # as a str, a class with a wrong argument would pass for a file's name
+                set_type(action, _union([option for option in options if option is not str]))
+        elif Callable in options and list[Callable] in options:
+            set_type(action, list[Callable] | None)  # one form, so that equal runs have equal configs
+        elif any(map(_builds_an_optimizer_or_scheduler, options)):
+            set_type(action, _union([*options, Callable]))  # a function need not be annotated to return one
+
+
+def _builds_an_optimizer_or_scheduler(option: Any) -> bool:
+    return get_origin(option) is Callable and get_args(option)[-1] in (Optimizer, LRScheduler)
+
+
+def _union(options: list[Any]) -> Any:
+    return functools.reduce(operator.or_, options)
+
+
+@functools.cache
+def _register_numbers() -> None:
+    """Torchvision annotates angles as Number, which the parser would take for a class to be named."""
+    register_type(Number, serializer=_number, deserializer=_number, type_check=isinstance)
+
+
+def _number(value: Any) -> Any:
+    number = parse_yaml(value, "A number") if isinstance(value, str) else value
+    if not isinstance(number, Number):
+        raise ValueError(f"{value!r} is not a number")
+    return number
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -68,150 +250,3 @@ def _as_input_errors() -> Iterator[None]:
         while not isinstance(cause, InputError) and cause.__cause__ is not None:
             cause = cause.__cause__
         raise InputError(" ".join(str(cause).split())) from error
-
-
-class FitCLI(LightningCLI):
-    """Parses on construction. Nothing is built until `build`, so that cheap checks can come first."""
-
-    def __init__(self, arguments: Arguments | list[str]) -> None:
-        self._help_words = None
-        if isinstance(arguments, list):
-            self._help_words, arguments = arguments, for_help(arguments)
-        self._as_given = arguments
-        self._stages, self._arguments = choose_classes(arguments)
-        super().__init__(
-            FederatedModule,
-            FederatedData,
-            save_config_callback=None,
-            trainer_defaults={"devices": 1, "enable_model_summary": False, "use_distributed_sampler": False},
-            seed_everything_default=0,
-            parser_kwargs={"prog": "wfl fit", "parser_mode": "omegaconf+", "exit_on_error": False},
-            run=False,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
-
-    def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        super().add_default_arguments_to_parser(parser)
-        parser.add_argument("--rounds", type=int, default=400, help="The number of communication rounds.")
-        parser.add_argument("--seed", type=int, default=0, help="Keys every random draw.")
-        parser.add_argument("--run_dir", type=str | None, help="The run's folder. Default: a new one under runs/.")
-        parser.add_argument(
-            "--resume", type=bool, default=False, help="Continue the run in --run_dir, if there is one."
-        )
-        parser.add_argument("--workers", type=int | None, help="CPU cores to use. Default: all that are allowed.")
-        parser.add_argument("--name", type=str | None, help="The run's name in W&B and in reports.")
-
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        # A class's arguments become plain keys, so flags and ${channel.noise} mean the same whichever class it is.
-        (first, channel), *others = self._stages.items()
-        parser.add_lightning_class_args(channel, first)
-        parser.add_lightning_class_args(PowerControl, "power", subclass_mode=True, required=False)
-        for stage, chosen in others:
-            parser.add_lightning_class_args(chosen, stage)
-        parser.add_class_arguments(WandbRunLogger, "wandb", skip={"name", "save_dir"}, instantiate=False)
-        adjust_types(parser)
-        show_default_levels(parser)
-        for target, source in LINKS.items():
-            parser.link_arguments(source, target)
-
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        if self._help_words is not None:
-            print_help(parser, self._help_words)
-            raise SystemExit(0)
-        known = _known_keys(parser)
-        speller = Speller({action.dest: type_of(action) for action in actions_of(parser)})
-        try:
-            self.config = parser.parse_args(self._words(speller, known))
-        except ArgumentError as error:
-            raise InputError(speller.explain(error, known)) from error
-        except OmegaConfBaseException as error:
-            raise InputError(f"{error.full_key}: {first_line(error)}.") from error
-        check_count("rounds", self.config.rounds)
-        if check_count("seed", self.config.seed, low=0) >= 2**32:
-            raise InputError(f"seed is {self.config.seed}, but must be below 2**32.")
-        if self.config.power is None:
-            raise InputError("A stage is missing: power is null. For plain FedAvg, use --config scheme/ideal.")
-        drop_replaced_levels(self.config.get("channel") or {}, self._as_given)
-        local = self.config.model.local
-        has_default_lr = "optimizer.init_args.lr" in local and "model.local.optimizer.lr" not in speller.written
-        if local.learning_rate is not None and has_default_lr:
-            local.optimizer.init_args.lr = local.learning_rate  # or the class's default would count as a second rate
-        data = self.config.data
-        data.root = str(user_path(data.root).absolute())
-        if data.train_transform is not None and not isinstance(data.train_transform, list):
-            data.train_transform = [data.train_transform]  # one form, so that equal runs have equal configs
-
-    def _words(self, speller: Speller, known: set[str]) -> list[str]:
-        defaults = {
-            "model": {"network": {"class_path": "MnistCNN"}},
-            "power": {"class_path": "SDRPowerControl"},
-        }
-        words, network = [], ""
-        for config in [defaults, *self._arguments.configs]:
-            for key in flat_settings(config):
-                check_key(key, known)
-            spelt = speller.respell("", config)
-            network = flat_settings(spelt).get("model.network", network)
-            for stage in self._stages.values():
-                spelt = _without_network_settings(spelt, network, stage)
-            if spelt:
-                words.append(f"--config={dump_yaml(spelt)}")
-        for key, text in self._arguments.flags:
-            check_key(key, known)
-            if key in TEXT_KEYS and text != "null":  # as typed, even if it looks like a number or a list
-                words.append(f"--config={dump_yaml({key: escaped(text)})}")
-            elif text.lstrip().startswith(("{", "[")):
-                value = speller.respell(key, parse_yaml(text, f"--{key}"))
-                if key in ("data.dataset", "data.test_dataset"):  # as a flag, a wrong one would pass for a file's name
-                    words.append(f"--config={dump_yaml({key: value})}")
-                else:
-                    words.append(f"--{key}={json.dumps(value)}")
-            else:
-                value = speller.respell(key, text)
-                words.append(f"--{key}={value if isinstance(value, str) else json.dumps(value)}")
-        return words
-
-    def instantiate_classes(self) -> None:
-        """Deferred to `build`."""
-
-    def build_objects(self) -> list[Callback]:
-        """Build `model` and `datamodule`, with no Trainer. Return the stages and the config's other callbacks."""
-        callbacks = self._instantiate(self.config)
-        self.model, self.datamodule = self.config_init.model, self.config_init.data
-        return callbacks
-
-    def build_stages(self) -> list[Callback]:
-        """Build only the stages and the config's other callbacks."""
-        config = self.config.clone()
-        del config["model"], config["data"]
-        return self._instantiate(config, left_out=(FederatedModule, FederatedData))
-
-    def _instantiate(self, config: Namespace, left_out: tuple[type, ...] = ()) -> list[Callback]:
-        warn_of_replacements(self._as_given)
-        skipping = [(lambda *arguments, **keywords: None, kind, False) for kind in left_out]
-        builder = Builder(self.config.seed, self.config.model.rules)
-        with _as_input_errors(), keeping_errors():
-            self.config_init = self.parser.instantiate(config, instantiators=[*skipping, (builder, object, True)])
-        stages = [self.config_init[stage] for stage in self.parser.callback_keys]
-        return [*_as_list(self.config_init.trainer.callbacks), *stages]
-
-    def build(self, callbacks: list[Any], loggers: list[Any], plugins: list[Any], root: str) -> Trainer:
-        """Build the module, the data and the Trainer, with our additions beside any that the config lists."""
-        self.config.trainer.default_root_dir = root
-        self.build_objects()
-        ours = {"callbacks": callbacks, "logger": loggers, "plugins": plugins}
-        both = {key: [*_as_list(self.config_init.trainer[key]), *added] for key, added in ours.items()}
-        with _as_input_errors():
-            self.trainer = self.instantiate_trainer(**both)
-        check_launch(self.trainer)
-        return self.trainer
-
-    def saved_config(self) -> dict[str, Any]:
-        """Return all our settings, and those of Lightning that were set. Later defaults then cannot change the run."""
-        # In the dialect that wrote it: ours would read the name 1e3 as a number.
-        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
-        defaults: Namespace = self.parser.get_defaults().trainer
-        config["trainer"] = {key: value for key, value in config["trainer"].items() if value != defaults.get(key)}
-        kept = {key: value for key, value in config.items() if key not in ("run_dir", "resume")}
-        return {"format_version": FORMAT_VERSION, **escaped(with_class_paths(with_real_paths(kept), self._stages))}

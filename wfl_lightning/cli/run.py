@@ -13,12 +13,14 @@ from lightning.pytorch.utilities import LightningEnum
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from yaml.representer import SafeRepresenter
 
-from wfl_lightning.cli.launchers import launcher_config
+from wfl_lightning.cli.help import print_help
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.config.appending import without_appended_lists
 from wfl_lightning.config.arguments import Arguments, load_config, read_arguments, read_config
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.runs.requeue import command_tag, slurm_job, was_requeued
+from wfl_lightning.runs.interpolation import as_used, as_written
+from wfl_lightning.runs.own_code import watch_executed_files
+from wfl_lightning.runs.slurm_launch import launcher_config
+from wfl_lightning.support import slurm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.machine import keep_freed_memory
@@ -26,38 +28,30 @@ from wfl_lightning.support.settings import dump_yaml
 
 
 def answer_questions(words: list[str]) -> None:
-    """If the words ask for --help or --print_config, print that and exit."""
+    """Begin a command. If the words ask for --help or --print_config, print that and exit."""
     prepare_process()
+    watch_executed_files()
     if any(word in ("-h", "--help") or word.partition("=")[0].endswith(".help") for word in words):
-        FitCLI(words)
+        print_help(words)
+        raise SystemExit(0)
     if "--print_config" in words:
-        print(dump_yaml(parse([word for word in words if word != "--print_config"]).saved_config()), end="")
+        config = parse([word for word in words if word != "--print_config"]).saved_config()
+        print(dump_yaml(as_used(config)), end="")
         raise SystemExit(0)
 
 
 def parse(words: list[str], saved: dict[str, Any] | None = None) -> FitCLI:
     """Parse the flags of `wfl fit`, over the `saved` config of a run that resumes. Nothing is built yet."""
     prepare_process()
-    cli = FitCLI(_with_base(read_arguments(words), saved))
-    model = cli.config.model
-    if model.initial_weights is not None:
-        model.initial_weights = str(user_path(model.initial_weights).absolute())
+    configs, flags, _ = arguments = read_arguments(words)
+    uses_the_sample = str(arguments.settings().get("data.dataset")).lower() in ("none", "mnist_sample")
+    demo = load_config("demo") if uses_the_sample and saved is None else {}
+    cli = FitCLI(Arguments([demo, launcher_config(), *configs], flags, saved and as_written(saved)))
     if saved is not None and saved.get("model", {}).get("engine") == "torch":
-        if model.engine == "native":
+        if cli.config.model.engine == "native":
             raise InputError("Cannot resume with other settings: model.engine was torch, now native.")
-        model.engine = "torch"
+        cli.config.model.engine = "torch"
     return cli
-
-
-def _with_base(arguments: Arguments, saved: dict[str, Any] | None) -> Arguments:
-    """Put the resumed run's settings under the arguments, or else the demonstration's, if it uses the sample."""
-    if saved is not None:
-        base = without_appended_lists(saved, arguments.settings())
-    elif str(arguments.settings().get("data.dataset")).lower() in ("none", "mnist_sample"):
-        base = load_config("demo")
-    else:
-        base = {}
-    return Arguments([base, launcher_config(), *arguments.configs], arguments.flags)
 
 
 def find_folder(words: list[str]) -> tuple[RunFolder, bool]:
@@ -69,7 +63,7 @@ def find_folder(words: list[str]) -> tuple[RunFolder, bool]:
         if resume:
             raise InputError("--resume needs the --run_dir of the run to continue.")
         run_dir = _default_run_dir(words)
-    return RunFolder(user_path(str(run_dir))), resume or was_requeued()
+    return RunFolder(user_path(str(run_dir))), resume or slurm.was_requeued()
 
 
 def stored_config(folder: RunFolder, resume: bool) -> dict[str, Any] | None:
@@ -78,8 +72,8 @@ def stored_config(folder: RunFolder, resume: bool) -> dict[str, Any] | None:
 
 
 def _default_run_dir(words: list[str]) -> str:
-    tag = command_tag(words) if slurm_job() else secrets.token_hex(3)
-    earlier = sorted(glob.glob(f"runs/*-{tag}")) if was_requeued() else []
+    tag = slurm.command_tag(words) if slurm.job() else secrets.token_hex(3)
+    earlier = sorted(glob.glob(f"runs/*-{tag}")) if slurm.was_requeued() else []
     return earlier[-1] if earlier else f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{tag}"
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wfl_lightning.runs.formats import upgrade_config
+from wfl_lightning.runs.interpolation import as_written
 from wfl_lightning.support.errors import InputError, nearest
 from wfl_lightning.support.files import shipped_folder, user_path
 from wfl_lightning.support.settings import CLASS_KEYS, flat_settings, parse_yaml, read_yaml
@@ -27,9 +28,11 @@ TEXT_KEYS = (
 class Arguments(NamedTuple):
     configs: list[dict[str, Any]]
     flags: list[tuple[str, str]]
+    stored: dict[str, Any] | None = None
+    """The config of the run that is resumed, which lies under all others."""
 
     def settings(self) -> dict[str, Any]:
-        """The value that wins for each key, as it was written."""
+        """The last value of each key, as it was written. Sweeps name their folders by this, so it must not change."""
         from_configs = {key: value for config in self.configs for key, value in flat_settings(config).items()}
         return from_configs | dict(self.flags)
 
@@ -50,7 +53,7 @@ def load_config(name: str) -> dict[str, Any]:
             options = [*preset_names(), *map(str, path.parent.glob("*.y*ml"))]
             raise InputError(f"--config {name} is neither a file nor a preset.{nearest(name, options)}")
         path = shipped_folder("configs") / f"{preset}.yaml"
-    return read_config(path)
+    return as_written(read_config(path))
 
 
 def read_config(path: Path) -> dict[str, Any]:

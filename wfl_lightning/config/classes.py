@@ -1,13 +1,16 @@
 """Finding the class that a setting names, and the types of its arguments."""
 
+import contextlib
 import importlib
 import inspect
 import os
 import pkgutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
+
+from jsonargparse import ArgumentParser
 
 from wfl_lightning.config.failures import describe
 from wfl_lightning.support.errors import InputError, first_line, nearest
@@ -105,6 +108,41 @@ def is_dotted_name(text: str) -> bool:
     parts = text.split(".")
     is_file = parts[-1].lower() in _FILE_SUFFIXES or os.path.exists(text)
     return len(parts) > 1 and all(part.isidentifier() for part in parts) and not is_file
+
+
+def arguments_taken(setting: str, name: str) -> set[str] | None:
+    """The arguments that a config can give to what `name` names. None if that is no class or takes its path alone."""
+    found = _named_by(setting, name)
+    is_built_by_a_function = setting == "model.network" or setting.startswith("data.")
+    if inspect.isclass(found) or (callable(found) and is_built_by_a_function):
+        return set(parameter_types(found)) | set(add_arguments(ArgumentParser(exit_on_error=False), found))
+    return None
+
+
+def takes_plain_mapping(setting: str, name: str, argument: str) -> bool:
+    """Whether this argument of a class is a dict, or may be one since it has no type."""
+    hint = parameter_types(_named_by(setting, name)).get(argument)
+    kinds = [get_origin(option) or option for option in (hint, *get_args(hint))]
+    return hint in (None, Any) or any(inspect.isclass(kind) and issubclass(kind, Mapping) for kind in kinds)
+
+
+def _named_by(setting: str, name: str) -> Any:
+    """None for a data set's name, a file, and a mistake, which the speller will name."""
+    with contextlib.suppress(InputError):
+        if name.strip().isidentifier() or is_dotted_name(name):
+            return find_class(setting, name, lambda candidate: True)
+    return None
+
+
+def add_arguments(parser: ArgumentParser, found: Any) -> list[str]:
+    """Add the arguments of a class or a function, and return their names. The parser also follows **kwargs."""
+    if inspect.isclass(found):
+        added = parser.add_class_arguments(found, fail_untyped=False)
+    elif inspect.ismethod(found) and inspect.isclass(found.__self__):
+        added = parser.add_method_arguments(found.__self__, found.__name__, fail_untyped=False)
+    else:
+        added = parser.add_function_arguments(found, fail_untyped=False) if inspect.isfunction(found) else []
+    return [name.partition(".")[0] for name in added]  # a dataclass's fields have dotted names
 
 
 def parameter_types(found: Any) -> dict[str, Any]:

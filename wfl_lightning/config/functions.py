@@ -16,6 +16,7 @@ from jsonargparse import ArgumentParser
 from torch import nn
 from torch.utils.data import Dataset
 
+from wfl_lightning.config.classes import add_arguments
 from wfl_lightning.config.failures import call_named, carried
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.jsonargparse_private import actions_of, type_of
@@ -28,7 +29,7 @@ _stand_ins: dict[tuple[str, str, Callable[..., Any]], type["StandIn"]] = {}
 
 
 class StandIn(nn.Module, Dataset):
-    """Passes for a network or a data set in the parser. It is never built: `Builder` calls its function."""
+    """Passes for a network or a data set in the parser. It is never built: `ObjectMaker` calls its function."""
 
     setting: ClassVar[str]
     path: ClassVar[str]
@@ -51,17 +52,14 @@ def stand_in_for(setting: str, path: str, function: Callable[..., Any]) -> str:
 
 
 def _arguments_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """Return a stand-in's members that describe the arguments. The parser also finds those passed on as **kwargs."""
+    """Return a stand-in's members that describe the arguments."""
     parser = ArgumentParser(exit_on_error=False)
     declared = inspect.signature(function).parameters
     names = [name for name, one in declared.items() if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
-    if inspect.ismethod(function) and inspect.isclass(function.__self__):
-        names += parser.add_method_arguments(function.__self__, function.__name__, fail_untyped=False)
-    elif inspect.isfunction(function):
-        names += parser.add_function_arguments(function, fail_untyped=False)
+    names += add_arguments(parser, function)
     parameters = [inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
     own_defaults, tuples = set(), set()
-    for name in dict.fromkeys(name.partition(".")[0] for name in names):  # a dataclass's fields have dotted names
+    for name in dict.fromkeys(names):
         action = next((action for action in actions_of(parser) if action.dest == name), None)
         hint = type_of(action) or getattr(action, "basetype", None) or Any
         default = declared[name].default if name in declared else getattr(action, "default", None)
@@ -101,7 +99,7 @@ def with_real_paths(value: Any) -> Any:
     return map_texts(value, lambda key, text: _STAND_IN_PATH.sub(real_path, text))
 
 
-class Builder:
+class ObjectMaker:
     """Makes each object that a config names, for the parser.
 
     A network's function draws from the global generators as a class would, so both give the same first weights. Each

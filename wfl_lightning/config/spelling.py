@@ -14,7 +14,13 @@ from wfl_lightning.config.functions import stand_in_for, with_real_paths
 from wfl_lightning.support.errors import InputError, check_choice, nearest
 from wfl_lightning.support.files import user_path
 
-LINKS = {"seed_everything": "seed", "model.seed": "seed", "model.workers": "workers", "trainer.max_epochs": "rounds"}
+FOLLOWING = {
+    "seed_everything": "seed",
+    "model.seed": "seed",
+    "model.workers": "workers",
+    "trainer.max_epochs": "rounds",
+}
+"""Keys of the parser that are no settings, each with the setting that it follows."""
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 _KINDS = {"int": "a whole number", "float": "a number with a dot for decimals", "bool": "true or false", "str": "text"}
 _BOILERPLATE = ("Subtypes", "Errors", "Does not validate", "Given value", "Expected a <class 'NoneType'>")
@@ -50,8 +56,8 @@ def _takes_only_code(hint: Any) -> bool:
     return (bool(classes) or _takes_a_callable(hint)) and not any(map(_is_plain, classes))
 
 
-def _takes_only_a_list_of_texts(hint: Any) -> bool:
-    return hint in (list[str], list[str] | None)
+def _takes_only_a_list(hint: Any) -> bool:
+    return any(hint in (list[entry], list[entry] | None) for entry in (str, Callable))  # type: ignore[valid-type]
 
 
 class Speller:
@@ -59,24 +65,21 @@ class Speller:
 
     def __init__(self, types: dict[str, Any]) -> None:
         self._types = dict(types)
-        self.written: set[str] = set()
-        """The settings that have been given a value, as against those left at their defaults."""
         self._parameter_names: set[str] = set()
         self._taking_code = {setting for setting, hint in types.items() if _takes_only_code(hint)}
 
     def respell(self, key: str, value: Any, in_a_list: bool = False) -> Any:
-        if isinstance(value, dict):
-            names = sorted(value, key=lambda name: name != "class_path")  # a class says what its arguments are
-            spelt = {name: self.respell(f"{key}.{name}".lstrip("."), value[name]) for name in names}
-            return {name: spelt[name] for name in value}
+        setting = re.sub(r"\.(init_args|class_path)\b", "", key)
+        is_one_entry = isinstance(value, dict) or (isinstance(value, str) and "${" not in value)
+        if is_one_entry and key == setting and not in_a_list and _takes_only_a_list(self._types.get(setting)):
+            value = [value]
+        if isinstance(value, dict):  # its class comes first, since that says what the arguments are
+            names = sorted(value, key=lambda name: name != "class_path")
+            return {name: self.respell(f"{key}.{name}".lstrip("."), value[name]) for name in names}
         if isinstance(value, list):
             return [self.respell(key, entry, in_a_list=True) for entry in value]
-        setting = re.sub(r"\.(init_args|class_path)\b|\+", "", key)
-        self.written.add(setting)
-        if not isinstance(value, str) or value == "null" or "${" in value:
+        if not isinstance(value, str) or "${" in value:
             return value
-        if _takes_only_a_list_of_texts(self._types.get(setting)) and not key.endswith("+") and not in_a_list:
-            return [value]
         if setting == "trainer.accelerator" and "." not in value:  # Lightning types its names as plain text
             return value.lower()
         allowed = list(_leaves(self._type_of(setting)))
@@ -156,11 +159,11 @@ def _choices_in(hint: Any) -> Any:
 
 def check_key(key: str, known_keys: set[str]) -> None:
     """Refuse a key that is no setting. Keys below a known one are arguments of a class, which the parser judges."""
-    if key in LINKS:
-        raise InputError(f"{key} follows --{LINKS[key]}. Set that instead.")
+    if key in FOLLOWING:
+        raise InputError(f"{key} follows --{FOLLOWING[key]}. Set that instead.")
     if key in ("trainer.max_steps", "trainer.fast_dev_run"):
         raise InputError(f"{key} does not apply here. Set --rounds instead.")
-    parts = key.removesuffix("+").split(".")
+    parts = key.split(".")
     if not any(".".join(parts[:length]) in known_keys for length in range(1, len(parts) + 1)):
         is_group = any(known.startswith(f"{key}.") for known in known_keys)
         if is_group:

@@ -1,149 +1,116 @@
-"""Settings such as `channel`, which name a class and have its arguments directly below them."""
+"""The class that the merged settings choose for each stage, and what a stage's choice means for other settings."""
 
 import inspect
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
-from wfl_lightning.callbacks import (
-    AirCompAggregation,
-    ChannelPrivacy,
-    CostMeter,
-    GapTracker,
-    Participation,
-    RoundCallback,
-    WirelessChannel,
-)
-from wfl_lightning.config.arguments import Arguments
-from wfl_lightning.config.classes import find_class, parameter_types, path_of
-from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.settings import parse_yaml
+from wfl_lightning import callbacks
+from wfl_lightning.callbacks import RoundCallback
+from wfl_lightning.config.classes import arguments_taken, find_class, path_of
+from wfl_lightning.config.merge import DEFAULTS, FLAGS, Setting
+from wfl_lightning.rounds.stage_table import STAGES
+from wfl_lightning.support.errors import InputError, warn
+from wfl_lightning.support.settings import map_texts
 
+Classes = dict[str, type[RoundCallback]]
 
-class Slot(NamedTuple):
-    default: type[RoundCallback] | None
-    required: bool
-    help: str
+GROUPS = [stage for stage in STAGES if stage != "power"]
+"""The stages whose arguments are plain keys of the parser. A stored config names their class only if it is not the
+default, whereas it always names the power control."""
+_INIT_ARGS = re.compile(rf"(\$\{{(?:{'|'.join(GROUPS)}))\.init_args\.")
+_POWERS_ARGUMENT = re.compile(r"\$\{power\.(?!init_args\.|class_path\b)")
 
 
-# Each key is the name of a stage. One that is not required is off until a setting names it.
-SLOTS = {
-    "channel": Slot(WirelessChannel, True, "The channel"),
-    "participation": Slot(Participation, False, "Devices that are absent, slow or lost"),
-    "beams": Slot(None, False, "How the server steers its antennas"),
-    "attack": Slot(None, False, "What some devices do to spoil training"),
-    "privacy": Slot(ChannelPrivacy, False, "Differential privacy from the receiver's noise"),
-    "aggregation": Slot(AirCompAggregation, True, "The uplink"),
-    "gap": Slot(GapTracker, True, "What logs the bound"),
-    "cost": Slot(CostMeter, True, "What logs the costs"),
-}
-_INIT_ARGS = re.compile(rf"(^|\$\{{)({'|'.join(SLOTS)})\.init_args\.")
+def default_class(stage: str) -> type[RoundCallback] | None:
+    return getattr(callbacks, STAGES[stage].default or "", None)
 
 
-class _Choice:
-    """One slot, as the configs and flags name its class in turn."""
-
-    def __init__(self, stage: str) -> None:
-        self._stage, self._slot = stage, SLOTS[stage]
-        self.chosen = self._slot.default if self._slot.required else None
-        self.arguments: list[dict[str, Any]] = []
-        self._defence: type[RoundCallback] | None = None
-
-    def take(self, value: Any) -> dict[str, Any]:
-        """Read a class's name, null, or a mapping. Return the arguments, which a later class may yet prune."""
-        if value in (None, "null"):
-            self._switch_off()
-            return {}
-        arguments = dict(value) if isinstance(value, dict) else {"class_path": value}
-        if "class_path" in arguments:
-            self._switch_to(str(arguments.pop("class_path")))
-        self.switch_on()
-        nested = arguments.pop("init_args", None) or {}
-        if not isinstance(nested, dict):
-            raise InputError(f"{self._stage}.init_args must hold 'key: value' lines.")
-        arguments |= nested
-        self.arguments.append(arguments)
-        return arguments
-
-    def switch_on(self) -> None:
-        self.chosen = self.chosen or self._slot.default
-
-    def _switch_off(self) -> None:
-        if self._slot.required:
-            raise InputError(
-                f"'{self._stage}' is a stage that every run needs. For no radio, use --config scheme/ideal."
-            )
-        self.chosen = None
-        for arguments in self.arguments:
-            arguments.clear()
-
-    def _switch_to(self, name: str) -> None:
-        found = find_class(self._stage, name, lambda candidate: getattr(candidate, "stage", None) == self._stage)
-        if not (inspect.isclass(found) and issubclass(found, RoundCallback) and found.stage == self._stage):
-            raise InputError(f"{self._stage}: {name} is not a RoundCallback that owns the {self._stage} stage.")
-        if self.chosen not in (None, found, self._slot.default):  # as with --power, a class's own arguments go with it
-            gone = parameter_types(self.chosen).keys() - parameter_types(found).keys()
-            for arguments in self.arguments:
-                for key in gone & arguments.keys():
-                    del arguments[key]
-        self.chosen = found
-        if found.is_defence:
-            self._defence = found
-
-    def check_defence_kept(self) -> None:
-        """Refuse configs that name a defence and then replace it with a class that is none."""
-        if self._defence and self.chosen and not self.chosen.is_defence:
-            raise InputError(
-                f"A later config replaces the defence {self._defence.__name__} with {self.chosen.__name__}. "
-                f"Both own the {self._stage} stage, so leave one of them out."
-            )
+SLOTS = {stage: STAGES[stage]._replace(default=default_class(stage)) for stage in GROUPS}  # type: ignore[arg-type]
 
 
-def choose_classes(arguments: Arguments) -> tuple[dict[str, type[RoundCallback]], Arguments]:
-    """Return the class of each stage that is on, and the arguments with nothing left in them but its dotted keys."""
-    choices = {stage: _Choice(stage) for stage in SLOTS}
-    configs: list[dict[str, Any]] = []
-    flags = []
-    for config in arguments.configs:
-        configs.append({})
-        for key, value in _without_init_args(config).items():
-            stage, _, inner = key.partition(".")
-            if stage in choices:
-                configs.append({stage: choices[stage].take({inner: value} if inner else value)})
-                configs.append({})  # the keys after a stage stay after it
-            else:
-                configs[-1][key] = value
-    for choice in choices.values():
-        choice.check_defence_kept()
-    for key, text in arguments.flags:
-        key = _INIT_ARGS.sub(r"\1\2.", key)
-        stage, _, inner = key.partition(".")
-        if stage in choices and inner in ("", "class_path", "init_args"):
-            value = parse_yaml(text, f"--{key}") if text.lstrip().startswith("{") else text
-            configs.append({stage: choices[stage].take({inner: value} if inner else value)})
-            continue
-        if stage in choices:
-            choices[stage].switch_on()
-        flags.append((key, _without_init_args(text)))
-    classes = {stage: choice.chosen for stage, choice in choices.items() if choice.chosen}
-    kept = [layer for layer in configs if any(key not in SLOTS or value for key, value in layer.items())]
-    for stage in SLOTS.keys() - classes.keys():
-        if any(stage in layer for layer in kept) or any(key.partition(".")[0] == stage for key, _ in flags):
-            raise InputError(f"{stage} has settings but no class. Name one with --{stage} CLASS.")
-    return classes, Arguments(kept, flags)
+def choose_classes(settings: Setting) -> Classes:
+    """Return the class of each of the GROUPS that is on."""
+    if settings.below["power"].value is None:
+        raise InputError("A stage is missing: power is null. For plain FedAvg, use --config scheme/ideal.")
+    classes = {}
+    for stage in GROUPS:
+        setting = settings.below.get(stage)
+        if setting is not None and setting.value is None and STAGES[stage].required:
+            raise InputError(f"'{stage}' is a stage that every run needs. For no radio, use --config scheme/ideal.")
+        if STAGES[stage].required or (setting is not None and setting.value is not None):
+            classes[stage] = _class_of(stage, setting or Setting())
+    return classes
 
 
-def _without_init_args(value: Any) -> Any:
-    """${channel.init_args.noise} means ${channel.noise}."""
-    if isinstance(value, dict):
-        return {_INIT_ARGS.sub(r"\1\2.", str(key)): _without_init_args(inner) for key, inner in value.items()}
-    return _INIT_ARGS.sub(r"\1\2.", value) if isinstance(value, str) and "${" in value else value
+def _class_of(stage: str, setting: Setting) -> type[RoundCallback]:
+    _check_defence_kept(stage, [_find_owner(stage, name) for name, layer in setting.names if layer != FLAGS])
+    if setting.has_value:
+        return _find_owner(stage, str(setting.value))
+    if (default := default_class(stage)) is None:
+        raise InputError(f"{stage} has settings but no class. Name one with --{stage} CLASS.")
+    return default
 
 
-def with_class_paths(config: dict[str, Any], classes: dict[str, type[RoundCallback]]) -> dict[str, Any]:
+def _find_owner(stage: str, name: str) -> type[RoundCallback]:
+    found = find_class(stage, name, lambda candidate: getattr(candidate, "stage", None) == stage)
+    if not (inspect.isclass(found) and issubclass(found, RoundCallback) and found.stage == stage):
+        raise InputError(f"{stage}: {name} is not a RoundCallback that owns the {stage} stage.")
+    return found
+
+
+def _check_defence_kept(stage: str, named_by_configs: list[type[RoundCallback]]) -> None:
+    defences = [named for named in named_by_configs if named.is_defence]
+    if defences and not named_by_configs[-1].is_defence:
+        raise InputError(
+            f"A later config replaces the defence {defences[-1].__name__} with {named_by_configs[-1].__name__}. "
+            f"Both own the {stage} stage, so leave one of them out."
+        )
+
+
+def drop_network_settings(settings: Setting, classes: Classes) -> None:
+    """Drop what a stage's preset gives the network, such as privacy's batch_norm, if the network has no such switch."""
+    network = settings.below["model"].below.get("network") or Setting()
+    for stage in classes.values():
+        for name, value in stage.network_settings.items():
+            given = network.below.get(name)
+            is_the_presets = given is not None and given.value == value and given.layer != FLAGS
+            if is_the_presets and name not in (arguments_taken(network.key, str(network.value)) or ()):
+                del network.below[name]
+
+
+def for_the_parser(settings: Setting, classes: Classes) -> dict[str, Any]:
+    """The settings without the classes of the GROUPS. In ${…}, a stage's argument may have init_args or not."""
+    config = {key: value for key, value in settings.arguments().items() if key not in GROUPS}
+    config |= {stage: settings.below[stage].arguments() for stage in classes if stage in settings.below}
+
+    def respell(key: str, text: str) -> str:
+        return _POWERS_ARGUMENT.sub("${power.init_args.", _INIT_ARGS.sub(r"\1.", text))
+
+    return {key: map_texts(value, respell) for key, value in config.items() if key not in GROUPS or value}
+
+
+def with_class_paths(config: dict[str, Any], classes: Classes) -> dict[str, Any]:
     """Name, in a config to be saved, each class that is not its stage's default."""
     named = {
         stage: {"class_path": path_of(chosen), "init_args": config.get(stage) or {}}
         for stage, chosen in classes.items()
-        if chosen is not SLOTS[stage].default
+        if chosen is not default_class(stage)
     }
     return config | named
+
+
+def warn_of_replacements(settings: Setting) -> None:
+    """Warn of each stage's class that a config names and a later config replaces: two presets read as if both held.
+
+    A flag names its setting, so it replaces without a word. The exception is --aggregation: nothing in it says that
+    the class it replaces may be the run's defence.
+    """
+    for setting in settings.walk():
+        if setting.key.partition(".")[0] in STAGES:
+            silent = (DEFAULTS,) if setting.key == "aggregation" else (DEFAULTS, FLAGS)
+            names = [name.strip().rpartition(".")[2] for name, layer in setting.names if layer not in silent]
+            if lost := dict.fromkeys(name for name in names if name.lower() != names[-1].lower()):
+                warn(
+                    f"{setting.key} is {names[-1]}, in place of {' and '.join(lost)} from an earlier config. "
+                    "A run has only one."
+                )

@@ -8,10 +8,11 @@ from filelock import FileLock, Timeout
 from wfl_lightning.config.arguments import read_config
 from wfl_lightning.experiments.plan import SweepRun, with_variables
 from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.identity import settings_of
 from wfl_lightning.runs.roster import STALE
 from wfl_lightning.runs.sources import Digests, changed_sources, read_sources
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.settings import escaped, flat_settings, map_texts, texts_in
+from wfl_lightning.support.settings import map_texts, texts_in
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +56,7 @@ def _changes(run: SweepRun, folder: RunFolder, digests: Digests) -> list[str]:
     """Compare a folder's sources with those that the run's command names now."""
     try:
         recorded = read_sources(folder)
-        saved = flat_settings(escaped(read_config(folder.config), undo=True)) if recorded else {}
+        saved = settings_of(read_config(folder.config)) if recorded else {}
     except InputError as error:
         raise InputError(f"Cannot tell whether {folder.path} is up to date. {error}") from error
     # The saved paths may be those of before a move. The saved class paths are the full ones.

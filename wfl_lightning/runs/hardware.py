@@ -5,13 +5,20 @@ import platform
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 
 
-def describe_hardware(device: torch.device) -> str:
-    """Torch's name for the kind of device, and the model, such as "cuda (NVIDIA A100)"."""
-    return f"{device.type} ({torch.cuda.get_device_name(device) if device.type == 'cuda' else _processor()})"
+def describe_hardware(device: torch.device) -> dict[str, Any]:
+    """The kind of device with its model, such as "cuda (NVIDIA A100)". On CUDA, also where TF32 is allowed."""
+    if device.type != "cuda":
+        return {"hardware": f"{device.type} ({_processor()})", "tf32": None}
+    # Reading the older allow_tf32 raises once anyone has set fp32_precision, whereas this reads both.
+    backends = {"matmul": torch.backends.cuda.matmul, "convolution": torch.backends.cudnn.conv}  # type: ignore[attr-defined]
+    has_tf32 = torch.cuda.get_device_capability(device) >= (8, 0) and os.environ.get("NVIDIA_TF32_OVERRIDE") != "0"
+    tf32 = {name: has_tf32 and backend.fp32_precision == "tf32" for name, backend in backends.items()}
+    return {"hardware": f"cuda ({torch.cuda.get_device_name(device)})", "tf32": tf32}
 
 
 def _processor() -> str:

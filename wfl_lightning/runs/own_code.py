@@ -1,31 +1,100 @@
-"""A digest of the user's own code behind a dotted path, found without running any of it."""
+"""The user's own code behind a dotted path such as mine.Scheme: the files that a run imported, each with a digest.
+
+A digest is of what a file says, without its layout, comments and docstrings. Checking one runs none of the code.
+"""
 
 import ast
 import contextlib
 import hashlib
 import importlib.util
 import os
+import sys
 from collections.abc import Iterator
+from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from wfl_lightning.support.libraries import is_library_file
 
+_executed_files: set[str] = set()
 
-def code_digest(dotted_path: str) -> str | None:
-    """Digest the modules along a path such as mine.Scheme, and all that they import. None if all are libraries."""
+
+class Module(NamedTuple):
+    name: str
+    path: str
+    """From the folder in which the dotted path's own package lies, so that the project can be moved."""
+    digest: str
+
+
+def watch_executed_files() -> None:
+    """Note the files that are run from now on. runpy and `spec_from_file_location` leave none in `sys.modules`."""
+    _executed_files.clear()
+    _add_audit_hook()
+
+
+@cache
+def _add_audit_hook() -> None:
+    def note(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "exec":
+            _executed_files.add(getattr(arguments[0], "co_filename", ""))
+
+    sys.addaudithook(note)
+
+
+def count_imports() -> int:
+    """A number that changes when more code has been imported, and is much quicker than `imported_files`."""
+    return len(sys.modules) + len(_executed_files)
+
+
+def imported_files() -> dict[str, str]:
+    """The user's own files that this process has imported, with their modules' names."""
+    names = {}
+    for name, module in list(sys.modules.items()):
+        # Not `module.__file__`: a lazy module would import something to answer.
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
+            names.setdefault(file, name)
+    own = {file: name for file, name in names.items() if name != "__main__" and not is_library_file(name, file)}
+    installed = (sys.prefix + os.sep, sys.base_prefix + os.sep, "<")  # the last is for text, as in <string>
+    own |= {file: Path(file).stem for file in _executed_files - names.keys() if not file.startswith(installed)}
+    return {os.path.abspath(file): name for file, name in own.items() if os.path.isfile(file)}
+
+
+def describe_modules(dotted_path: str, files: dict[str, str]) -> list[Module]:
+    """Digest some of the `imported_files`, which the code at `dotted_path` depends on."""
+    home, modules = _home(dotted_path), []
+    for file, name in sorted(files.items()):
+        try:
+            path = Path(os.path.relpath(file, home)).as_posix()
+        except ValueError:  # on another of Windows' drives
+            path = file
+        if digest := _digest_of_file(Path(file)):
+            modules.append(Module(name, path, digest))
+    return modules
+
+
+def edited_modules(dotted_path: str, modules: tuple[Module, ...]) -> list[Module]:
+    """Those of a run's modules whose files now say something else. One that is gone does not count."""
     importlib.invalidate_caches()
-    contents: dict[str, bytes] = {}
-    waiting, seen = [dotted_path], {dotted_path}
-    while waiting:
-        for spec in _own_modules(waiting.pop()):
-            if spec.name not in contents:
-                contents[spec.name], imported = _read_module(spec)
-                waiting += imported - seen
-                seen |= imported
-    if not contents:
-        return None
-    return hashlib.sha256(repr(sorted(contents.items())).encode()).hexdigest()
+    home = _home(dotted_path)
+
+    def file_of(module: Module) -> Path:
+        is_outside = module.path.startswith("..") or os.path.isabs(module.path)
+        if is_outside:  # so the import path may lead to another copy by now
+            for spec in _own_modules(module.name):
+                if spec.name == module.name:
+                    return Path(str(spec.origin))
+        return home / module.path
+
+    return [module for module in modules if _digest_of_file(file_of(module)) not in (None, module.digest)]
+
+
+def _home(dotted_path: str) -> Path:
+    """The folder on the import path that holds this path's own package."""
+    for spec in _own_modules(dotted_path):
+        depth = spec.name.count(".") + (spec.submodule_search_locations is not None)
+        return Path(os.path.abspath(str(spec.origin))).parents[depth]
+    return Path.cwd()
 
 
 def _own_modules(dotted_path: str) -> Iterator[ModuleSpec]:
@@ -57,29 +126,60 @@ def _find_top_level(name: str) -> ModuleSpec | None:
         return None
 
 
-def _read_module(spec: ModuleSpec) -> tuple[bytes, set[str]]:
-    """Return what the module says, without its layout, comments and docstrings, and the paths that it imports."""
-    content = b""
+def _digest_of_file(file: Path) -> str | None:
     try:
-        content = Path(str(spec.origin)).read_bytes()
-        tree = ast.parse(content)
-    except (OSError, SyntaxError, ValueError):  # such as a compiled extension
-        return hashlib.sha256(content).digest(), set()
-    imported = {path for node in ast.walk(tree) for path in _imported_by(node, spec.parent or "")}
+        return hashlib.sha256(_essence(file.read_bytes())).hexdigest()
+    except OSError:
+        return None
+
+
+@cache
+def _essence(source: bytes) -> bytes:
+    try:
+        tree = ast.parse(source)
+    except (SyntaxError, ValueError):  # such as a compiled extension
+        return hashlib.sha256(source).digest()
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
             del node.body[0]
-    return ast.unparse(tree).encode(), imported
+    return ast.unparse(tree).encode()
 
 
-def _imported_by(node: ast.AST, package: str) -> list[str]:
-    if isinstance(node, ast.Import):
-        return [alias.name for alias in node.names]
-    if isinstance(node, ast.ImportFrom):
-        with contextlib.suppress(ImportError):  # a relative import that leaves its package
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            return [f"{module}.{alias.name}" for alias in node.names]
-    if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module") and node.args:
-        name = node.args[0]
-        return [str(name.value)] if isinstance(name, ast.Constant) else []
-    return []
+def format_3_digest(dotted_path: str) -> str | None:
+    """Digest the modules along a path, and those that their import statements name. None if all are libraries.
+
+    This is all that a run of format 3 recorded. It serves to check such a run, and to compare newer ones with it.
+    """
+    importlib.invalidate_caches()
+    contents: dict[str, bytes] = {}
+    waiting, seen = [dotted_path], {dotted_path}
+    while waiting:
+        for spec in _own_modules(waiting.pop()):
+            if spec.name not in contents:
+                source = b""
+                with contextlib.suppress(OSError):
+                    source = Path(str(spec.origin)).read_bytes()
+                contents[spec.name] = _essence(source)
+                named = _named_imports(source, spec.parent or "")
+                waiting += named - seen
+                seen |= named
+    return hashlib.sha256(repr(sorted(contents.items())).encode()).hexdigest() if contents else None
+
+
+@cache
+def _named_imports(source: bytes, package: str) -> set[str]:
+    try:
+        nodes = ast.walk(ast.parse(source))
+    except (SyntaxError, ValueError):
+        return set()
+    names = set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            with contextlib.suppress(ImportError):  # a relative import that leaves its package
+                module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                names |= {f"{module}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            names |= {str(name.value) for name in node.args[:1] if isinstance(name, ast.Constant)}
+    return names

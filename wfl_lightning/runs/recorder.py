@@ -15,13 +15,14 @@ from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.hardware import describe_hardware
-from wfl_lightning.runs.requeue import Notice
-from wfl_lightning.runs.source_keeper import SourceKeeper
+from wfl_lightning.runs.identity import settings_of
+from wfl_lightning.runs.slurm_launch import Notice
+from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import write_atomically
 from wfl_lightning.support.lightning_private import callbacks_of
-from wfl_lightning.support.settings import dump_yaml, flat_settings
+from wfl_lightning.support.settings import dump_yaml
 
 _PACKAGES = ("wfl-lightning", "torch", "lightning", "torchmetrics", "numpy", "cvxpy", "scs", "wandb")
 # Checkpoints come as often as they can while taking no more than this share of the time.
@@ -101,7 +102,7 @@ class RunRecorder(Checkpoint):
         if not self._lock.is_locked:
             acquire(self._lock)
             check_free(self._folder)
-        settings = flat_settings(self._config)
+        settings = settings_of(self._config)
         write_atomically(self._folder.config, dump_yaml(self._config))
         self._sources.record()
         self._wandb.continue_from(settings, self._csv.rewind(self._saved_round))
@@ -112,7 +113,7 @@ class RunRecorder(Checkpoint):
             "ranks": trainer.world_size,
             **cast(_Choosing, pl_module).choices,
             "stages": {stage: owner.declaration() for stage, owner in Stages(callbacks_of(trainer)).owners.items()},
-            "hardware": describe_hardware(trainer.strategy.root_device),
+            **describe_hardware(trainer.strategy.root_device),
             "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
         }
         self._record("running")
@@ -135,7 +136,7 @@ class RunRecorder(Checkpoint):
             self._csv.sync()
             self._record_devices(trainer)
             self._folder.write_device_scores(cast(_Choosing, trainer.lightning_module).device_scores)
-            self._sources.forget_outputs()
+            self._sources.update()
         trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
         self._saved_round = trainer.global_step
         self._next_save = started + (time.monotonic() - started) / _CHECKPOINT_TIME_SHARE
@@ -171,4 +172,4 @@ class RunRecorder(Checkpoint):
     def _record(self, status: str, **details: Any) -> None:
         if self._facts:
             self._folder.write_summary({"status": status, **details, **self._facts})
-            self._sources.forget_outputs()
+            self._sources.update()

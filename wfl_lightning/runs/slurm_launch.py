@@ -1,9 +1,20 @@
-"""Matching a Trainer's ranks to SLURM's tasks. A mismatch would wait for ever, or quietly run fewer ranks."""
+"""A Trainer under SLURM or torchrun: its ranks, and the notice of the time limit.
+
+Ranks that do not match the launcher's would wait for ever, or quietly be fewer.
+"""
 
 import os
+import signal
+from types import FrameType
+from typing import Any
 
 from lightning import Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 
 from wfl_lightning.support import slurm
 from wfl_lightning.support.errors import InputError
@@ -23,7 +34,7 @@ class SrunEnvironment(SLURMEnvironment):
         """Skip Lightning's demand for --ntasks-per-node. A step says how its tasks lie without it."""
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
-        """Leave this check to `check_tasks_match`, which makes it for a Trainer of one process too."""
+        """Leave this check to `_check_tasks_match`, which makes it for a Trainer of one process too."""
 
     def world_size(self) -> int:
         return slurm.step_tasks()
@@ -43,7 +54,37 @@ class SrunEnvironment(SLURMEnvironment):
         return _FIRST_PORT + (job + 1009 * step) % _PORTS
 
 
-def check_tasks_match(trainer: Trainer) -> None:
+def _ranks_are_sruns() -> bool:
+    return slurm.step_tasks() > 1 and not TorchElasticEnvironment.detect()
+
+
+def cluster_plugins() -> list[ClusterEnvironment]:
+    """Say who starts the ranks. Lightning would guess it from the job's name."""
+    if _ranks_are_sruns():
+        return [SrunEnvironment()]
+    if slurm.in_a_job() and not TorchElasticEnvironment.detect():
+        return [LightningEnvironment()]  # a single task starts its own ranks, as on any machine
+    return []
+
+
+def launcher_config() -> dict[str, Any]:
+    """The layout of ranks that torchrun or srun has set up, which the Trainer must match."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
+        return {"trainer": {"devices": per_node, "num_nodes": int(os.environ["WORLD_SIZE"]) // per_node}}
+    if _ranks_are_sruns():
+        return {"trainer": {"devices": slurm.tasks_per_node(), "num_nodes": slurm.step_nodes()}}
+    return {}
+
+
+def check_launch(trainer: Trainer) -> None:
+    """Refuse settings that overrule srun's layout. Its tasks would otherwise each write the same run."""
+    if _ranks_are_sruns():
+        _check_tasks_match(trainer)
+    check_slurm_launch(trainer)
+
+
+def _check_tasks_match(trainer: Trainer) -> None:
     """Refuse a Trainer that asks for other ranks than srun has started."""
     if not slurm.tasks_are_even():
         raise InputError(
@@ -62,7 +103,7 @@ def check_slurm_launch(trainer: Trainer) -> None:
     """Refuse a distributed Trainer whose ranks would never meet. Call it before they try."""
     environment = getattr(trainer.strategy, "cluster_environment", None)
     if isinstance(environment, SLURMEnvironment):
-        check_tasks_match(trainer)
+        _check_tasks_match(trainer)
         if environment.world_size() != slurm.step_tasks():
             raise InputError(
                 f"Lightning would wait for the job's {environment.world_size()} tasks, but {slurm.step_tasks()} "
@@ -78,4 +119,26 @@ def check_slurm_launch(trainer: Trainer) -> None:
             "--job-name, or the Trainer plugins=[SLURMEnvironment()]."
         )
     if trainer.num_nodes > 1:
-        check_tasks_match(trainer)
+        _check_tasks_match(trainer)
+
+
+class Notice:
+    """Catches SLURM's signal that time is nearly up, and keeps it until the ranks can act together between rounds."""
+
+    def __init__(self, signal_number: int) -> None:
+        self._number, self._came = signal_number, False
+        self._handler_before: Any = signal.signal(signal_number, self._catch)
+
+    def _catch(self, signal_number: int, frame: FrameType | None) -> None:
+        self._came = True
+
+    def has_come(self, trainer: Trainer) -> bool:
+        """True on every rank once any has caught it. All ranks must ask."""
+        return bool(trainer.strategy.reduce_boolean_decision(self._came, all=False))
+
+    def pass_on(self) -> None:
+        self._came = False
+        self._handler_before(self._number, None)
+
+    def close(self) -> None:
+        signal.signal(self._number, self._handler_before)

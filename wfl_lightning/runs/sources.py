@@ -6,32 +6,22 @@ import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, get_args
 
-from wfl_lightning.runs.file_digests import file_digest
+from wfl_lightning.runs import own_code
+from wfl_lightning.runs.file_digests import file_digest, files_in
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.runs.own_code import code_digest
+from wfl_lightning.runs.identity import Kind, Settings, Source, Sources
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, user_path, write_atomically
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.settings import essential_settings, texts_in
 
-Kind = Literal["code", "file", "data"]
-Settings = dict[str, Any]
-
 _DOTTED_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
 _WRITTEN_AS_A_PATH = re.compile(r"\w[./\\]|[./\\]\w")
 _KEY_OF_A_PATH = re.compile(r"^data\..+\.|(path|file|dir|folder|root|data|weights)[^.]*(\.\d+)?$")
-
-
-class Source(NamedTuple):
-    kind: Kind
-    """code: the user's own. file: a file or a folder. data: a named data set, which lies somewhere in data.root."""
-    digest: str
-
-
-Sources = dict[str, Source]
-"""By the key of the setting that names each. A list's entries are numbered, as in trainer.callbacks.0."""
+_TRACE = "channel.fading.path"
+_ONLY_READ = ("model.", "data.", _TRACE)
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -46,7 +36,8 @@ class Digests:
     """
 
     def __init__(self, call_with_torch: Callable[..., Any] = _call) -> None:
-        self.of_code = cache(code_digest)
+        self.of_code = cache(own_code.format_3_digest)
+        self.edited_modules = cache(own_code.edited_modules)
         self.of_file = cache(lambda text: file_digest(user_path(text)))
         self._of_data = cache(lambda *arguments: call_with_torch(_data_digest, *arguments))
 
@@ -101,7 +92,7 @@ def find_sources(settings: Settings, run_dir: Path, digests: Digests) -> Sources
 
     texts = texts_in(essential_settings(settings))
     kinds: dict[str, Kind] = {}
-    if settings["data.dataset"] in get_args(DatasetName):
+    if settings.get("data.dataset") in get_args(DatasetName):
         del texts["data.dataset"]
         if settings["data.dataset"] != "mnist_sample":
             kinds["data.root"] = "data"
@@ -127,10 +118,14 @@ def changed_sources(recorded: Sources, settings: Settings, digests: Digests) -> 
     """Name, by its key, each source that now holds something else. One that is gone has not changed."""
     texts = texts_in(settings)
     changed = {}
-    for key, (kind, digest) in recorded.items():
-        if key in texts and digests.of(kind, texts[key], settings) not in (None, digest):
-            what = {"code": "the code behind", "file": "the content of", "data": "the data in"}[kind]
-            changed[key] = f"{what} {texts[key]} ({key})"
+    for key in (key for key in recorded if key in texts):
+        source, text = recorded[key], texts[key]
+        what = {"code": "the code behind", "file": "the content of", "data": "the data in"}[source.kind]
+        if not source.modules:
+            if digests.of(source.kind, text, settings) not in (None, source.digest):
+                changed[key] = f"{what} {text} ({key})"
+        elif edited := digests.edited_modules(text, source.modules):
+            changed[key] = f"{', '.join(module.path for module in edited)} in {what} {text} ({key})"
     return changed
 
 
@@ -140,7 +135,10 @@ def read_sources(folder: RunFolder) -> Sources:
         return {}
     try:
         stored = json.loads(read_text(folder.sources, max_megabytes=64))
-        sources = {key: Source(entry["kind"], str(entry["digest"])) for key, entry in stored.items()}
+        sources = {}
+        for key, entry in stored.items():
+            modules = (own_code.Module(*map(str, module)) for module in entry.get("modules", ()))
+            sources[key] = Source(entry["kind"], str(entry["digest"]), tuple(modules))
         if unknown := {source.kind for source in sources.values()} - set(get_args(Kind)):
             raise ValueError(f"unknown kind {unknown.pop()}")
     except (ValueError, TypeError, KeyError, AttributeError) as error:
@@ -149,5 +147,84 @@ def read_sources(folder: RunFolder) -> Sources:
 
 
 def write_sources(folder: RunFolder, sources: Sources) -> None:
-    stored = {key: source._asdict() for key, source in sources.items()}
+    stored = {
+        key: {name: value for name, value in source._asdict().items() if value} for key, source in sources.items()
+    }
     write_atomically(folder.sources, json.dumps(stored, indent=2) + "\n")
+
+
+class SourceKeeper:
+    """Keeps a run folder's sources.json.
+
+    Args:
+        folder: Where the run lives.
+        settings: Its flat settings, as this command gives them.
+    """
+
+    def __init__(self, folder: RunFolder, settings: Settings) -> None:
+        self._folder, self._settings = folder, settings
+        self._digests = Digests()
+        self._sources: Sources = {}
+        self._write_times: dict[str, list[int]] = {}
+        self._imports_seen = 0
+
+    def movable_keys(self) -> set[str]:
+        """The settings whose files are there and are known by content, so that their paths are free to change."""
+        texts = texts_in(self._settings)
+        files = [key for key, source in read_sources(self._folder).items() if source.kind == "file"]
+        return {key for key in files if key in texts and self._digests.of_file(texts[key])}
+
+    def check_unchanged(self, will_play: bool) -> None:
+        """Take up the record of the rounds that are done, and refuse to add others from different sources."""
+        self._sources = read_sources(self._folder)
+        changed = changed_sources(self._sources, self._settings, self._digests)
+        if will_play and self._settings.get("channel.fading") == "wfl_lightning.wireless.Trace":
+            changed.pop(_TRACE, None)  # it may have grown, and it checks the rounds that were played itself
+        if changed:
+            raise InputError(
+                f"Cannot resume {self._folder.path}: {' and '.join(changed.values())} changed since it ran. "
+                f"Undo that, or start a new run. If the results cannot differ, delete {self._folder.sources}."
+            )
+
+    def record(self) -> None:
+        """Write down what the run depends on.
+
+        A source that is gone, such as the initial weights, keeps its earlier entry.
+        """
+        for key, source in find_sources(self._settings, self._folder.path, self._digests).items():
+            self._sources[key] = source._replace(modules=self._sources.get(key, source).modules)
+        self._add_new_modules()
+        write_sources(self._folder, self._sources)
+        files = [key for key, source in self._sources.items() if source.kind == "file"]
+        self._write_times = {key: self._times_of(key) for key in files if not key.startswith(_ONLY_READ)}
+
+    def update(self) -> None:
+        """Add the modules that were imported since. Drop each file that was written, since it is an output."""
+        before = dict(self._sources)
+        for key in [key for key, times in self._write_times.items() if self._times_of(key) != times]:
+            del self._sources[key], self._write_times[key]
+        self._add_new_modules()
+        if self._sources != before:
+            write_sources(self._folder, self._sources)
+
+    def _add_new_modules(self) -> None:
+        """A module counts for the settings that name its package. If none does, any of them may have imported it."""
+        texts = texts_in(self._settings)
+        paths = {key: texts[key] for key, source in self._sources.items() if source.kind == "code" and key in texts}
+        if not paths or self._imports_seen == own_code.count_imports():
+            return
+        self._imports_seen, files = own_code.count_imports(), own_code.imported_files()
+        packages = {key: path.partition(".")[0] for key, path in paths.items()}
+        for key, path in paths.items():
+            of_others = set(packages.values()) - {packages[key]}
+            its_files = {file: name for file, name in files.items() if name.partition(".")[0] not in of_others}
+            source = self._sources[key]
+            known = {module.path for module in source.modules}  # an edit in mid-run is not what the run used
+            new = [module for module in own_code.describe_modules(path, its_files) if module.path not in known]
+            self._sources[key] = source._replace(modules=(*source.modules, *new))
+
+    def _times_of(self, key: str) -> list[int]:
+        try:
+            return [file.stat().st_mtime_ns for file in files_in(user_path(texts_in(self._settings)[key]))]
+        except OSError:
+            return []

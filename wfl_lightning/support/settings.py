@@ -125,12 +125,17 @@ def escaped(value: Any, undo: bool = False) -> Any:
     return map_texts(value, lambda key, text: text.replace(old, new))
 
 
+def key_below(key: str, name: object) -> str:
+    """The command-line key of an entry of the mapping at `key`. It skips class_path and init_args."""
+    return key if name in CLASS_KEYS else f"{key}.{name}".lstrip(".")
+
+
 def flat_settings(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Name every value by its command-line key: {"power": {"class_path": X, "init_args": {"budget": 5}}} gives
     {"power": X, "power.budget": 5}."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
-        name = prefix if key in CLASS_KEYS else f"{prefix}.{key}".lstrip(".")
+        name = key_below(prefix, key)
         flat |= flat_settings(value, name) if isinstance(value, dict) else {name: value}
     return flat
 
@@ -138,8 +143,7 @@ def flat_settings(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def map_texts(value: Any, change: Callable[[str, str], str], key: str = "") -> Any:
     """Replace each text in some settings with `change(key, text)`. A list's entries are keyed by their numbers."""
     if isinstance(value, dict):
-        keys = {name: key if name in CLASS_KEYS else f"{key}.{name}".lstrip(".") for name in value}
-        return {name: map_texts(inner, change, keys[name]) for name, inner in value.items()}
+        return {name: map_texts(inner, change, key_below(key, name)) for name, inner in value.items()}
     if isinstance(value, list):
         return [map_texts(entry, change, f"{key}.{number}") for number, entry in enumerate(value)]
     return change(key, value) if isinstance(value, str) else value

@@ -1,4 +1,4 @@
-"""What SLURM's variables say of this process, as the manuals of srun, sbatch and salloc define them.
+"""What SLURM says of this process, as the manuals of srun, sbatch and salloc define it; and requeueing its job.
 
 A job is an allocation. Each call of `srun` in it is a step, and starts tasks. SLURM_NTASKS and SLURM_NNODES may
 describe the job, even in a batch script that started no task, so only SLURM_STEP_* tell how this process began.
@@ -7,8 +7,14 @@ describe the job, even in a batch script that started no task, so only SLURM_STE
 import contextlib
 import os
 import re
+import subprocess
+import zlib
 
 import psutil
+
+from wfl_lightning.support.errors import first_line
+
+_SCONTROL_SECONDS = 60
 
 
 def _number(name: str) -> int:
@@ -19,6 +25,34 @@ def _number(name: str) -> int:
 
 def in_a_job() -> bool:
     return "SLURM_JOB_ID" in os.environ or "SLURM_NTASKS" in os.environ
+
+
+def job() -> str | None:
+    """The job's name for `scontrol`, which a requeue does not change."""
+    if "SLURM_ARRAY_JOB_ID" in os.environ and "SLURM_ARRAY_TASK_ID" in os.environ:
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def was_requeued() -> bool:
+    return job() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+
+
+def command_tag(words: list[str]) -> str:
+    """What tells this command of this job from any other, before and after a requeue."""
+    return f"{zlib.crc32(repr((job(), words)).encode()):08x}"
+
+
+def requeue() -> str:
+    """Put the job back in the queue, and return a sentence on how that went."""
+    command = ["scontrol", "requeue", str(job())]
+    try:
+        result = subprocess.run(command, capture_output=True, text=True, timeout=_SCONTROL_SECONDS, check=False)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return f"`{' '.join(command)}` failed ({first_line(error)})."
+    if result.returncode:
+        return f"`{' '.join(command)}` failed ({' '.join(result.stderr.split()) or result.returncode})."
+    return f"SLURM job {job()} is back in the queue, and will continue by itself."
 
 
 def step_tasks() -> int:
