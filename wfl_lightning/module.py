@@ -177,9 +177,11 @@ class FederatedModule(PreparesBatches):
         if self._session is None:
             return {}
         plan, engine = self._session.plan, self._session.engine
+        doubted = self._session.rounds_in_doubt
         return {
             "engine": engine.name,
             "engine_declined": engine.declined,
+            "rounds_in_doubt": doubted and list(doubted),
             "rules": plan.task.rules,
             "contract": {
                 **plan.task.calling.as_contract(),
@@ -188,6 +190,7 @@ class FederatedModule(PreparesBatches):
             },
             "beyond_theorem_1": plan.beyond_theorem_1,
             "changes_noticed": self._session.restarts,
+            "stuck": self._session.stuck,
         }
 
     @property

@@ -57,7 +57,7 @@ def families():
     regression = [tm.R2Score(), tm.PearsonCorrCoef(), tm.SpearmanCorrCoef(), tm.MeanAbsoluteError()]
     pictures = [image.StructuralSimilarityIndexMeasure(), image.PeakSignalNoiseRatio(1.0)]
     tokens, words = X.view(-1, 1, 3).repeat(1, 2, 1), torch.stack([X.argmin(1), NOISY.argmax(1)], 1)
-    masks = (IMAGES > 0.3).long()
+    masks = F.one_hot((IMAGES[:, 0] > 0.3).long()).movedim(-1, 1)
     return {
         "binary": (nn.BCEWithLogitsLoss(), X[:, 0], (NOISY[:, 0] > 0.5).long(), binary),
         "probabilities": (nn.BCELoss(), X[:, 0].sigmoid(), (NOISY[:, 0] > 0.5).long(), binary[:3]),
@@ -67,7 +67,7 @@ def families():
         "text": (lambda o, t: F.cross_entropy(o.mT, t), tokens, words, [text.Perplexity()]),
         "audio": (nn.L1Loss(), X, NOISY, [tm.audio.SignalNoiseRatio()]),
         "images": (nn.MSELoss(), IMAGES, IMAGES.sqrt(), pictures),
-        "masks": (nn.MSELoss(), masks.flip(3).float(), masks, [segmentation.DiceScore(1, average="macro")]),
+        "masks": (nn.MSELoss(), masks.flip(3).float(), masks, [segmentation.DiceScore(2, average="macro")]),
     }
 
 
@@ -121,6 +121,31 @@ def test_the_loss_tells_logits_that_all_look_like_probabilities_and_whole_floats
         assert logged == pytest.approx(expected | {"loss": loss(logits, flags).item()}, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("channels", "loss", "squash", "kind"),
+    [
+        (1, nn.BCEWithLogitsLoss(), nn.Identity(), torch.int64),
+        (1, nn.BCELoss(), nn.Sigmoid(), torch.float32),
+        (2, nn.BCEWithLogitsLoss(), nn.Identity(), torch.float32),
+    ],
+)
+def test_masks_that_are_no_classes_are_scored_each_by_itself(channels, loss, squash, kind):
+    logits, noise = torch.randn(2, 12, channels, 6, 6, generator=torch.Generator().manual_seed(1))
+    guesses, masks = logits > 0, logits + noise > 0
+    both, either = (guesses & masks).sum((2, 3)), (guesses | masks).sum((2, 3))
+    expected = {"dice": (2 * both / (both + either)).mean().item(), "iou": (both / either).mean().item()}
+    metrics = {"dice": segmentation.DiceScore(channels, average="macro"), "iou": segmentation.MeanIoU(channels)}
+    for logged in three_ways(Through(), loss, metrics, TensorDataset(squash(logits), masks.to(kind)))[0]:
+        assert {name: logged[name] for name in expected} == pytest.approx(expected)
+
+
+def test_a_segmentation_metric_with_other_classes_than_channels_is_refused():
+    metrics = {"dice": segmentation.DiceScore(2, average="macro", input_format="mixed")}
+    rows = TensorDataset(IMAGES[:8], (IMAGES[:8, 0] > 0.05).long())
+    with pytest.raises(InputError, match="'dice' has 2 classes, but the network's outputs have 1 channels"):
+        three_ways(Through(), lambda outputs, masks: (outputs[:, 0] - masks).square().mean(), metrics, rows)
+
+
 def test_a_curve_is_refused_before_the_first_round():
     module, trainer = FederatedModule(Through(), None, {"roc": tc.MulticlassROC(3)}), quiet_trainer(1)
     with pytest.raises(InputError, match="'roc' must give a tensor"):
@@ -159,6 +184,7 @@ def word_losses(network, sample_axis):
         ("mean", True, True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model is stuck")  # it is untrained, and its loss has a large penalty
 def test_the_loss_of_sentences(reduction, time_major, ragged):
     torch.manual_seed(0)
     network, rows, collate = nn.Embedding(8, 8), sentences(ragged), padded(time_major)

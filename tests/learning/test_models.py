@@ -5,13 +5,26 @@ import torch
 from torch import nn
 from torch.nn.utils import prune
 
-from wfl_lightning.learning import CifarCNN, MnistCNN
+from wfl_lightning import InputError
+from wfl_lightning.learning import MLP, CifarCNN, LeNet5, MnistCNN, ResNet8
 from wfl_lightning.learning.conv_block import ConvBlock
 
 
 @pytest.mark.parametrize(("network", "parameters"), [(MnistCNN, 8_890), (CifarCNN, 117_162)])
 def test_the_papers_networks_have_the_expected_size(network, parameters):
     assert sum(value.numel() for value in network().parameters()) == parameters
+
+
+@pytest.mark.parametrize("make", [MnistCNN, MLP, lambda: LeNet5((1, 28, 28), 10), lambda: ResNet8((1, 28, 28), 10)])
+def test_a_slice_shares_its_layers_and_their_names_with_the_network(make):
+    network, images = make().eval(), torch.randn(2, 1, 28, 28)
+    assert torch.equal(network[-1:](network[:-1](images)), network(images))
+    assert dict(network[-1:].named_parameters()).items() <= dict(network.named_parameters()).items()
+
+
+def test_a_network_with_no_layers_yet_has_no_slice():
+    with pytest.raises(InputError, match="no layers yet"):
+        LeNet5()[:-1]
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,25 @@
 """A fit reads its data and tries its network once, and says how it differs from the checkpoint that it resumes."""
 
+import warnings
+
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+from torchmetrics.segmentation import DiceScore
 
-from tests.helpers import blobs, fit, small_network
-from wfl_lightning import FederatedData, InputError
+from tests.helpers import blobs, fit, quiet_trainer, small_network
+from wfl_lightning import FederatedData, FederatedModule, InputError, WflWarning
 from wfl_lightning.learning import McMahan2NN
+from wfl_lightning.support.rules import Correction
 from wfl_lightning.trainer import session
 
 
-def stored_run(format_version=4, **options):
+def stored_run(format_version=4, callbacks=(), **options):
     saver = ModelCheckpoint("saved")
-    fit(callbacks=[saver], rounds=1, trainer={"enable_checkpointing": True}, engine="torch", **options)
+    fit(
+        callbacks=[*callbacks, saver], rounds=1, trainer={"enable_checkpointing": True}, **{"engine": "torch"} | options
+    )
     checkpoint = torch.load(saver.best_model_path)
     checkpoint["wfl_lightning"]["format_version"] = format_version
     del checkpoint["callbacks"][saver.state_key]
@@ -51,7 +58,47 @@ def test_other_data_are_named_before_the_weights_that_no_longer_fit(format_versi
     stored_run(format_version)
     inputs, labels = blobs().tensors
     narrower = small_network()
-    narrower[0] = torch.nn.Linear(5, 8)
+    narrower[0] = nn.Linear(5, 8)
     with pytest.raises(InputError, match="The data differ") as refusal:
         fit(narrower, data=FederatedData((inputs[:, 1:], labels), devices=4), ckpt_path="stored.ckpt")
     assert ("now read differently" in str(refusal.value)) == (format_version == 3)
+
+
+def warnings_on_resuming(format_version, make_options):
+    """What a run says that is stored in this format and resumed. `make_options` gives the arguments of `fit`."""
+    stored_run(format_version, **make_options())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(rounds=2, ckpt_path="stored.ckpt", **{"engine": "torch"} | make_options())
+    return [str(warning.message) for warning in caught if warning.category is WflWarning]
+
+
+def segmenter():
+    images = torch.linspace(-1, 1, 128).view(8, 1, 4, 4)
+    data = FederatedData(*[(images, (images > 0).long())] * 2, devices=2)
+    metrics = {"dice": DiceScore(1, average="macro")}
+    return {"network": nn.Conv2d(1, 1, 1), "loss": nn.BCEWithLogitsLoss(), "metrics": metrics, "data": data}
+
+
+TOUCHED = {Correction.SEPARATE_MASKS: segmenter}
+
+
+@pytest.mark.parametrize("correction", TOUCHED, ids=lambda correction: correction.name)
+def test_a_stored_run_that_a_correction_touches_says_so(correction):
+    assert any(correction.words in message for message in warnings_on_resuming(3, TOUCHED[correction]))
+
+
+@pytest.mark.parametrize(("format_version", "make_options"), [(3, dict), (4, segmenter)])
+def test_any_other_stored_run_resumes_in_silence(format_version, make_options):
+    assert warnings_on_resuming(format_version, make_options) == []
+
+
+def test_a_resumed_run_remembers_its_rounds_in_doubt():
+    checkpoint = stored_run()
+    checkpoint["wfl_lightning"]["rounds_in_doubt"] = (1, 1)
+    torch.save(checkpoint, "stored.ckpt")
+    module, trainer = FederatedModule(small_network(), workers=1, engine="torch"), quiet_trainer(2)
+    trainer.fit(module, FederatedData(blobs(), blobs(30, seed=1), devices=4, balanced=False), ckpt_path="stored.ckpt")
+    assert module.choices["rounds_in_doubt"] == [1, 1]
+    trainer.save_checkpoint("later.ckpt")
+    assert torch.load("later.ckpt")["wfl_lightning"]["rounds_in_doubt"] == (1, 1)

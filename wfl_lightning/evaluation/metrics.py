@@ -52,12 +52,20 @@ class Metrics:
         self._metrics = {name: metric.clone().to(hardware) for name, metric in metrics.items()}
         self._feeds = {name: _find_feed(name, metric, example, were_whole) for name, metric in self._metrics.items()}
         self._families = {name: _family(metric) for name, metric in self._metrics.items()}
+        for name, metric in self._metrics.items():
+            if self._families[name] == "segmentation" and not _needs_masks(name, metric, *example):
+                self._families[name] = None
         self._failed: set[str] = set()
 
     @property
     def tell_logits_by_range(self) -> bool:
         """Whether any of them takes outputs for probabilities just because they lie in [0, 1]."""
         return any(self._families.values())
+
+    @property
+    def cuts_masks(self) -> bool:
+        """Whether any of them gets each channel of the outputs cut into a mask."""
+        return "segmentation" in self._families.values()
 
     def higher_is_better(self, score: str) -> bool | None:
         """Whether a score that `compute` gives is better when higher, or None if its metric does not say."""
@@ -76,7 +84,9 @@ class Metrics:
         outputs, targets = moved((outputs, targets), self._hardware)
         for name, metric in self._metrics.items():
             scores, labels = self._feeds[name].arguments(outputs, targets)
-            if are_logits and self._families[name] and not leave_unit_range(scores):
+            if self._families[name] == "segmentation":
+                scores, labels = (scores > (0 if are_logits else 0.5)).long(), (labels > 0.5).long()
+            elif are_logits and self._families[name] and not leave_unit_range(scores):
                 scores = scores.softmax(1) if self._families[name] == "Multiclass" else scores.sigmoid()
             with self._guarded(name, forgiving):
                 metric.update(scores, labels)
@@ -151,17 +161,32 @@ def _refuse_curves(name: str, metric: Metric) -> None:
 
 
 def _family(metric: Metric) -> str | None:
-    """Binary, Multiclass or Multilabel, if that kind of torchmetrics' own classes does all of the metric's work."""
+    """Binary, Multiclass, Multilabel or segmentation, if torchmetrics' own classes of that kind do all the work."""
     families = set()
     for part in metric.modules():
         update = getattr(type(part), "update", None)
-        is_stock = getattr(update, "__module__", "").startswith("torchmetrics.")
+        home = getattr(update, "__module__", "")
+        is_stock = home.startswith("torchmetrics.")
         if isinstance(part, Metric) and not (is_stock and isinstance(part, WrapperMetric | CompositionalMetric)):
             owner = getattr(update, "__qualname__", "") if is_stock else ""
-            families.add(
-                next((kind for kind in ("Binary", "Multiclass", "Multilabel") if owner.startswith(kind)), None)
-            )
+            kind = next((kind for kind in ("Binary", "Multiclass", "Multilabel") if owner.startswith(kind)), None)
+            families.add("segmentation" if home.startswith("torchmetrics.segmentation") else kind)
     return families.pop() if len(families) == 1 else None
+
+
+def _needs_masks(name: str, metric: Metric, outputs: Any, targets: Any) -> bool:
+    """Whether each channel is a mask of its own, as a single one is. Torchmetrics would take the largest channel."""
+    scores = logits_of(outputs)
+    if not scores.is_floating_point():
+        return False
+    channels = scores.shape[1]
+    for part in metric.modules():
+        if (classes := getattr(part, "num_classes", None)) not in (None, channels):
+            raise InputError(
+                f"The metric '{name}' has {classes} classes, but the network's outputs have {channels} channels. "
+                "For one mask, use num_classes=1, and give the outputs and the targets the shape (N, 1, ...)."
+            )
+    return channels == 1 or (scores.shape == targets.shape and bool(((targets.sum(1) - 1).abs() > 1e-3).any()))
 
 
 def leave_unit_range(outputs: Any) -> bool:

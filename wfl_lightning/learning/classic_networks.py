@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torch import nn
 
-from wfl_lightning.learning.sizing import SelfSizingNetwork, Sizes, image_shape
+from wfl_lightning.learning.sizing import LayerSizes, SelfSizingNetwork, image_shape
 from wfl_lightning.support.errors import check_count
 
 
@@ -24,7 +24,7 @@ class McMahan2NN(SelfSizingNetwork):
     def input_sizes(self, input_shape: tuple[int, ...]) -> tuple[int, int]:
         return 1, math.prod(input_shape)
 
-    def layers(self, sizes: Sizes) -> dict[str, nn.Module]:
+    def layers(self, sizes: LayerSizes) -> dict[str, nn.Module]:
         return {
             "flatten": nn.Flatten(),
             "fc1": nn.Linear(sizes.features, 200),
@@ -51,7 +51,7 @@ class McMahanCNN(SelfSizingNetwork):
         channels, height, width = image_shape(self, input_shape, smallest=4)
         return channels, 64 * (height // 4) * (width // 4)
 
-    def layers(self, sizes: Sizes) -> dict[str, nn.Module]:
+    def layers(self, sizes: LayerSizes) -> dict[str, nn.Module]:
         return {
             "conv1": nn.Conv2d(sizes.channels, 32, 5, padding=2),
             "relu1": nn.ReLU(),
@@ -89,7 +89,7 @@ class LeNet5(SelfSizingNetwork):
         height, width = (((side + 2 * self.padding - 4) // 2 - 4) // 2 for side in sides)
         return channels, 16 * height * width
 
-    def layers(self, sizes: Sizes) -> dict[str, nn.Module]:
+    def layers(self, sizes: LayerSizes) -> dict[str, nn.Module]:
         return {
             "conv1": nn.Conv2d(sizes.channels, 6, 5, padding=self.padding),
             "relu1": nn.ReLU(),

@@ -1,14 +1,27 @@
 """The paper's two networks, and a small one for quick experiments. All return logits."""
 
+from collections import OrderedDict
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 from torch import nn
 
 from wfl_lightning.learning.conv_block import ConvBlock
 
 
-class MnistCNN(nn.Sequential):
+class Chain(nn.Sequential):
+    """A Sequential with a constructor of its own, which torch would call with the layers of a slice."""
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if not isinstance(index, slice):
+            return super().__getitem__(index)
+        everything = self.named_modules(remove_duplicate=False)  # a layer may stand in the chain twice
+        layers = [(name, layer) for name, layer in everything if name and "." not in name]
+        return nn.Sequential(OrderedDict(layers[index]))
+
+
+class MnistCNN(Chain):
     """The paper's network for MNIST: (batch, 1, 28, 28) to (batch, classes); 8,890 parameters with ten classes.
 
     Args:
@@ -26,7 +39,7 @@ class MnistCNN(nn.Sequential):
         super().__init__(*blocks, nn.Flatten(), nn.Linear(32 * 3 * 3, classes))
 
 
-class CifarCNN(nn.Sequential):
+class CifarCNN(Chain):
     """The paper's network for CIFAR-10: (batch, 3, 32, 32) to (batch, classes); 117,162 parameters with ten classes.
 
     Args:
@@ -58,7 +71,7 @@ def _block_without_norm(in_channels: int, out_channels: int, kernel: int, pool: 
     return nn.Sequential(conv, nn.ReLU(), nn.MaxPool2d(pool, 2))
 
 
-class MLP(nn.Sequential):
+class MLP(Chain):
     """Fully connected layers with ReLU between them, on flattened inputs: (batch, ...) to (batch, widths[-1]).
 
     Args:

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 from torch import Tensor, nn
 from torch.nn import functional
 
-from wfl_lightning.learning.sizing import SelfSizingNetwork, Sizes, image_shape
+from wfl_lightning.learning.sizing import LayerSizes, SelfSizingNetwork, image_shape
 from wfl_lightning.support.errors import InputError, check_choice, check_count
 
 Norm = Literal["batch", "group"]
@@ -63,7 +63,7 @@ class _ResNet(SelfSizingNetwork):
     def input_sizes(self, input_shape: tuple[int, ...]) -> tuple[int, int]:
         return image_shape(self, input_shape)[0], self.widths[-1]
 
-    def layers(self, sizes: Sizes) -> dict[str, nn.Module]:
+    def layers(self, sizes: LayerSizes) -> dict[str, nn.Module]:
         channels = self.widths[0]
         layers = {"conv1": _convolution(sizes.channels, channels, 3), "norm1": self._norm(channels), "relu": nn.ReLU()}
         for stage, width in enumerate(self.widths, start=1):

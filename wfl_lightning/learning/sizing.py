@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor, nn
 
+from wfl_lightning.learning.models import Chain
 from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.support.streams import seeded_globals, stream
 
+_NO_LAYERS = "The network has no layers yet. Fit it, load its weights, or give it input_shape and classes."
 
-class Sizes(NamedTuple):
+
+class LayerSizes(NamedTuple):
     """All that a network's layers take from the data. Each is the size of one layer's weight."""
 
     channels: int
@@ -25,10 +28,10 @@ class _Unsized(nn.Module):
     """Stands where the layers will be."""
 
     def forward(self, inputs: Tensor) -> NoReturn:
-        raise InputError("The network has no layers yet. Fit it, load its weights, or give it input_shape and classes.")
+        raise InputError(_NO_LAYERS)
 
 
-class SelfSizingNetwork(nn.Sequential):
+class SelfSizingNetwork(Chain):
     """A chain of layers, which is built as soon as the input's shape and the number of classes are known.
 
     Args:
@@ -46,11 +49,16 @@ class SelfSizingNetwork(nn.Sequential):
         if input_shape is not None and classes is not None:
             self.size_for(input_shape, classes)
 
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice) and hasattr(self, "unsized"):
+            raise InputError(_NO_LAYERS)
+        return super().__getitem__(index)
+
     def input_sizes(self, input_shape: tuple[int, ...]) -> tuple[int, int]:
         """Return the `channels` and `features` that such inputs need."""
         raise NotImplementedError
 
-    def layers(self, sizes: Sizes) -> dict[str, nn.Module]:
+    def layers(self, sizes: LayerSizes) -> dict[str, nn.Module]:
         """Return new layers by name, in their order."""
         raise NotImplementedError
 
@@ -62,7 +70,7 @@ class SelfSizingNetwork(nn.Sequential):
             raise InputError(f"{name} takes one tensor of a fixed shape, which the data lack. Give its input_shape.")
         if classes is None:
             raise InputError(f"The targets are not classes, so give {name} its number of outputs as classes.")
-        self._build(Sizes(*self.input_sizes(tuple(input_shape)), classes))
+        self._build(LayerSizes(*self.input_sizes(tuple(input_shape)), classes))
 
     def size_like(self, weights: Mapping[str, Any], prefix: str) -> None:
         """Build the layers that these weights belong to. Those of another network build nothing."""
@@ -80,11 +88,11 @@ class SelfSizingNetwork(nn.Sequential):
         if self._input_shape is not None:
             channels, features = self.input_sizes(self._input_shape)
         with torch.random.fork_rng(devices=[]):  # the first weights are about to be replaced
-            self._build(Sizes(channels, features, self._classes or head.shape[0]))
+            self._build(LayerSizes(channels, features, self._classes or head.shape[0]))
         if head.dtype == torch.float64:
             self.double()
 
-    def _build(self, sizes: Sizes) -> None:
+    def _build(self, sizes: LayerSizes) -> None:
         if len(self) > 1:
             raise InputError(f"To change the layers of {type(self).__name__}, give it input_shape and classes first.")
         layers = self.layers(sizes)

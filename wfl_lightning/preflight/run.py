@@ -147,6 +147,7 @@ def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) ->
     """Refuse settings that need more memory than is free."""
     site, devices, local = plan.site, plan.size.devices, settings.local
     cohort = settings.cohort or devices
+    batch_size = local.largest_batch(int(plan.sizes.max()))
     held = math.ceil(cohort / site.ranks.count)
     if site.hardware.type == "cuda":
         available_bytes: float = torch.cuda.mem_get_info(site.hardware)[0]
@@ -159,9 +160,9 @@ def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) ->
         state_vectors=(len(device_states(stages)) + _vectors_kept(settings))
         * min(devices, cohort * (site.rounds or devices)),
         at_once=plan.processes * min(settings.batched or 1, held),
-        activation_bytes=plan.sample_bytes * local.batch_size,
+        activation_bytes=plan.sample_bytes * batch_size,
         steps=local.steps_for(int(plan.sizes.max())),
-        batch_size=local.batch_size,
+        batch_size=batch_size,
         available_bytes=available_bytes,
     )
 

@@ -10,7 +10,8 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from wfl_lightning.runs.formats import FORMAT_VERSION, check_version
-from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.runs.numpy_state import reading_plain_numpy, with_numpy, without_numpy
+from wfl_lightning.support.errors import InputError, first_line, warn
 from wfl_lightning.support.files import write_atomically
 from wfl_lightning.support.rules import OLDEST_RULES
 
@@ -42,6 +43,10 @@ class Stamp(NamedTuple):
     """What local training remembers: personal layers, optimiser state, and the losses that a scheduler watches."""
     history: dict[str, Any] | None = None
     """The rows that have been logged: their `names`, and `values` of shape (rounds, names)."""
+    engine_declined: str | None = None
+    """Why the run is not on the native engine."""
+    rounds_in_doubt: tuple[int, int] | None = None
+    """The first and the last round that the native engine may have played wrongly."""
     format_version: int = FORMAT_VERSION
 
     @property
@@ -51,7 +56,8 @@ class Stamp(NamedTuple):
 
 
 def write_stamp(checkpoint: dict[str, Any], stamp: Stamp) -> None:
-    checkpoint[_KEY] = stamp._asdict()
+    """Add the stamp, and make the whole checkpoint one that `weights_only` loads."""
+    checkpoint.update(without_numpy(checkpoint | {_KEY: stamp._asdict()}))
 
 
 def is_stamped(checkpoint: dict[str, Any]) -> bool:
@@ -64,8 +70,9 @@ def read_stamp(checkpoint: dict[str, Any]) -> Stamp:
         raise InputError(
             "This checkpoint was not written by wfl-lightning. To start from its weights, use model.initial_weights."
         )
+    check_version("The checkpoint", checkpoint[_KEY].get("format_version"))
+    checkpoint.update(with_numpy(checkpoint))
     stored = checkpoint[_KEY]
-    check_version("The checkpoint", stored.get("format_version"))
     stamp = Stamp(**{name: stored[name] for name in Stamp._fields if name in stored})
     if stamp.format_version == 1:
         stamp = _from_format_1(checkpoint, stamp)
@@ -91,13 +98,29 @@ def verify_archive(path: Path) -> None:
 def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         verify_archive(path)
-        checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+        objects = _describe_objects(path)
+        with reading_plain_numpy():
+            checkpoint = {} if objects else dict(torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:  # a damaged archive can raise almost anything
         raise InputError(
             f"The checkpoint {path} is corrupt ({first_line(error)}). Restore it, or delete it to start from round 1."
         ) from error
+    if objects:
+        raise InputError(f"The checkpoint {path} cannot be resumed, since {objects}")
     read_stamp(checkpoint)
     return checkpoint
+
+
+def _describe_objects(file: Path | io.BytesIO) -> str | None:
+    """Name what the file holds that only running its code could rebuild."""
+    with reading_plain_numpy():
+        names = torch.serialization.get_unsafe_globals_in_checkpoint(file)
+    if not names:
+        return None
+    return (
+        f"a state_dict has put {', '.join(sorted(names))} into it. Let your own state_dict return only tensors, NumPy "
+        "arrays, numbers and text, in lists, tuples and dicts."
+    )
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -110,3 +133,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         write_atomically(Path(path), buffer.getvalue())
+        buffer.seek(0)
+        if objects := _describe_objects(buffer):
+            warn(f"This run's checkpoint cannot be resumed, since {objects}")
+
+    def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None) -> dict[str, Any]:
+        with reading_plain_numpy():
+            return super().load_checkpoint(path, map_location, weights_only)

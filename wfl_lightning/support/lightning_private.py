@@ -3,6 +3,8 @@
 Writing to an attribute that Lightning has renamed would raise nothing, so each access checks that it is there.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import lightning
@@ -75,6 +77,17 @@ def names_given_to_log(trainer: Trainer) -> set[str]:
     """What has been passed to `self.log` in this epoch."""
     results = _read(trainer, "_results")
     return {name for on_step in (True, False) for name in results.metrics(on_step)["callback"]}
+
+
+@contextmanager
+def logging_as_at_epoch_end(module: LightningModule) -> Iterator[None]:
+    """Let callbacks call `self.log`, which Lightning forbids in `on_train_end`."""
+    hook = _read(module, "_current_fx_name")
+    _write(module, "_current_fx_name", "on_train_epoch_end")
+    try:
+        yield
+    finally:
+        _write(module, "_current_fx_name", hook)
 
 
 def has_data(trainer: Trainer, loop: Loop) -> bool:

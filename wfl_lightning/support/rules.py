@@ -1,7 +1,8 @@
 """The versions of the rules that a run follows, and the corrections that tell them apart.
 
 A run of format 1 or 2 keeps the rules that it began with, so that it does not change halfway through. Corrected code
-asks `Correction.NAME.holds_under(rules)`. docs/upgrading.md describes each correction for users.
+asks `Correction.NAME.holds_under(rules)`. The corrections since then hold in every run, and trainer/resuming.py names
+them to a stored run that they touch. docs/upgrading.md describes each correction for users.
 """
 
 from collections.abc import Callable, Mapping
@@ -46,7 +47,7 @@ def _no_config(settings: Settings) -> bool:
 
 
 class Correction(Enum):
-    """What the latest rules do and the oldest did not, with a test of whether a config may be touched by it."""
+    """Each in a user's words. One that the oldest rules lack has a test of whether a config may be touched by it."""
 
     UNBIASED_CSI = (
         "CSI errors leave signals unbiased",
@@ -73,7 +74,10 @@ class Correction(Enum):
     MASKED_SUBSETS = "a Subset with a boolean mask holds what the mask picks", _has_own_data
     FULL_FINGERPRINT = "the data's fingerprint covers their contents and their division", _no_config
 
-    def __init__(self, words: str, may_touch: Callable[[Settings], bool]) -> None:
+    # Since format 4. These hold under all rules.
+    SEPARATE_MASKS = "segmentation metrics get a mask from each channel"
+
+    def __init__(self, words: str, may_touch: Callable[[Settings], bool] = _no_config) -> None:
         self.words, self.may_touch = words, may_touch
 
     def holds_under(self, rules: int) -> bool:

@@ -30,6 +30,9 @@ class FirstCompanion(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._session().begin_round()
 
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._session().score_a_stopped_fit()
+
 
 class LastCompanion(Callback):
     """Comes between the user's callbacks and those that save checkpoints."""

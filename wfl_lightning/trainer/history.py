@@ -27,6 +27,13 @@ class History:
         self._names = list(dict.fromkeys([*self._names, *row] if self._rows else ["round", *row]))
         self._rows.append(np.array([row.get(name, np.nan) for name in self._names], dtype=float))
 
+    def logged(self, name: str) -> list[float]:
+        """A metric's values, from the rounds that have one."""
+        if name not in self._names:
+            return []
+        column = self._names.index(name)
+        return [float(row[column]) for row in self._rows if column < len(row) and not np.isnan(row[column])]
+
     def _values(self) -> np.ndarray:
         values = np.full((len(self._rows), len(self._names)), np.nan)
         for padded, row in zip(values, self._rows, strict=True):

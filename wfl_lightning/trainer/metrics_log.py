@@ -21,6 +21,7 @@ class RoundLog:
         self._written: dict[str, Any] = {}
         self._from_self_log: set[str] = set()
         self._row: Row = {}
+        self._last_row: Row = {}
         self._seconds: Row = {}
 
     def begin(self, metrics: Row, seconds: Row) -> None:
@@ -41,6 +42,7 @@ class RoundLog:
         """Send the row to the history and the loggers, with what callbacks passed to `self.log` in this round."""
         others = {name: float(value) for name, value in self._logged_by_callbacks().items()}
         row, number = self._row | self._seconds | others, int(self._row["round"])
+        self._last_row = row
         self._history.record(row)
         if not self._trainer.is_global_zero:
             return
@@ -53,6 +55,15 @@ class RoundLog:
             if values := row if isinstance(logger, CSVRoundLogger) else thinned:
                 logger.log_metrics(values, step=number)
                 logger.save()
+
+    def amend(self, scores: Row) -> None:
+        """Add scores to the row that was written last. The loggers get them under that round's number."""
+        self.publish(scores)
+        self._history.record(self._last_row | scores)
+        number = int(self._last_row["round"])
+        for logger in self._trainer.loggers if self._trainer.is_global_zero else ():
+            logger.log_metrics({"round": number, **scores}, step=number)
+            logger.save()
 
     def _logged_by_callbacks(self) -> dict[str, Any]:
         """What callbacks logged in this round. Lightning keeps older values in `callback_metrics` too."""

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from lightning import LightningModule
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from torch.optim import Optimizer
 
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.devices.memory import TrainingMemory
+from wfl_lightning.evaluation.stuck import describe_stuck
 from wfl_lightning.preflight.run import preflight
 from wfl_lightning.preflight.settings import FitSettings, Site
 from wfl_lightning.rounds.requirements import Need
@@ -21,7 +24,7 @@ from wfl_lightning.state.carried import Carried
 from wfl_lightning.state.freezing import LayerModes
 from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, warn
-from wfl_lightning.support.lightning_private import callbacks_of, data_of, detects_anomalies
+from wfl_lightning.support.lightning_private import callbacks_of, data_of, detects_anomalies, logging_as_at_epoch_end
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.trainer.fixed_settings import FixedSettings
@@ -29,7 +32,7 @@ from wfl_lightning.trainer.flags import check_unused
 from wfl_lightning.trainer.history import History
 from wfl_lightning.trainer.metrics_log import RoundLog
 from wfl_lightning.trainer.requeue import LightningsRequeue
-from wfl_lightning.trainer.resuming import engine_to_resume_on
+from wfl_lightning.trainer.resuming import announce_corrections, engine_to_resume_on
 from wfl_lightning.trainer.server_schedulers import step_server_schedulers
 from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation
 
@@ -69,15 +72,16 @@ class FitSession:
     ) -> None:
         self._module, self.trainer, self.federation = module, module.trainer, federation
         self._read_settings, self._stored, self._continues = read_settings, stored, continues
-        self._carried, self._memory = memories.carried, memories.training
+        self._carried, self._memory, self._history = memories
         self._trainable = {parameter for parameter in module.parameters() if parameter.requires_grad}
-        self._log = RoundLog(self.trainer, memories.history)
+        self._log = RoundLog(self.trainer, self._history)
         self._modes: LayerModes | None = None
         self._server: Server | None = None
         self._simulation: Simulation | None = None
         self._played: RoundResult | None = None  # until it is logged
         self._number, self._is_scored, self._silent_rounds, self._rounds_played = 0, False, 0, 0
         self.restarts = 0
+        self.stuck: str | None = None
         self.device_scores: dict[int, dict[str, float]] = {}
 
         settings, callbacks, data = self.settings(), callbacks_of(self.trainer), data_of(self.trainer, "fit")
@@ -117,6 +121,7 @@ class FitSession:
         assert self._server is not None
         settings = self.settings()
         self._mention_limits(settings)
+        announce_corrections(self._stored, self.plan)
         self._modes = LayerModes(self._module, self._stored.switches or {})
         self._requeue = LightningsRequeue(self.trainer)
         self._simulation = Simulation(settings, self.plan, self._server, self._memory)
@@ -199,6 +204,16 @@ class FitSession:
         self._log.write()
         call_validation_hooks(self.trainer, "on_validation_end")
 
+    def score_a_stopped_fit(self) -> None:
+        """Score the last round if the fit was stopped after it. Nothing can tell that when its row is written."""
+        if not self.plan.task.is_evaluated or self._is_scored or self._number in (0, self.plan.size.rounds):
+            return
+        call_hooks = partial(call_validation_hooks, self.trainer, skipped=(Checkpoint, EarlyStopping))  # they are done
+        with logging_as_at_epoch_end(self._module):
+            call_hooks("on_validation_start", "on_validation_epoch_start")
+            self._log.amend(self._rescore())
+            call_hooks("on_validation_epoch_end", "on_validation_end")
+
     def end(self) -> None:
         """Leave in `callback_metrics` the scores of the network that the user is left with."""
         self.begin_round()  # a scheduler steps after the last round too
@@ -208,10 +223,19 @@ class FitSession:
             self._memory.restore(self._memory.stored(self.plan.site.ranks), Ranks())
         if self._silent_rounds == self._rounds_played > 1:
             warn(f"No device was heard in any of these {self._rounds_played} rounds, so the model has learnt nothing.")
+        self.stuck = describe_stuck(self._history.logged, self.plan.task.test, self.plan.scoring)
+        if self.stuck:
+            warn(f"The model is stuck: {self.stuck}. Lower the learning rate or the noise, or raise the power.")
+
+    @property
+    def rounds_in_doubt(self) -> tuple[int, int] | None:
+        return self.engine.rounds_in_doubt or self._stored.rounds_in_doubt
 
     def stamp(self) -> Stamp:
         return self._origin._replace(
             engine=self.engine.name,
+            engine_declined=self.engine.declined,
+            rounds_in_doubt=self.rounds_in_doubt,
             switches=self._modes.turned() if self._modes else self._stored.switches,
             optimizer_groups=self._server.group_names() if self._server else None,
         )

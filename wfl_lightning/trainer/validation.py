@@ -52,11 +52,11 @@ def limit_evaluation(trainer: Trainer, task: Task) -> Task:
     )
 
 
-def call_validation_hooks(trainer: Trainer, *hooks: str) -> None:
+def call_validation_hooks(trainer: Trainer, *hooks: str, skipped: tuple[type, ...] = ()) -> None:
     """Call the hooks in which callbacks swap averaged weights in, stop, or save. Evaluation is a fit's validation."""
     for hook in hooks:
         for callback in callbacks_of(trainer):
             # With a validation loader, Lightning's own loop has called the hooks. Progress bars need that loop.
             wanted = isinstance(callback, WeightAveraging) or not trainer.enable_validation
-            if wanted and not isinstance(callback, ProgressBar):
+            if wanted and not isinstance(callback, (ProgressBar, *skipped)):
                 getattr(callback, hook)(trainer, trainer.lightning_module)
