@@ -24,7 +24,7 @@ class PerfectLinks(RoundCallback):
         record.write(perfect_links(record))
 
     def on_broadcast(self, record: Round) -> None:
-        record.write(Broadcast(record.received, np.zeros(len(record.devices))))
+        record.write(Broadcast(record.received if record.has_models else None, np.zeros(len(record.devices))))
 
 
 class DataShares(RoundCallback):
@@ -44,6 +44,9 @@ class ExactMean(RoundCallback):
     offers = (Need.UPDATES,)
 
     def on_aggregate(self, record: Round) -> None:
+        if not record.has_models:
+            record.write(Reception(None, follows_bound=True, gains=record.weights))
+            return
         model = record.global_model
         mean = record.sum_of_signals(record.weights)
         if record.sends_updates or not record.weights.any():

@@ -1,13 +1,14 @@
 """Playing a round: the phases in order. Lightning dispatches no hooks but its own, so this file does."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 
 import numpy as np
 from lightning import Callback
 from torch import Tensor
 
 from wfl_lightning.rounds.device_state import begin_round
+from wfl_lightning.rounds.metrics import log_error, log_weights
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
@@ -17,10 +18,11 @@ from wfl_lightning.support.streams import seeded_globals
 
 # Ranks must agree on every draw, except where each works on devices of its own.
 _PHASES_ON_OWN_DEVICES = ("on_broadcast", "on_after_local_training", "on_signals")
-_MAX_DEVICES_LOGGED = 256
+
+Train = Callable[[Round], Tensor | LocalModels]
 
 
-def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[Round], Tensor | LocalModels]) -> Tensor:
+def communicate(record: Round, callbacks: Iterable[Callback], train: Train) -> Tensor:
     """Play a round from its start to aggregation, and return the aggregate, shape (d,).
 
     Args:
@@ -34,6 +36,12 @@ def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[R
         >>> communicate(record, [], train=lambda record: torch.tensor([[4.0, 0.0], [0.0, 4.0]]))
         tensor([1., 3.])
     """
+    play_exchange(record, callbacks, train)
+    return record.aggregate
+
+
+def play_exchange(record: Round, callbacks: Iterable[Callback], train: Train | None) -> None:
+    """The phases from the channel to the aggregate. A draw has nothing to `train`."""
     with _in_play(record, callbacks) as stages:
         record.sends_updates |= record.asks_for(Need.UPDATES)
         begin_round(stages, record)
@@ -42,15 +50,17 @@ def communicate(record: Round, callbacks: Iterable[Callback], train: Callable[[R
         _play("on_transmit_beam", record, stages)
         _play("on_broadcast", record, stages)
         _settle_steps(record, planned_steps)
-        _collect_local_hooks(record, stages)
-        _train(record, train)
+        if train is not None:
+            _collect_local_hooks(record, stages)
+            _train(record, train)
+        trained = record.active_on_all_ranks()
         _play("on_after_local_training", record, stages)
         _play("on_signals", record, stages)
         _play("on_receive_beam", record, stages)
         _play("on_power_control", record, stages)
         _play("on_aggregate", record, stages)
-    _log_weights(record)
-    return record.aggregate
+        log_weights(record)
+        log_error(record, trained)
 
 
 def finish_round(record: Round, callbacks: Iterable[Callback]) -> None:
@@ -84,16 +94,18 @@ def _play(hook: str, record: Round, stages: Stages) -> None:
     turns = stages.turns(hook)
     if hook == "on_signals" and not any(turn.callback.stage == "aggregation" for turn in turns):
         record.measure_signals()  # an uplink that encodes nothing sends plain models or updates
-    seeding: AbstractContextManager[None] = nullcontext()
-    if any(turn.may_run_users_code for turn in turns):
+    # Draws are never resumed, so they seed the global generators only once.
+    if record.has_models and any(turn.may_run_users_code for turn in turns):
         rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
-        seeding = seeded_globals(record.stream(hook, rank), record.global_model.device)
-    with seeding:
+        with seeded_globals(record.stream(hook, rank), record.global_model.device):
+            for turn in turns:
+                turn.play(record)
+    else:
         for turn in turns:
             turn.play(record)
 
 
-def _train(record: Round, train: Callable[[Round], Tensor | LocalModels]) -> None:
+def _train(record: Round, train: Train) -> None:
     trained = train(record)
     if isinstance(trained, Tensor):
         if trained.shape != record.received.shape:
@@ -125,13 +137,3 @@ def _collect_local_hooks(record: Round, stages: Stages) -> None:
         with seeded_globals(record.stream("local_hook", device), record.global_model.device):
             hooks = [turn.play(record, device) for turn in turns]
         record.local_hooks[device] = tuple(hook for hook in hooks if hook is not None)
-
-
-def _log_weights(record: Round) -> None:
-    weights = record.weights
-    record.metrics["devices/selected"] = int((weights > 0).sum())
-    record.metrics["devices/effective"] = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
-    record.metrics["devices/max_weight"] = weights.max()
-    if len(record.sizes) <= _MAX_DEVICES_LOGGED:
-        by_device = dict(zip(record.devices.tolist(), weights.tolist(), strict=True))
-        record.metrics |= {f"rho/{device}": by_device.get(device, 0.0) for device in range(len(record.sizes))}

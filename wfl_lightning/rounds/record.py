@@ -13,8 +13,9 @@ from torch import Tensor
 from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds import outputs
 from wfl_lightning.rounds.guard import Guard
+from wfl_lightning.rounds.matrices import squared_norms, weighted_rows
 from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.state.vectors import CACHED_VALUES, empty_like, squared_norm, widened
+from wfl_lightning.state.vectors import CACHED_VALUES, empty_like, widened
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
@@ -66,6 +67,15 @@ class GradientMoments(NamedTuple):
     """δ"""
     loss: float
     """F(w(t))"""
+
+
+class NoModelsError(Exception):
+    """Something needs the models that a draw does not have. The message says how it showed."""
+
+    def naming(self, callback: str) -> InputError:
+        return InputError(
+            f"{callback} needs real models, since {self}. Draws with no training have none: leave it out, or run a fit."
+        )
 
 
 class LinearReception(NamedTuple):
@@ -270,15 +280,27 @@ class Round(_Parts):
         """Turn one value per held device into one per device of the round, on every rank."""
         return self.ranks.gather(held_values, len(self.devices))
 
+    def active_on_all_ranks(self) -> Mask:
+        """A copy of `active` that the ranks agree on. A callback may have silenced a device only where it is held."""
+        return self.gather(self.active[self.held]).astype(bool)
+
     def update(self, row: int) -> Tensor:
         """What training changed on the held device in `row`."""
         return self.local_models[row] - self.received[row]
 
     def signal(self, row: int) -> Tensor:
         """What the held device in `row` transmits: its model, its update, or what the uplink has encoded."""
-        if "signals" in vars(self) and self.signals.encoded is not None:
-            return self.signals.encoded[row]
+        if self._encoded is not None:
+            return self._encoded[row]
         return self.update(row) if self.sends_updates else self.local_models[row]
+
+    @property
+    def _encoded(self) -> Tensor | None:
+        return self.signals.encoded if "signals" in vars(self) else None
+
+    def _before_encoding(self) -> tuple[Tensor, Tensor | None]:
+        """The held devices' models or updates, as a matrix and what to subtract from it."""
+        return self.local_models, self.received if self.sends_updates else None
 
     @property
     def symbols(self) -> int:
@@ -291,16 +313,14 @@ class Round(_Parts):
         self, encoded: Tensor | None = None, symbols: int | None = None, bits: int | None = None
     ) -> None:
         """Write `signals`, with the rows of `encoded` if given, and silence the devices whose model is not finite."""
-        rows = range(len(self.held))
-        energies = self.gather([squared_norm(self.signal(row)) for row in rows])
-        finite = np.isfinite(energies)
+        energies = self.gather(squared_norms(*self._before_encoding()))
         if encoded is not None:
-            energies = np.where(finite, self.gather([squared_norm(encoded[row]) for row in rows]), np.nan)
-            finite = np.isfinite(energies)
+            encoded = encoded if isinstance(encoded, Tensor) else torch.stack(list(encoded))
+            energies = np.where(np.isfinite(energies), self.gather(squared_norms(encoded)), np.nan)
+        finite = np.isfinite(energies)
         self.signals = outputs.Signals(energies, encoded, symbols, bits)
-        # A callback may have silenced a device only on the rank that holds it.
-        self.active = self.gather(self.active[self.held]).astype(bool) & finite
-        self.metrics["devices/non_finite"] = int((~finite).sum())
+        self.active = self.active_on_all_ranks() & finite
+        self.metrics["devices/non_finite"] = len(finite) - int(np.count_nonzero(finite))
 
     def note_linear(self, noiseless: Tensor, aggregate: Tensor) -> None:
         """Say that the uplink's `aggregate` is `noiseless` plus noise, so that the two errors are logged apart."""
@@ -310,12 +330,22 @@ class Round(_Parts):
         """The variance per parameter that the two links add to the aggregate."""
         heard = (self.weights > 0) & (not self.sends_updates)
         downlink = self.weights[heard] ** 2 @ self.downlink_variance[heard]
+        return float(downlink + self.receiver_noise())
+
+    def receiver_noise(self) -> float:
+        """The variance per parameter that the server's receiver adds to the aggregate."""
         stated = self.reception.noise if "reception" in vars(self) else None
-        return float(downlink + (self.uplink.noise_variance / self.receive_scale**2 if stated is None else stated))
+        return self.uplink.noise_variance / self.receive_scale**2 if stated is None else stated
+
+    def sum_before_encoding(self, weights: Floats) -> Tensor:
+        """Σ weights[k] × device k's model or update, over the devices of all ranks, in double precision."""
+        return self.ranks.sum(weighted_rows(weights[self.held], *self._before_encoding()))
 
     def sum_of_signals(self, weights: Floats) -> Tensor:
         """Σ weights[k] × what device k transmits, over the devices of all ranks, in double precision."""
-        return self.weighted_sum(weights, self.signal, self.global_model)
+        if self._encoded is None:
+            return self.sum_before_encoding(weights)
+        return self.ranks.sum(weighted_rows(weights[self.held], self._encoded))
 
     def weighted_sum(self, weights: Floats, vector_of: Callable[[int], Tensor], like: Tensor) -> Tensor:
         """Σ weights[k] × vector_of(k's row), over the devices of all ranks, in double precision."""
@@ -330,3 +360,10 @@ class Round(_Parts):
             else:
                 total.add_(vector_of(row), alpha=weight)
         return self.ranks.sum(total)
+
+
+def draw_cohort(seed: int, number: int, devices: int, cohort: int | None) -> NDArray[np.int64]:
+    """The devices that take part in a round, in order."""
+    if cohort is None or cohort == devices:
+        return np.arange(devices)
+    return np.sort(stream(seed, "cohort", number).choice(devices, cohort, replace=False))

@@ -1,6 +1,6 @@
 """Who owns each stage of a round, and whether the owners fit together."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from lightning import Callback
 from wfl_lightning.rounds.callback import HOOKS, RoundCallback, may_draw_globally, overrides
 from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
 from wfl_lightning.rounds.guard import Guard
-from wfl_lightning.rounds.record import Round
+from wfl_lightning.rounds.record import NoModelsError, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.support.errors import InputError, check_choice
@@ -35,8 +35,12 @@ class Turn:
 
     def play(self, record: Round, *arguments: Any) -> Any:
         method = getattr(self.callback, self._hook)
-        if not self.may_run_users_code:
-            return method(record, *arguments)
+        try:
+            return self._guarded(method, record, *arguments) if self.may_run_users_code else method(record, *arguments)
+        except NoModelsError as error:
+            raise error.naming(type(self.callback).__name__) from error
+
+    def _guarded(self, method: Callable[..., Any], record: Round, *arguments: Any) -> Any:
         noted, was_active = self._guard.note(vars(record)), record.active.copy()
         record.guard = self._guard
         try:

@@ -9,26 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 from lightning import Callback
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.fleet import Fleet
 from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.evaluation.evaluator import Evaluator
+from wfl_lightning.learning.schedule import Options, momentum_in
 from wfl_lightning.preflight.local_optimizer import check_local_optimizer
 from wfl_lightning.preflight.run import ExecutionPlan, check_it_fits, check_size
 from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.play import communicate, finish_round
-from wfl_lightning.rounds.record import GradientMoments, Round
+from wfl_lightning.rounds.record import GradientMoments, Round, draw_cohort
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.simulation.divergence import DivergenceWatch
 from wfl_lightning.simulation.rates import Rates, rescaled
 from wfl_lightning.simulation.server import Server
-from wfl_lightning.state.change_detection import ObjectGraphHash, WeightsSeen
+from wfl_lightning.state.change_detection import WeightsSeen
 from wfl_lightning.state.snapshot import Changes
 from wfl_lightning.support.errors import DivergedError, InputError
-from wfl_lightning.support.streams import stream
 
 
 class RoundResult(NamedTuple):
@@ -61,15 +62,15 @@ class Simulation:
         self._memory = memory or TrainingMemory()
         self._rates = Rates(plan.sizes, self._memory)
         self._settings, self._plan, self._server = settings, plan, server
-        engine = plan.engine
-        # Callbacks and a checkpoint have had their turn since the checks, and may have added a hook or a mask.
-        if engine.build is not None and ObjectGraphHash(plan.task.user_code(), unread=None) != plan.as_checked:
-            engine = engine.reviewed(plan.task)
-        self._fleet = Fleet(plan.task, engine, plan.processes, plan.cores, self._memory)
+        self._fleet = Fleet(plan.task, plan.engine, plan.processes, plan.cores, self._memory)
         self._evaluator = Evaluator(plan.scoring, plan.site.ranks)
         self._watch = DivergenceWatch(settings.server_optimizer is not None)
         self._scored: WeightsSeen | None = None
+        # Kept from round to round, until a callback or a setting changes.
         self._stages = Stages(())
+        self._task = plan.task
+        self._followed: FitSettings | None = None  # the settings that `_task` was made from
+        self._device_steps = _steps_of_each(settings, plan.sizes)
 
     @property
     def engine(self) -> EngineChoice:
@@ -106,21 +107,20 @@ class Simulation:
         """
         seconds = dict.fromkeys(("time/local_training", "time/probe", "time/evaluation", "time/round"), 0.0)
         with timing(seconds, "time/round"), self._watch.explaining(number):
-            self._check_changes(settings, callbacks)
+            stages = self._stages = self._stages.renewed(
+                [*callbacks, self._memory] if settings.devices_remember else callbacks
+            )
+            self._take_up(settings)
             self._follow(number, settings)
             self._fleet.begin_round()
             state = self._fleet.sharing.read()
             rate, options = self._rates.in_round(number, settings, self._fleet.flat.parameters)
-            record = self._new_record(number, settings, state.weights, rate)
-            if settings.devices_remember:
-                callbacks = [*callbacks, self._memory]
-            stages = self._stages = self._stages.renewed(callbacks)
+            record = self._new_record(number, state.weights, rate, options)
             overwritten: Changes = {}  # the probe measures at w(t), even after the server has stepped
 
             def train(record: Round) -> LocalModels:
                 with timing(seconds, "time/local_training"):
-                    trained = self._fleet.train(record, state.statistics, rescaled(options, record.learning_rate))
-                return trained if isinstance(trained, LocalModels) else LocalModels(*trained)
+                    return self._fleet.train(record, state.statistics, rescaled(options, record.learning_rate))
 
             def probe() -> GradientMoments:
                 with timing(seconds, "time/probe"):
@@ -146,9 +146,11 @@ class Simulation:
         with self._watch.explaining(number):
             return self._score(number, settings)
 
-    def _check_changes(self, settings: FitSettings, callbacks: Sequence[Callback]) -> None:
+    def _take_up(self, settings: FitSettings) -> None:
         """Put what a callback has set through the checks that it would have met at the start."""
-        before, self._settings, size = self._settings, settings, self._plan.size
+        if settings is self._settings:
+            return
+        before, self._settings, size, stages = self._settings, settings, self._plan.size, self._stages
         old, new = before.local, settings.local
         is_same_optimizer = (old.optimizer, old.groups, old.keep_optimizer_state) == (
             new.optimizer,
@@ -161,23 +163,25 @@ class Simulation:
             )
         if not is_same_optimizer or old.scheduler is not new.scheduler:
             task = replace(self._plan.task, network=settings.network, local=new)
-            task = check_local_optimizer(task, settings, size.rounds, "privacy" in Stages(callbacks).owners)
+            task = check_local_optimizer(task, settings, size.rounds, "privacy" in stages.owners)
             self._plan = replace(self._plan, task=task)
         if settings.cohort != before.cohort:
-            check_size(size._replace(cohort=settings.cohort or size.devices), Stages(callbacks))
+            check_size(size._replace(cohort=settings.cohort or size.devices), stages)
         if settings.cohort != before.cohort or new.without_rate() != old.without_rate():
-            check_it_fits(self._plan, settings, Stages(callbacks))
+            check_it_fits(self._plan, settings, stages)
+            self._device_steps = _steps_of_each(settings, self._plan.sizes)
 
     def _follow(self, number: int, settings: FitSettings) -> None:
+        """Bring the workers and the server up to the settings, and to what has been done to the network."""
         frozen = settings.batch_norm_is_frozen_in(number)
-        self._fleet.follow(
-            replace(self._plan.task, network=settings.network, local=settings.local, frozen_batch_norm=frozen)
-        )
+        if settings is not self._followed or frozen != self._task.frozen_batch_norm:
+            task = replace(self._plan.task, network=settings.network, local=settings.local, frozen_batch_norm=frozen)
+            self._task, self._followed = task, settings
+        self._fleet.follow(self._task)
         self._server.follow(self._fleet.sharing)
 
-    def _new_record(self, number: int, settings: FitSettings, weights: Tensor, rate: float) -> Round:
-        sizes = self._plan.sizes
-        cohort = stream(settings.seed, "cohort", number).choice(len(sizes), settings.cohort or len(sizes), False)
+    def _new_record(self, number: int, weights: Tensor, rate: float, options: Options | None) -> Round:
+        settings, sizes = self._settings, self._plan.sizes
         return Round(
             number,
             weights,
@@ -186,10 +190,11 @@ class Simulation:
             settings.local.steps_for(int(sizes.max())),
             settings.seed,
             settings.theory,
-            cohort=np.sort(cohort),
+            cohort=draw_cohort(settings.seed, number, len(sizes), settings.cohort),
             ranks=self._plan.site.ranks,
-            device_steps=np.array([settings.local.steps_for(size) for size in sizes]),
+            device_steps=self._device_steps,
             rules=settings.rules,
+            local_momentum=momentum_in(settings.local, options),
         )
 
     def _score(self, number: int, settings: FitSettings) -> dict[str, float]:
@@ -199,6 +204,10 @@ class Simulation:
             raise DivergedError(number, "the test loss is not finite")
         self._scored = WeightsSeen(self._server.model)
         return scores
+
+
+def _steps_of_each(settings: FitSettings, sizes: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.array([settings.local.steps_for(size) for size in sizes.tolist()])
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from wfl_lightning.preflight.settings import MakeOptimizer
+from wfl_lightning.rounds.matrices import weighted_rows
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.averaging import merged, renew_derived_weights, renew_spectral_norms
 from wfl_lightning.state.carried import Carried
@@ -114,8 +115,7 @@ class Server:
         overwritten = present_values(layers, [*names, *sharing.flat.statistic_names]) if names else {}
         # A convex combination, so variances stay positive whatever the scheme and the server optimiser do.
         if (buffers := record.local_buffers).shape[1]:
-            like = buffers.new_empty(buffers.shape[1])
-            fill(sharing.statistics.values(), record.weighted_sum(shares, buffers.__getitem__, like))
+            fill(sharing.statistics.values(), record.ranks.sum(weighted_rows(shares[record.held], buffers)))
         if names:
             stepped = sharing.read().weights
             for name in names:

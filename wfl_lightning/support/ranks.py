@@ -29,8 +29,8 @@ class Ranks:
     def gather(self, own_values: ArrayLike, items: int) -> NDArray[np.float64]:
         """Join each rank's values for its share into one array of `items` values."""
         values = np.zeros(items)
-        values[self.share(items)] = own_values
-        return self.sum(torch.from_numpy(values)).numpy()
+        values[self.rank :: self.count] = own_values
+        return values if self.count == 1 else self.sum(torch.from_numpy(values)).numpy()
 
     def exchange(self, own: Value) -> list[Value]:
         """Return every rank's object, in the order of the ranks."""

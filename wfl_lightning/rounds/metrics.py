@@ -1,0 +1,77 @@
+"""What every round logs about its aggregate, whatever the stages: the weights, and the error."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+
+from wfl_lightning.rounds.record import NoModelsError, Round
+from wfl_lightning.state.vectors import squared_norm, widened
+from wfl_lightning.wireless.arrays import Floats, Mask
+
+_MAX_DEVICES_LOGGED = 256
+
+
+def log_weights(record: Round) -> None:
+    weights, devices = record.weights, len(record.sizes)
+    record.metrics["devices/selected"] = int(np.count_nonzero(weights > 0))
+    record.metrics["devices/effective"] = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
+    record.metrics["devices/max_weight"] = weights.max()
+    if devices <= _MAX_DEVICES_LOGGED:
+        everyones = np.zeros(devices)
+        everyones[record.devices] = weights
+        record.metrics.update(zip(_weight_names(devices), everyones.tolist(), strict=True))
+
+
+@cache
+def _weight_names(devices: int) -> list[str]:
+    return [f"rho/{device}" for device in range(devices)]
+
+
+def log_error(record: Round, trained: Mask) -> None:
+    """Log how far the aggregate is from Σ q_k v_k, as a mean square per parameter.
+
+    The sum is over the devices that trained and stayed finite, heard or not, with their shares q rescaled to add up
+    to 1. v_k is the model or the update, before any encoding.
+    """
+    shares = record.shares * (trained & np.isfinite(record.signal_energy))
+    if not (total := shares.sum()):
+        record.metrics |= {"aggregation/mse": math.nan, "aggregation/nmse": math.nan}
+        return
+    error, power, parts = (_measured_error if record.has_models else _expected_error)(record, shares / total)
+    record.metrics["aggregation/mse"] = error
+    record.metrics["aggregation/nmse"] = error / power if power else math.nan
+    if parts is not None:
+        record.metrics["aggregation/misalignment"], record.metrics["aggregation/noise"] = parts
+
+
+_Error = tuple[float, float, tuple[float, float] | None]
+"""The mean squares of the error and of Σ q_k v_k. For a linear uplink, also those of the misalignment and the noise."""
+
+
+def _measured_error(record: Round, shares: Floats) -> _Error:
+    model, linear = record.global_model, record.linear
+    wanted, aggregate = record.sum_before_encoding(shares), record.aggregate.detach().to(model)
+    power = squared_norm(wanted) / len(model)
+    if record.sends_updates:
+        wanted += model
+    error = squared_norm(aggregate - wanted) / len(model)
+    if linear is None or not torch.equal(linear.noisy, aggregate):  # a subclass or a callback has changed it since
+        return error, power, None
+    noiseless = widened(linear.noiseless)
+    return (
+        error,
+        power,
+        (squared_norm(noiseless - wanted) / len(model), squared_norm(aggregate - noiseless) / len(model)),
+    )
+
+
+def _expected_error(record: Round, shares: Floats) -> _Error:
+    """Σ (a_k ρ_k − q_k)² + σ_u²/ζ², for the independent signals of unit power that a draw assumes."""
+    if record.reception.gains is None:
+        assert record.stages is not None
+        raise NoModelsError("its aggregate is no known sum").naming(type(record.stages.owners["aggregation"]).__name__)
+    missed = record.reception.gains - shares
+    misalignment, noise = float(missed @ missed), record.receiver_noise() if record.weights.any() else 0.0
+    return misalignment + noise, float(shares @ shares), (misalignment, noise)
