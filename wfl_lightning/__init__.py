@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from wfl_lightning.learning.local import LocalSGD
     from wfl_lightning.module import FederatedModule
     from wfl_lightning.rounds.record import Round
+    from wfl_lightning.simulation.radio import radio_trials
     from wfl_lightning.support.errors import DivergedError, InputError, WflWarning
     from wfl_lightning.wireless.bound import Theory
 
@@ -27,6 +28,7 @@ __all__ = [
     "Theory",
     "WflWarning",
     "load_runs",
+    "radio_trials",
     "report_figures",
 ]
 
@@ -44,6 +46,7 @@ _HOMES = {
     "Theory": "wireless.bound",
     "WflWarning": "support.errors",
     "load_runs": "experiments.results",
+    "radio_trials": "simulation.radio",
     "report_figures": "experiments.results",
 }
 
