@@ -21,11 +21,13 @@ _PIPE_CLOSED = 141  # as a shell reports SIGPIPE
 # Each command's function in cli/, which takes the words after the command and returns the exit status; and its help.
 _COMMANDS = {
     "fit": ("fit:fit", "Train one model. With no arguments, a quick demonstration on a sample of MNIST."),
+    "radio": ("radio:radio", "Draw the channel and play the stages on it, with no model, data or training."),
     "sweep": ("commands:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
     "report": ("commands:report", "Turn run folders into figures, tables and an HTML page."),
     "reproduce mnist": ("commands:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
     "reproduce cifar10": ("commands:cifar10", "The same on CIFAR-10."),
     "reproduce leaderboard": ("commands:leaderboard", "Rank every scheme, and your own, on the same fading."),
+    "reproduce yang": ("radio:yang", "Set our feasible shares under max-min beams beside those of Yang et al."),
 }
 
 
