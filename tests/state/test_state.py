@@ -50,6 +50,19 @@ def test_workers_change_nothing(kind):
     np.testing.assert_array_equal(alone, shared)
 
 
+def test_what_a_hook_notes_on_a_parameter_reaches_no_other_device():
+    network, counts = small_network(), []
+
+    def note(layer, inputs):
+        layer.weight.passes = getattr(layer.weight, "passes", 0) + 1
+        counts.append(layer.weight.passes)
+
+    network[0].register_forward_pre_hook(note)
+    fit(network, rounds=1, data=FederatedData(blobs(), devices=2), local=LOCAL)
+    assert counts[-4:] == [1, 2, 1, 2]
+    assert not hasattr(network[0].weight, "passes")
+
+
 def test_the_probe_sees_the_state_that_its_round_began_with():
     seen = []
     layer = Stateful(lambda s, x: seen.append(s.calls) or count(s, x), lambda s: 0, calls=0)

@@ -82,7 +82,8 @@ class Snapshot:
     def __init__(self, flat: FlatView) -> None:
         self._layers = flat.layers
         self._statistics = {name: value.detach() for name, value in flat.statistics.items()}
-        self._trainable = [(value, value.requires_grad) for value in flat.parameters.values()]
+        # Hooks may note things on a parameter itself, as Opacus does with its per-sample gradients.
+        self._trainable = [(value, value.requires_grad, dict(vars(value))) for value in flat.parameters.values()]
         self._saved = {
             prefix + key: (holder, key, value, value if prefix + key in self._statistics else copied(value))
             for prefix, layer in self._layers.items()
@@ -113,8 +114,10 @@ class Snapshot:
             if name in self._statistics and value.shape != self._statistics[name].shape:  # resized in place
                 value.data = torch.empty_like(self._statistics[name])
             holder[key] = value if same(value, copy) else _overwritten(value, copy)
-        for value, requires_grad in self._trainable:
+        for value, requires_grad, attributes in self._trainable:
             value.requires_grad = requires_grad
+            vars(value).clear()
+            vars(value).update(attributes)
 
 
 def _has_momentum(layer: nn.Module) -> bool:
