@@ -16,16 +16,15 @@ from wfl_lightning.devices.gradient_probe import ProbeJob, probe_gradient
 from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.devices.workers import Workers
 from wfl_lightning.engines.hybrid import train_jobs
-from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.replay import Disagreement, ReplayCalendar, replay
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.learning.schedule import Options
-from wfl_lightning.learning.task import Task
+from wfl_lightning.learning.task import Task, Trained, TrainingJob
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import GradientMoments, Round
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.snapshot import Changes
 from wfl_lightning.state.vectors import CACHED_VALUES, FlatView, ModelState, empty_like, is_finite, squared_norm
 from wfl_lightning.support.errors import DivergedError, InputError
 from wfl_lightning.support.ranks import Ranks
@@ -42,7 +41,7 @@ class Fleet:
         self.workers, self._memory = Workers(task, choice, processes, cores), memory
         self.restarts = 0
         self._followed, self._replays = task, ReplayCalendar()
-        self._personal_at_start: dict[int, Changes] = {}
+        self._personal_at_start: dict[int, Extras] = {}
 
     @property
     def sharing(self) -> Sharing:
@@ -85,7 +84,7 @@ class Fleet:
             first_values, devices = self.sharing.read_personal(), record.held_devices.tolist()
             self._personal_at_start = {each: first_values | self._kept(each).get("personal", {}) for each in devices}
         models, buffers = empty_like(record.global_model, len(record.held)), statistics.repeat(len(record.held), 1)
-        changes: dict[int, Changes] = {}
+        changes: dict[int, Extras] = {}
         is_active = record.active[record.held]
 
         def job_of(row: int) -> TrainingJob:
@@ -177,15 +176,15 @@ class Fleet:
 
     def _job(self, record: Round, row: int, shared: ModelState, options: Options | None) -> TrainingJob:
         device = int(record.held_devices[row])
-        start, own = self.sharing.joined(shared, self._personal_at_start.get(device, {}))
+        start, extras = self.sharing.joined(shared, self._personal_at_start.get(device, {}))
         # A copy even in this process, or the number of workers would decide what a hook's side effects reach.
         hooks = copy.deepcopy(record.local_hooks.get(device, ()))
         steps, optimizer_state = record.steps_of(device), self._kept(device).get("optimizer")
         return TrainingJob(
-            record.number, device, steps, record.learning_rate, start, hooks, options, optimizer_state, own
+            record.number, device, steps, record.learning_rate, start, hooks, options, optimizer_state, extras
         )
 
-    def _keep_what_stays(self, device: int, trained: Trained) -> tuple[ModelState, Changes]:
+    def _keep_what_stays(self, device: int, trained: Trained) -> tuple[ModelState, Extras]:
         """Store what stays on a device, and return what it sends."""
         shared, changes, personal = self.sharing.separated(trained.state, trained.changes)
         if personal or trained.optimizer_state is not None:
@@ -216,8 +215,8 @@ class Fleet:
         if not record.gather(is_sound).all():
             raise DivergedError(record.number, "local training is not finite even from the noise-free model")
 
-    def own_models(self, state: ModelState, ranks: Ranks) -> Callable[[int], tuple[ModelState, Changes]]:
-        """Return what gives any device's version of a whole model, and its values for `Engine.load_own`.
+    def own_models(self, state: ModelState, ranks: Ranks) -> Callable[[int], tuple[ModelState, Extras]]:
+        """Return what gives any device's version of a whole model, and its personal extras.
 
         Every rank must call this.
         """
@@ -227,14 +226,17 @@ class Fleet:
         kept = self._memory.devices.gathered(ranks)["tensors"]
         return lambda device: self.sharing.joined(shared, first_values | kept.get(device, {}).get("personal", {}))
 
-    def probe(self, record: Round, state: ModelState, rest: Changes) -> GradientMoments:
-        """Measure μ², δ and the loss at `state`. The first two bound every device, so each is the largest of theirs."""
+    def probe(self, record: Round, state: ModelState, earlier_extras: Extras) -> GradientMoments:
+        """Measure μ², δ and the loss at `state`. The first two bound every device, so each is the largest of theirs.
+
+        `earlier_extras` are those that belong to `state`, where the server's step has changed them since.
+        """
         first_values = self.sharing.read_personal()
 
         def job_of(device: int) -> ProbeJob:
             personal = self._personal_at_start.get(device) or first_values | self._kept(device).get("personal", {})
-            whole, own = self.sharing.joined(state, personal)
-            return ProbeJob(record.number, device, whole, rest, own)
+            whole, extras = self.sharing.joined(state, personal)
+            return ProbeJob(record.number, device, whole, earlier_extras | extras)
 
         jobs = map(job_of, record.held_devices.tolist())
         results = list(self.workers.map(probe_gradient, jobs))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.engines.base import Engine
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import ModelState, squared_norm
 from wfl_lightning.support.errors import blamed_on
 from wfl_lightning.support.streams import stream
@@ -20,10 +20,8 @@ class ProbeJob(NamedTuple):
     round_number: int
     device: int
     state: ModelState
-    rest: Changes
-    """The round's statistics and other state by name, if the server has changed more than statistics since."""
-    own: Changes
-    """The device's personal values that `state` does not hold."""
+    extras: Extras
+    """The device's personal ones, and the earlier values of those that the server's step has changed since."""
 
 
 class DeviceGradient(NamedTuple):
@@ -43,9 +41,8 @@ def probe_gradient(engine: Engine, job: ProbeJob) -> DeviceGradient:
     chunks = 1 if is_whole else min(samples, max(2, math.ceil(samples / batch_size)))
     passes = _MIN_DEGREES_OF_FREEDOM + 1 if is_whole else math.ceil(_MIN_DEGREES_OF_FREEDOM / max(chunks - 1, 1))
     if engine.layout == "flat" and engine.model.runs_users_code:
-        engine.model.load(job.state, training=True, rest=job.rest)
-    engine.load(job.state, training=True, rest=job.rest)
-    engine.load_own(job.own)
+        engine.model.load(job.state, True, job.extras)
+    engine.load(job.state, True, job.extras)
     shared_part = engine.model.sharing.shared_part
     rng = stream(engine.task.seed, "probe", job.round_number, job.device)
     mean = torch.zeros_like(shared_part(job.state.weights), device=engine.model.hardware)

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.optimizer import Layout, LocalOptimizer, Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.schedule import Options
-from wfl_lightning.state.snapshot import Changes, put
+from wfl_lightning.learning.task import Trained, TrainingJob
+from wfl_lightning.state.extras import Extras, put
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import blamed_on
 from wfl_lightning.support.streams import stream
@@ -28,7 +28,7 @@ class Engine(ABC):
     """Computes a model's gradients and outputs. Use it only while the model is `borrowed`."""
 
     layout: ClassVar[Layout] = "flat"
-    """That of the tensors that `_begin` returns."""
+    """How the tensors that `_begin` returns hold the weights."""
 
     def __init__(self, model: BorrowedModel) -> None:
         self.model, self.task = model, model.task
@@ -63,10 +63,10 @@ class Engine(ABC):
         return np.full(len(devices), np.nan)
 
     @abstractmethod
-    def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
-        """Set the model that `gradient` and `predict` use. `rest` is as in `BorrowedModel.load`."""
+    def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
+        """Set the model that `gradient` and `predict` use, as `BorrowedModel.load` does."""
 
-    def load_own(self, own: Changes | None) -> None:
+    def load_own(self, own: Extras | None) -> None:
         """After `load`, set a device's personal values that no vector holds."""
         if own:
             put(self.model.flat.layers, own)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.optimizer import Layout
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.learning.task import Trained, TrainingJob
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.state.vectors import ModelState, flatten, is_finite
 
@@ -19,8 +19,8 @@ from wfl_lightning.state.vectors import ModelState, flatten, is_finite
 class EagerEngine(Engine):
     layout: ClassVar[Layout] = "parameters"
 
-    def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
-        self.model.load(state, training, rest)
+    def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
+        self.model.load(state, training, extras)
 
     def gradient(self, batch: Batch) -> tuple[float, Tensor]:
         parameters = self.model.flat.parameters.values()
@@ -51,8 +51,7 @@ class EagerEngine(Engine):
             return self.model.outputs(batch[0])
 
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
-        self.load(jobs[0].start, training=True)
-        self.load_own(jobs[0].own)
+        self.load(jobs[0].start, True, jobs[0].extras)
         return list(self.model.flat.parameters.values())
 
     def _backward(self, batches: Sequence[Batch]) -> Tensor:

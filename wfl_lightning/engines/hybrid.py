@@ -9,8 +9,8 @@ from torch import Tensor
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.vectors import fill, pieces
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
 
@@ -55,7 +55,7 @@ class HybridEngine(EagerEngine):
 
 def needs_the_network(engine: Engine, job: TrainingJob) -> bool:
     """Whether a job's steps run anything that may look for the device's model in the network itself."""
-    return bool(job.hooks or job.own) or engine.task.local.needs_torch_optimizer or engine.model.runs_users_code
+    return bool(job.hooks or job.extras) or engine.task.local.needs_torch_optimizer or engine.model.runs_users_code
 
 
 def train_jobs(engine: Engine, jobs: Sequence[TrainingJob]) -> list[Trained]:

@@ -1,5 +1,6 @@
 """A device's steps: from a batch's gradient to new weights."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
@@ -10,10 +11,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.sgd import sgd
 
-from wfl_lightning.engines.jobs import TrainingJob
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.hooks import LocalHook, LocalStep
-from wfl_lightning.learning.torch_optimizer import build_local_optimizer, takes_closure
+from wfl_lightning.learning.local import build_local_optimizer
+from wfl_lightning.learning.task import TrainingJob
 from wfl_lightning.state.trees import copied, same
 from wfl_lightning.state.vectors import flatten, pieces
 from wfl_lightning.support.errors import InputError
@@ -49,7 +50,7 @@ class LocalOptimizer:
         self._velocities: dict[int, Tensor | None] = {}
         rows = range(len(jobs)) if self._local.needs_torch_optimizer else ()
         self._optimizers = [self._torch_optimizer(row) for row in rows]
-        self._takes_closure = any(map(takes_closure, self._optimizers))
+        self._takes_closure = any(map(_takes_closure, self._optimizers))
         optimized = {value for own in self._optimizers for group in own.param_groups for value in group["params"]}
         self._outside_the_optimizers = [tensor for tensor in tensors if tensor not in optimized]
 
@@ -244,6 +245,19 @@ class LocalOptimizer:
             maximize=False,
         )
         self._velocities.update(zip(gradients, velocities, strict=True))
+
+
+def _takes_closure(optimizer: Optimizer) -> bool:
+    """Whether to give its `step` a closure. Torch's own would only call it first, unless they need it."""
+    arguments = inspect.signature(optimizer.step).parameters.values()
+    has_place = any(argument.name == "closure" or argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    return needs_closure(optimizer) or (has_place and not type(optimizer).__module__.startswith("torch.optim."))
+
+
+def needs_closure(optimizer: Optimizer) -> bool:
+    """Whether it evaluates the loss itself, several times in a step, as L-BFGS does."""
+    closure = inspect.signature(optimizer.step).parameters.get("closure")
+    return closure is not None and closure.default is inspect.Parameter.empty
 
 
 def _laid_out_like(parameter: Tensor, value: Any) -> Any:

@@ -12,8 +12,8 @@ from torch import Tensor
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.eager import EagerEngine
 from wfl_lightning.engines.hybrid import HybridEngine, needs_the_network
-from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.trees import copied
 from wfl_lightning.state.vectors import FlatView, ModelState, is_finite, pieces
 from wfl_lightning.support.streams import gaussian_like, stream

@@ -11,8 +11,8 @@ from torch.utils.data import default_collate
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.engines.jobs import Trained, TrainingJob
 from wfl_lightning.learning.conv_block import ConvBlock
+from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.vectors import ModelState, pieces
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.torch_private import buffer_table, parameter_table

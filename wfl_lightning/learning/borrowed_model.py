@@ -17,8 +17,8 @@ from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.losses import buffers_placed, scalar_loss
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.change_detection import has_users_code, reachable
+from wfl_lightning.state.extras import Extras, Snapshot, put
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.snapshot import Changes, Snapshot, put
 from wfl_lightning.state.vectors import FlatView, ModelState, fill, flatten, resting_parameters
 from wfl_lightning.support.streams import own_generators, seeded_globals
 from wfl_lightning.support.torch_private import is_inside_vmap
@@ -82,14 +82,17 @@ class BorrowedModel:
                 for value, gradient in gradients:
                     value.grad = gradient
 
-    def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
-        """Set the model and its mode. `rest` gives the statistics by name, with other state, and not as a vector."""
+    def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
+        """Set the model and its mode. Extras that are not given are those that the model was borrowed with.
+
+        If a statistic has changed its shape, the vector cannot hold it. `extras` then has all the statistics by name.
+        """
         self._snapshot.restore()  # or one device's counters would reach the next
-        if rest:
-            put(self.flat.layers, rest)
-            fill(self.flat.parameters.values(), state.weights)
-        else:
-            self.flat.write(state)
+        if not (extras and extras.keys() >= set(self.flat.statistic_names)):
+            fill(self.flat.statistics.values(), state.statistics)
+        if extras:
+            put(self.flat.layers, extras)
+        fill(self.flat.parameters.values(), state.weights)  # last, since an extra may share a parameter's memory
         self.set_mode(training)
 
     def set_mode(self, training: bool) -> None:
@@ -99,11 +102,11 @@ class BorrowedModel:
         for layer in self._resting:
             layer.training = False
 
-    def changes(self) -> Changes:
-        """What has changed since `load`, other than the flat vectors."""
+    def changes(self) -> Extras:
+        """The extras that differ from those that the model was borrowed with."""
         return self._snapshot.changes()
 
-    def read(self, start: ModelState) -> tuple[ModelState, Changes]:
+    def read(self, start: ModelState) -> tuple[ModelState, Extras]:
         """The model as it is now, which was loaded from `start`."""
         changes = self.changes()
         if not changes.keys() & set(self.flat.statistic_names):

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.torch_optimizer import build_local_optimizer
+from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
 from wfl_lightning.support.errors import InputError, check_number, first_line
 
 Options = list[dict[str, Any]]

@@ -1,17 +1,21 @@
-"""What the devices train."""
+"""What the devices train: a fit's task, one device's job in a round, and its result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.learning.call_convention import CallConvention
 from wfl_lightning.learning.contract import Contract
+from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.losses import Loss
+from wfl_lightning.learning.schedule import Options
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.freezing import batch_norms
+from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.torch_private import global_hooks
 
@@ -67,3 +71,29 @@ class Task:
         shards = [shard for shard in (*self.devices, self.test, self.validation, *(self.held_out or ())) if shard]
         parts = [part for shard in shards for part in (shard.dataset, shard.collate_fn)]
         return list({id(part): part for part in parts}.values())
+
+
+class TrainingJob(NamedTuple):
+    """One device's local training in one round."""
+
+    round_number: int
+    device: int
+    steps: int
+    learning_rate: float
+    start: ModelState
+    hooks: tuple[LocalHook, ...] = ()
+    options: Options | None = None
+    """Those of the optimiser's groups in this round, where there is more to them than `learning_rate`."""
+    optimizer_state: dict[str, Any] | None = None
+    """What the device has kept of its optimiser."""
+    extras: Extras | None = None
+    """The device's personal ones."""
+
+
+class Trained(NamedTuple):
+    state: ModelState
+    loss: float
+    """The mean over the steps."""
+    changes: Extras
+    """The extras that the steps changed."""
+    optimizer_state: dict[str, Any] | None = None

@@ -1,17 +1,18 @@
 """Trying the devices' optimiser and its schedule before the first round."""
 
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import torch
 
 from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.engines.jobs import TrainingJob
+from wfl_lightning.engines.optimizer import needs_closure
 from wfl_lightning.learning.borrowed_model import BorrowedModel
+from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
 from wfl_lightning.learning.schedule import Options, Schedule, largest_rate
-from wfl_lightning.learning.task import Task
-from wfl_lightning.learning.torch_optimizer import build_local_optimizer, check_groups, needs_closure
+from wfl_lightning.learning.task import Task, TrainingJob
 from wfl_lightning.preflight.settings import FitSettings
-from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.support.errors import InputError, first_line, nearest
 
 _MOST_ROUNDS_TRIED = 100_000
 
@@ -46,7 +47,7 @@ def _check_optimizer(model: BorrowedModel, optimizer: torch.optim.Optimizer, set
     if build_local_optimizer(local, model.flat.parameters, 1.0) is optimizer:
         raise InputError("model.local.optimizer must build a new optimiser at each call, since each device needs one.")
     known = {key: value for prefix, layer in model.flat.layers.items() for key, value in _named(prefix, layer)}
-    check_groups(local, optimizer, list(known))
+    _check_groups(local, optimizer, list(known))
     own = set(known.values())
     if any(value not in own for group in optimizer.param_groups for value in group["params"]):
         raise InputError("model.local.optimizer holds tensors that are not parameters of model.network or model.loss.")
@@ -57,6 +58,19 @@ def _check_optimizer(model: BorrowedModel, optimizer: torch.optim.Optimizer, set
                     f"model.local.optimizer is {name}, which evaluates each device's loss itself, and so cannot go "
                     f"with {other}. Leave one of them out."
                 )
+
+
+def _check_groups(local: LocalSGD, optimizer: torch.optim.Optimizer, names: list[str]) -> None:
+    """Refuse a pattern that matches none of `names`, and an option that the optimiser would ignore."""
+    for group in local.groups or ():
+        for pattern in group["params"]:
+            if not any(fnmatchcase(name, pattern) for name in names):
+                raise InputError(f"model.local.groups: '{pattern}' matches no parameter.{nearest(pattern, names)}")
+        if unknown := sorted(group.keys() - {"params", "name", *optimizer.defaults}):
+            raise InputError(
+                f"model.local.groups: {type(optimizer).__name__} has no option '{unknown[0]}'."
+                f"{nearest(unknown[0], optimizer.defaults)}"
+            )
 
 
 def _named(prefix: str, layer: torch.nn.Module) -> list[tuple[str, torch.Tensor]]:

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 import torch
 from torch import Tensor, nn
 
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import FlatView, ModelState, flatten, pieces
 from wfl_lightning.support.errors import InputError, nearest
 
@@ -67,7 +67,7 @@ class Sharing:
         weights = flatten(self.parameters.values())
         return ModelState(weights, flatten([weights.new_empty(0), *self.statistics.values()]))
 
-    def read_personal(self) -> Changes:
+    def read_personal(self) -> Extras:
         """The personal values that the model holds now, which a device starts with."""
         tensors = self.flat.parameters | self.flat.statistics if self._patterns else {}
         return {name: tensor.detach().clone() for name, tensor in tensors.items() if self.is_personal(name)}
@@ -76,31 +76,32 @@ class Sharing:
         """The shared entries of a vector that has one for each trainable parameter."""
         return self._parted(whole, self.flat.parameters)[0] if self._patterns else whole
 
-    def separated(self, whole: ModelState, changes: Changes) -> tuple[ModelState, Changes, Changes]:
+    def separated(self, whole: ModelState, changes: Extras) -> tuple[ModelState, Extras, Extras]:
         """Return a trained model's shared state, its shared changes, and all its personal values."""
         if self.sends_all:
             return whole, changes, {}
-        weights, own_weights = self._parted(whole.weights, self.flat.parameters)
-        statistics, own_statistics = self._parted(whole.statistics, self.flat.statistics)
-        own_changes = {name: value for name, value in changes.items() if self.is_personal(name)}
-        shared_changes = {name: value for name, value in changes.items() if name not in own_changes}
-        return ModelState(weights, statistics), shared_changes, own_weights | own_statistics | own_changes
+        weights, personal_weights = self._parted(whole.weights, self.flat.parameters)
+        statistics, personal_statistics = self._parted(whole.statistics, self.flat.statistics)
+        personal_changes = {name: value for name, value in changes.items() if self.is_personal(name)}
+        shared_changes = {name: value for name, value in changes.items() if name not in personal_changes}
+        personal = personal_weights | personal_statistics | personal_changes
+        return ModelState(weights, statistics), shared_changes, personal
 
-    def _parted(self, whole: Tensor, tensors: dict[str, Tensor]) -> tuple[Tensor, Changes]:
+    def _parted(self, whole: Tensor, tensors: dict[str, Tensor]) -> tuple[Tensor, Extras]:
         parts = dict(zip(tensors, _views(tensors.values(), whole), strict=True))
         shared = flatten([whole.new_empty(0), *self._shared_of(parts).values()])
         return shared, {name: part.clone() for name, part in parts.items() if self.is_personal(name)}
 
-    def joined(self, shared: ModelState, personal: Changes) -> tuple[ModelState, Changes]:
-        """Return the whole state of a device with these personal values, and those of them that no vector holds."""
+    def joined(self, shared: ModelState, personal: Extras) -> tuple[ModelState, Extras]:
+        """Return the whole state of a device with these personal values, and the extras among them."""
         if self.sends_all:
             return shared, {}
-        rest = dict(personal)
-        weights = self._filled(shared.weights, self.flat.parameters, rest)
-        return ModelState(weights, self._filled(shared.statistics, self.flat.statistics, rest)), rest
+        extras = dict(personal)
+        weights = self._filled(shared.weights, self.flat.parameters, extras)
+        return ModelState(weights, self._filled(shared.statistics, self.flat.statistics, extras)), extras
 
-    def _filled(self, shared: Tensor, tensors: dict[str, Tensor], personal: Changes) -> Tensor:
-        """Takes what it uses out of `personal`."""
+    def _filled(self, shared: Tensor, tensors: dict[str, Tensor], personal: Extras) -> Tensor:
+        """Return one whole vector. The personal values that go into it are removed from `personal`."""
         sent = self._shared_of(tensors)
         parts = dict(zip(sent, _views(sent.values(), shared), strict=True))
         for name in tensors.keys() - sent.keys():
