@@ -14,27 +14,31 @@ class FedNova(RoundCallback):
     that its gradients got, and multiplied by the mean of the a_k. The server is taken to know every device's steps.
     """
 
-    def __init__(self) -> None:
-        self.momentum = 0.0
+    keeps_momentum = False
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        local = pl_module.local
-        if local.optimizer is not None or local.proximal or (local.momentum and local.keep_optimizer_state):
+        if pl_module.local.optimizer is not None or pl_module.local.proximal:
             raise InputError(
-                "FedNova knows the weights of plain and momentum SGD only. Leave out model.local.optimizer, "
-                "model.local.proximal and model.local.keep_optimizer_state."
+                "FedNova knows the weights of plain and momentum SGD only. Leave out model.local.optimizer and "
+                "model.local.proximal."
             )
-        self.momentum = local.momentum
+        self.keeps_momentum = pl_module.local.keep_optimizer_state
 
-    def total_weight(self, steps: int) -> float:
+    def total_weight(self, record: Round, device: int) -> float:
         """a_k. Step i moves by the gradients so far, with the weights 1, m, m², and so on."""
-        return float(np.cumsum(self.momentum ** np.arange(steps)).sum())
+        momentum = record.local_momentum  # a scheduler may have set it, as OneCycleLR does
+        if momentum is None or (momentum and self.keeps_momentum):
+            raise InputError(
+                "FedNova needs one plain momentum, from rest in each round. Leave out "
+                "model.local.keep_optimizer_state, and give all of model.local.groups the same momentum."
+            )
+        return float(np.cumsum(momentum ** np.arange(record.steps_of(device))).sum())
 
     def on_after_local_training(self, record: Round) -> None:
         active = record.gather(record.active[record.held]).astype(bool)
         if not active.any():
             return
-        totals = np.array([self.total_weight(record.steps_of(device)) for device in record.devices])
+        totals = np.array([self.total_weight(record, device) for device in record.devices])
         mean_total = np.average(totals[active], weights=record.shares[active])
         for row, position in enumerate(record.held):
             if active[position]:

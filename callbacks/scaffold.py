@@ -31,18 +31,16 @@ class Scaffold(RoundCallback):
     def __init__(self) -> None:
         self.controls = DeviceState()  # c_k
         self.control = torch.zeros(())  # c = Σ q_k c_k, over the whole federation
-        self.momentum = 0.0
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         local = pl_module.local
         for setting in ("optimizer", "groups", "keep_optimizer_state"):
             if getattr(local, setting):
                 raise InputError(f"Scaffold needs SGD at one rate, from rest. Leave model.local.{setting} out.")
-        self.momentum = local.momentum
 
     def reach(self, record: Round, device: int) -> float:
         """How far a constant gradient of 1 moves a weight in a round: ηE, and further with momentum."""
-        momentum = self.momentum if record.rules >= 3 else 0.0  # a run resumes as it began
+        momentum = (record.local_momentum or 0.0) if record.rules >= 3 else 0.0  # a run resumes as it began
         velocities = np.cumsum(momentum ** np.arange(record.steps_of(device)))
         return float(velocities.sum()) * record.learning_rate
 

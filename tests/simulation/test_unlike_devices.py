@@ -10,6 +10,7 @@ from torch import nn, optim
 
 from callbacks.fednova import FedNova
 from callbacks.scaffold import Scaffold
+from callbacks.scaffold import Scaffold
 from tests.helpers import Keep, assert_identical, fit, play, quiet_trainer, wireless
 from tests.plain_loop import ENGINES, SIZES, assert_near, federated, plain_fedavg, two_layers
 from wfl_lightning import FederatedModule, InputError, LocalSGD, WflWarning
@@ -102,6 +103,19 @@ def test_fednova_gives_each_device_the_same_reach(momentum):
     plain, _ = plain_fedavg(two_layers(), make, 2, lambda _, k: steps[k], scale=lambda _, k: scales[k])
     assert_near(network.state_dict(), plain)
     assert rounds.records[0].bound.steps == 5
+
+
+def test_fednova_and_scaffold_take_the_momentum_that_a_scheduler_sets():
+    def trained(callback, **settings):
+        local = LocalSGD(learning_rate=0.1, full_batch=True, **settings)
+        return fit(two_layers(), [Participation(steps=[1, 2, 5]), callback()], 2, federated(), local=local)[0]
+
+    level = partial(torch.optim.lr_scheduler.CyclicLR, base_lr=0.1, max_lr=0.1, base_momentum=0.5, max_momentum=0.5)
+    for callback in (FedNova, Scaffold):
+        assert_near(trained(callback, scheduler=level).state_dict(), trained(callback, momentum=0.5).state_dict())
+    for group in ({"params": "2.*", "momentum": 0.1}, {"params": "*", "nesterov": True}):
+        with pytest.raises(InputError, match="one plain momentum"):
+            trained(FedNova, momentum=0.5, groups=[group])
 
 
 def test_the_chances_are_those_that_were_set():
