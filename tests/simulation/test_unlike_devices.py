@@ -10,7 +10,6 @@ from torch import nn, optim
 
 from callbacks.fednova import FedNova
 from callbacks.scaffold import Scaffold
-from callbacks.scaffold import Scaffold
 from tests.helpers import Keep, assert_identical, fit, play, quiet_trainer, wireless
 from tests.plain_loop import ENGINES, SIZES, assert_near, federated, plain_fedavg, two_layers
 from wfl_lightning import FederatedModule, InputError, LocalSGD, WflWarning

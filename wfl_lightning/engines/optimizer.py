@@ -251,7 +251,11 @@ def _takes_closure(optimizer: Optimizer) -> bool:
     """Whether to give its `step` a closure. Torch's own would only call it first, unless they need it."""
     arguments = inspect.signature(optimizer.step).parameters.values()
     has_place = any(argument.name == "closure" or argument.kind is argument.VAR_KEYWORD for argument in arguments)
-    return needs_closure(optimizer) or (has_place and not type(optimizer).__module__.startswith("torch.optim."))
+    return needs_closure(optimizer) or (has_place and not is_torchs_own(optimizer))
+
+
+def is_torchs_own(optimizer: Optimizer) -> bool:
+    return type(optimizer).__module__.startswith("torch.optim.")
 
 
 def needs_closure(optimizer: Optimizer) -> bool:

@@ -1,6 +1,6 @@
 """What the devices train: a fit's task, one device's job in a round, and its result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.losses import Loss
 from wfl_lightning.learning.schedule import Options
+from wfl_lightning.state.change_detection import reachable
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.freezing import batch_norms
 from wfl_lightning.state.vectors import ModelState
@@ -65,6 +66,11 @@ class Task:
             self.local.optimizer,
             *(number for table in global_hooks() for number in table),
         ]
+
+    def is_network_reached_from(self, roots: Iterable[Any]) -> bool:
+        """Whether they refer to a layer or a parameter of the network."""
+        parts = {id(part) for part in (*self.network.modules(), *self.network.parameters())}
+        return any(id(item) in parts for item in reachable(roots, are_data=True))
 
     def data_sources(self) -> list[Any]:
         """The data sets and collate functions, each once."""

@@ -6,12 +6,13 @@ from fnmatch import fnmatchcase
 import torch
 
 from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.engines.optimizer import needs_closure
+from wfl_lightning.engines.optimizer import is_torchs_own, needs_closure
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
 from wfl_lightning.learning.schedule import Options, Schedule, largest_rate
 from wfl_lightning.learning.task import Task, TrainingJob
 from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, first_line, nearest
 
 _MOST_ROUNDS_TRIED = 100_000
@@ -86,6 +87,13 @@ def _failure_of_a_step(task: Task, options: Options) -> Exception | None:
     except Exception as error:
         return error
     return None
+
+
+def has_own_optimizer(task: Task) -> bool:
+    """Whether the devices' optimiser is of a class that is not torch's."""
+    if task.local.optimizer is None:
+        return False
+    return not is_torchs_own(build_local_optimizer(task.local, FlatView(task.network, task.loss).parameters, 1.0))
 
 
 def beyond_theorem_1(task: Task, settings: FitSettings) -> list[str]:
