@@ -38,11 +38,12 @@ int main() {
                                         sizes[0] ? gradient.data() : nullptr, addresses.data(), outputs.data())});
       send(outputs);
     } else if (command == 'l') {
-      const bool takes_logits = receive<std::int64_t>()[0];
-      const auto targets = receive<std::int64_t>();
+      const auto loss = receive<double>();
+      const int samples = receive<std::int64_t>()[0];
+      const auto targets = receive<char>();
       std::vector<float> slopes(outputs.size());
-      send(std::vector<double>{wfl_loss(takes_logits, targets.size(), outputs.size() / targets.size(), outputs.data(),
-                                        targets.data(), slopes.data())});
+      send(std::vector<double>{
+          wfl_loss(loss.data(), samples, outputs.size() / samples, outputs.data(), targets.data(), slopes.data())});
       send(slopes);
     } else {
       send(std::vector<int>{wfl_backward(network, receive<float>().data(), weights.size())});

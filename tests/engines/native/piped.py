@@ -29,7 +29,7 @@ class Piped(Compiled):
         self.process = subprocess.Popen([*shlex.split(emulator), driver], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.send(b"", torch.from_numpy(program.plan), program.graph.constants)
 
-    def forward(self, state, inputs, gradient):
+    def forward(self, state, constants, inputs, gradient):
         training = gradient is not None
         given, self.state = self._with_masks(inputs), state
         self.shape = torch.Size([len(inputs), *self._program.graph.output_sides])
@@ -37,10 +37,11 @@ class Piped(Compiled):
         declined, outputs = self.receive(1, np.int32), self.receive(self.shape.numel())
         return None if declined else outputs.view(self.shape)
 
-    def plain_loss(self, targets, takes_logits):
-        self.send(b"l", torch.tensor([int(takes_logits)]), targets)
-        loss, slopes = self.receive(1, np.float64).item(), self.receive(self.shape.numel())
-        return None if math.isnan(loss) else (loss, slopes)
+    def plain_loss(self, loss, targets):
+        targets = loss.prepared(targets).flatten().view(torch.uint8)
+        self.send(b"l", torch.tensor(loss.plan(), dtype=torch.float64), torch.tensor(self.shape[:1]), targets)
+        value, slopes = self.receive(1, np.float64).item(), self.receive(self.shape.numel())
+        return None if math.isnan(value) else (value, slopes)
 
     def backward(self, to_outputs):
         self.send(b"b", to_outputs)

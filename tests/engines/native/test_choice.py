@@ -1,6 +1,9 @@
 import dataclasses
+import itertools
 import random
 import re
+import time
+import weakref
 from contextlib import nullcontext
 
 import numpy as np
@@ -143,7 +146,7 @@ def test_the_named_networks_can_be_traced(monkeypatch, make):
     monkeypatch.setattr(build, "library_for", lambda source, headers: None)  # compiling would take most of the time
     data = TensorDataset(torch.ones(2, 1, 28, 28), torch.arange(2))
     task = Task(make(), cross_entropy, LocalSGD(batch_size=2), 0, [Shard.whole(data)])
-    assert build.build_for(task).loss == "cross_entropy"
+    assert build.build_for(task).loss.kind == "cross_entropy"
 
 
 def test_auto_takes_a_network_and_leaves_it_as_it_was():
@@ -162,12 +165,19 @@ def test_auto_takes_a_network_and_leaves_it_as_it_was():
 @pytest.mark.parametrize(
     ("replaced", "reason"),
     [
-        ({"relu": Call(torch.sin)}, "calls sin"),
+        ({"relu": Call(torch.sin)}, r"calls sin, which the native engine does not have, in layer '2' \(Call\)"),
         ({"relu": Call(lambda x: x if x.max() < 99 else -x)}, "max does not leave one row"),
         ({"relu": Call(lambda x: x if x.detach().numpy().max() < 99 else -x)}, "numpy"),
         ({"relu": Call(lambda x: x if x.tolist() else -x)}, "tolist"),
         ({"relu": Call(lambda x: x if random.random() < 0.999 else -x)}, "random numbers from Python"),
         ({"relu": Call(lambda x, rng=np.random.default_rng(0): x * (rng.random() < 2))}, "random numbers from Python"),  # noqa: B008
+        ({"relu": Call(lambda x: x * (np.random.rand() < 2))}, "from Python or NumPy, in layer '2'"),  # noqa: NPY002
+        ({"relu": Call(lambda x: x * (np.random.default_rng().random() < 2))}, "from Python or NumPy, in layer '2'"),
+        ({"relu": Call(lambda x: x * (np.random.RandomState().rand() < 2))}, "from Python or NumPy, in layer '2'"),
+        ({"relu": Call(lambda x: x * (random.Random().random() < 2))}, "from Python or NumPy, in layer '2'"),
+        ({"relu": Call(lambda x: x * (torch.Generator().seed() > 0))}, "from Python or NumPy, in layer '2'"),
+        ({"relu": Call(lambda x: x * (time.time() > 0))}, "reads the clock, in layer '2'"),
+        ({"relu": Call(lambda x, calls=itertools.count(): x * (next(calls) < 99))}, "an iterator.*layer '2'"),  # noqa: B008
         ({"relu": Call(lambda x: x + 1e-9 * torch.randn_like(x))}, "random numbers with randn_like"),
         ({"relu": Call(lambda x: x - x[0])}, "picks one sample"),
         ({"relu": Call(lambda x: torch.max(x, x.tanh()))}, "maximum of two tensors"),
@@ -183,11 +193,11 @@ def test_auto_takes_a_network_and_leaves_it_as_it_was():
         ({"relu": Call(lambda x: x + x.flip(0))}, "different samples"),
         ({"relu": Call(lambda x: x + 1e-9 * x.detach())}, "stops or replaces a gradient"),
         ({"relu": Call(clipped_unseen)}, "stops or replaces a gradient"),
-        ({"relu": Call(Reversed.apply)}, "gradient of its own making"),
+        ({"relu": Call(Reversed.apply)}, "gradient of its own making.*layer '2'"),
         ({"relu": Call(with_hook)}, "register_hook"),
         ({"relu": Call(lambda x: (x[:, :2].mul_(2), x)[1])}, "another view"),
         ({"relu": Counting()}, "changes '2.calls'"),
-        ({"relu": recording([])}, "a counter or a list"),
+        ({"relu": recording([])}, "a counter or a list, in layer '2'"),
         ({"conv": Standardised(2, 4, 3, padding=1)}, "computes with its weights"),
         ({"conv": nn.ConvTranspose2d(2, 4, 3, padding=1)}, "transposed"),
         ({"norm": nn.BatchNorm2d(4, momentum=None)}, "such as a counter"),
@@ -251,6 +261,9 @@ def test_other_fits_are_declined():
         return cross_entropy(outputs, targets) + 1e-9 * task.network[0].weight.square().sum()
 
     assert_declined(dataclasses.replace(task, loss=with_penalty), "the loss refers to the network")
+    hidden = weakref.WeakValueDictionary({"bias": task.network[5].bias})
+    by_another_route = dataclasses.replace(task, loss=lambda *pair: cross_entropy(*pair) + hidden["bias"].sum())
+    assert_declined(by_another_route, "the loss refers to the network's '5.bias'")
     assert_declined(dataclasses.replace(task, bfloat16=True), "bf16")
     assert_declined(task, "model.batched", batched=True)
 

@@ -247,6 +247,14 @@ def test_torchvisions_frozen_batch_norm_and_the_logarithm_of_a_softmax(compile_c
     case.check_declined(state, (1e4 * inputs, targets))  # some probabilities are then zero
 
 
+def test_a_logsumexp_is_exact_beside_a_masked_class(compile_case):
+    def normalised(x):
+        masked = x + torch.tensor([-1e9, 0, 0, 0, 0], dtype=x.dtype)
+        return (masked - masked.logsumexp(1, keepdim=True))[:, 1:]
+
+    compile_case(nn.Sequential(nn.Linear(4, 5), Call(normalised)), (4,), functional.nll_loss).check(6)
+
+
 def test_a_first_layer_with_few_channels(compile_case):
     shape = (2, 10, 12)  # with AVX-512, two pixels then share a vector
     case = compile_case(with_head(shape, nn.Conv2d(2, 6, 5, padding=(2, 1)), nn.ReLU(), nn.MaxPool2d(3, 2)), shape)

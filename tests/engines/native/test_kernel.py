@@ -129,6 +129,54 @@ def test_a_layer_that_is_patched_in_mid_fit_is_followed(same_as_torch, monkeypat
     assert same_as_torch(seeded_network, callbacks=[Patch()]) == 2 * 3 * 3
 
 
+class Scaled(nn.Module):
+    """Its outputs depend on four kinds of value that no flat vector holds."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.frozen, self.head = nn.Linear(72, 8).requires_grad_(False), nn.Linear(8, 3)
+        self.register_buffer("mask", torch.ones(8, dtype=torch.bool))
+        self.array, self.shift = np.ones(1), torch.zeros(8)
+
+    def forward(self, images):
+        hidden = self.frozen(images.flatten(1)).relu() * self.mask * float(self.array[0] + 1)
+        return self.head(hidden + self.shift)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda net: net.frozen.weight.data.mul_(-0.5),
+        lambda net: net.mask.copy_(net.mask.roll(1) & (torch.arange(8) > 0)),
+        lambda net: net.array.__imul__(2),
+        lambda net: net.shift.add_(0.5),  # a sum with zeros is not even in the graph
+    ],
+    ids=["frozen layer", "mask", "array", "zeros"],
+)
+def test_a_constant_that_is_changed_in_place_is_followed(same_as_torch, change):
+    class Change(lightning.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            change(module.network)
+
+    same_as_torch(Scaled, callbacks=[Change()], workers=1)
+
+
+def test_a_devices_own_values_are_used_until_the_next_load():
+    task, batch = task_for(Scaled()), (IMAGES[:7], LABELS[:7])
+    engines = [choose_engine(task, name).create(task) for name in ("native", "torch")]
+    found = []
+    for engine in engines:
+        with engine.model.borrowed():
+            for own in ({"frozen.bias": torch.ones(8)}, {}):
+                for training, step in ((False, engine.predict), (True, engine.gradient)):
+                    engine.load(engine.model.flat.read(), training)
+                    engine.load_own(own)
+                    found.append(step(batch))
+    torch.testing.assert_close(found[:4], found[4:])
+    assert not torch.allclose(found[0], found[2])
+
+
 @pytest.mark.parametrize(
     "batch",
     [

@@ -1,1 +1,1 @@
-"""The native engine: a chain of stock layers, compiled from the C++ in `cpp/` for its shapes and this processor."""
+"""The native engine: a traced network, compiled from the C++ in `cpp/` for its shapes and this processor."""

@@ -1,15 +1,18 @@
 """From a task to a compiled library: tracing, generating code and compiling."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.native.codegen import Program, write_source
+from wfl_lightning.engines.native.codegen import PlannedGraph, write_source
 from wfl_lightning.engines.native.convolutions import why_torch_is_faster
 from wfl_lightning.engines.native.graph import Declined
-from wfl_lightning.engines.native.trace import LossKind, trace_thoroughly
+from wfl_lightning.engines.native.losses import PlainLoss, gives_torchs_bits
+from wfl_lightning.engines.native.runtime import compiled_loss
+from wfl_lightning.engines.native.trace import trace_thoroughly
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task
 from wfl_lightning.support.compiler import CannotCompile, library_for
@@ -23,9 +26,10 @@ class Build(NamedTuple):
     """What a process needs to run a task natively."""
 
     library: Path
-    training: Program
-    evaluation: Program
-    loss: LossKind
+    training: PlannedGraph
+    evaluation: PlannedGraph
+    loss: PlainLoss | None
+    """None leaves the loss to PyTorch."""
     samples: int
     """The size of the batch that was traced."""
 
@@ -41,7 +45,7 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
     """Raises `Declined` with the reason if the native engine cannot run the task."""
     if task.bfloat16:
         raise Declined("it needs float32, and the precision is bf16-mixed")
-    model, samples = BorrowedModel(task), _usual_batch_size(task)
+    model, samples = BorrowedModel(task), task.local.largest_batch(max(map(len, task.devices)))
     with model.borrowed():
         state = model.flat.read()
         try:
@@ -55,12 +59,8 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
         raise Declined(slower)
     source, (training, evaluation) = write_source([trained.graph, evaluated.graph])
     try:
-        return Build(library_for(source, HEADERS), training, evaluation, trained.loss, samples)
+        library = library_for(source, HEADERS)
     except CannotCompile as reason:
         raise Declined(str(reason)) from reason
-
-
-def _usual_batch_size(task: Task) -> int:
-    if task.local.epochs is None:
-        return task.local.batch_size
-    return min(task.local.batch_size, max(map(len, task.devices)))
+    is_exact = trained.loss is not None and gives_torchs_bits(trained.loss, partial(compiled_loss, library))
+    return Build(library, training, evaluation, trained.loss if is_exact else None, samples)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native.graph import (
+    Activation,
     Declined,
     Graph,
     Input,
     Node,
     Operation,
+    Pair,
     Reshape,
     Shape,
     Space,
@@ -69,7 +71,7 @@ def shape_of(sides: Sequence[int]) -> Shape:
     return Shape(sides[0], math.prod(sides[1:-1]), sides[-1])
 
 
-class Builder:
+class GraphBuilder:
     def __init__(self, flat: FlatView, inputs: Tensor, clamp_slopes: dict[str, float]) -> None:
         self.samples, self.clamp_slopes = len(inputs), clamp_slopes
         self.nodes: list[Node] = []
@@ -90,6 +92,9 @@ class Builder:
         if isinstance(meaning, Stale):
             raise Declined(meaning.reason)
         return meaning
+
+    def knows(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._meanings
 
     def note(self, tensor: Tensor, meaning: Meaning) -> None:
         self._meanings[id(tensor)] = tensor, meaning
@@ -159,3 +164,24 @@ class Builder:
             raise Declined("its outputs do not come from the samples")
         constants = torch.cat([torch.empty(0, dtype=torch.float32), *self._constants]).detach()
         return Graph(tuple(self.nodes), self.node(outputs), tuple(outputs.shape[1:]), constants)
+
+
+Rule = Callable[..., int]
+"""Gets the builder, the operator's result and then its arguments. Returns the node that stands for the result."""
+
+
+def as_pair(values: Sequence[int] | int) -> Pair:
+    return (values, values) if isinstance(values, int) else (values[0], values[-1])
+
+
+def sample_shape(tensor: Tensor) -> Shape:
+    return shape_of(tensor.shape[1:])
+
+
+def affine(b: GraphBuilder, node: int, factor: float, offset: float = 0.0) -> int:
+    return node if (factor, offset) == (1, 0) else b.add(Activation("affine", factor, offset), node)
+
+
+def leaky_relu(slope: float, slope_at_zero: float) -> Activation:
+    is_plain = slope == slope_at_zero == 0
+    return Activation("relu") if is_plain else Activation("leaky_relu", slope, c=slope_at_zero)

@@ -17,18 +17,18 @@ from wfl_lightning.engines.native import graph
 from wfl_lightning.engines.native.convolutions import choose_method
 from wfl_lightning.engines.native.fuse import Block, fused
 from wfl_lightning.engines.native.graph import Activation, Graph, Node, Shape, Stored, Window
-from wfl_lightning.engines.native.layout import Layout, channels_last, in_order, padded_pitch
+from wfl_lightning.engines.native.layout import SampleLayout, channels_last, in_order, padded_pitch
 
 _HEADERS = {
     **{name: name.lower() for name in ("Dense", "Block", "Direct", "Banded", "Winograd", "Unfolded", "Depthwise")},
-    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Softmax", "Logarithm"), "elementwise"),
+    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Softmax", "LogSumExp", "Logarithm"), "elementwise"),
     **dict.fromkeys(("Gather", "Flatten"), "rearranging"),
     **dict.fromkeys(("AveragePool", "Maximum"), "windows"),
 }
 _LARGEST_UNROLLED_WINDOW = 4
 
 
-class Program(NamedTuple):
+class PlannedGraph(NamedTuple):
     graph: Graph
     plan: NDArray[np.float64]
     inputs_channels_last: bool
@@ -45,11 +45,11 @@ class _Value(NamedTuple):
     """What a node gives. Reshaping and rearranging change only its layout, until a stage needs another."""
 
     buffer: int
-    layout: Layout
+    layout: SampleLayout
     needs_gradient: bool
 
 
-def write_source(graphs: Sequence[Graph]) -> tuple[str, list[Program]]:
+def write_source(graphs: Sequence[Graph]) -> tuple[str, list[PlannedGraph]]:
     """Return the source of one library that runs all the graphs, and a program for each."""
     writers = [_Writer(each) for each in graphs]
     kinds = sorted({stage.kind for writer in writers for stage in writer.stages})
@@ -63,7 +63,7 @@ def write_source(graphs: Sequence[Graph]) -> tuple[str, list[Program]]:
         "",
     ]
     programs = [
-        Program(each, writer.plan(kinds), writer.inputs_channels_last)
+        PlannedGraph(each, writer.plan(kinds), writer.inputs_channels_last)
         for each, writer in zip(graphs, writers, strict=True)
     ]
     return "\n".join(lines), programs
@@ -102,7 +102,7 @@ class _Writer:
     def _write(self, node: Node) -> _Value:
         operation, source, padded = node.operation, self._values[node.inputs[0]], channels_last(node.shape)
 
-        def stage(kind: str, layout: Layout, sources: list[_Value], *numbers: float) -> _Value:
+        def stage(kind: str, layout: SampleLayout, sources: list[_Value], *numbers: float) -> _Value:
             return self._add(kind, layout, node.needs_gradient, sources, numbers)
 
         match operation:
@@ -110,7 +110,7 @@ class _Writer:
                 return source
             case graph.Rearrange(origins):
                 positions = np.append(source.layout.positions, -1)[list(origins)]
-                return source._replace(layout=Layout(positions, source.layout.size))
+                return source._replace(layout=SampleLayout(positions, source.layout.size))
             case graph.Dense(weight, bias, row_for_each_output):
                 if not source.layout.is_in_order():
                     source = self._gather(source, in_order(Shape(len(source.layout.positions))))
@@ -136,6 +136,10 @@ class _Writer:
             case graph.Softmax(logarithmic):
                 source = self._padded(node.inputs[0])
                 return stage("Softmax", padded, [source], node.shape.channels, padded.size, logarithmic)
+            case graph.LogSumExp():
+                source = self._padded(node.inputs[0])
+                features, pitches = len(source.layout.positions), (source.layout.size, padded.size)
+                return stage("LogSumExp", padded, [source], features, *pitches)
             case graph.Logarithm():
                 layout = in_order(node.shape)  # with no padding, which may hold zeros
                 return stage("Logarithm", layout, [self._laid_out(source, layout)], layout.size)
@@ -180,17 +184,17 @@ class _Writer:
     def _padded(self, number: int) -> _Value:
         return self._laid_out(self._values[number], channels_last(self._nodes[number].shape))
 
-    def _laid_out(self, value: _Value, layout: Layout) -> _Value:
+    def _laid_out(self, value: _Value, layout: SampleLayout) -> _Value:
         return value if value.layout.same_as(layout) else self._gather(value, layout)
 
-    def _gather(self, value: _Value, layout: Layout) -> _Value:
+    def _gather(self, value: _Value, layout: SampleLayout) -> _Value:
         count, *sources = layout.table(value.layout.positions)
-        if sizes := Layout(np.array(sources), value.layout.size).as_channels_last():
+        if sizes := SampleLayout(np.array(sources), value.layout.size).as_channels_last():
             return self._add("Flatten", layout, value.needs_gradient, [value], sizes)
         return self._add("Gather", layout, value.needs_gradient, [value], [value.layout.size, count, *sources])
 
     def _add(
-        self, kind: str, layout: Layout, needs_gradient: bool, sources: list[_Value], numbers: Sequence[float]
+        self, kind: str, layout: SampleLayout, needs_gradient: bool, sources: list[_Value], numbers: Sequence[float]
     ) -> _Value:
         other = sources[1].buffer if len(sources) > 1 else -1
         self.stages.append(_Stage(kind, [layout.size, needs_gradient, sources[0].buffer, other], numbers))

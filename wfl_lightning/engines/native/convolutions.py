@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from wfl_lightning.engines.native.graph import Convolution, Dense, Graph, Shape
+from wfl_lightning.engines.native.graph import Convolution, Graph, Shape
 from wfl_lightning.engines.native.layout import padded_pitch
 
 _WINOGRAD_FILTERS = ((3, 3), (5, 5), (1, 3), (1, 5))
@@ -45,10 +45,8 @@ def choose_method(convolution: Convolution, inputs: Shape, outputs: Shape, propa
 
 def why_torch_is_faster(graph: Graph, samples: int) -> str | None:
     """The reason, as a clause, if PyTorch is likely to be the faster on this graph."""
-    products = narrow_copies = 0
+    narrow_copies = 0
     for node in graph.nodes:
-        if isinstance(node.operation, Dense | Convolution):
-            products += node.operation.weight.size * node.shape.pixels
         if not isinstance(convolution := node.operation, Convolution):
             continue
         source, taps = graph.nodes[node.inputs[0]], math.prod(convolution.window.size)
@@ -58,7 +56,7 @@ def why_torch_is_faster(graph: Graph, samples: int) -> str | None:
             return f"PyTorch is faster on filters this large with batches of {samples}"  # each step transforms them
         if method == "Unfolded" and taps > 1 and source.shape.channels // convolution.groups <= _NARROW_GROUP:
             narrow_copies += node.shape.pixels * convolution.groups * taps
-    if narrow_copies * _PRODUCTS_TO_PAY_FOR_A_COPY > products:
+    if narrow_copies * _PRODUCTS_TO_PAY_FOR_A_COPY > graph.products():
         return "PyTorch is faster where narrow grouped or dilated convolutions do this much of the work"
     return None
 

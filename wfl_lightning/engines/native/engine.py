@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine, Trained, TrainingJob
 from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.native.at_once import AtOnce, can_train_at_once
 from wfl_lightning.engines.native.build import Build
-from wfl_lightning.engines.native.graph import Declined
-from wfl_lightning.engines.native.obstacles import library_code
+from wfl_lightning.engines.native.obstacles import backward_steps
+from wfl_lightning.engines.native.retracing import Retracer, for_torch
 from wfl_lightning.engines.native.runtime import Compiled
-from wfl_lightning.engines.native.trace import trace
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.losses import scalar_loss
+from wfl_lightning.learning.schedule import Options
 from wfl_lightning.state.snapshot import Changes
 from wfl_lightning.state.vectors import CACHED_VALUES, ModelState, empty_like
 from wfl_lightning.support.compiler import say_once
@@ -28,25 +30,21 @@ _STEPS_WORTH_A_REMARK = 20
 
 
 class NativeEngine(Engine):
-    """PyTorch takes the steps that the C++ declines, such as those that are not finite.
-
-    A network may act differently on a batch of another size. So it is traced again for each size that it meets, and
-    PyTorch also takes the batches whose graph is not the compiled one.
-    """
+    """PyTorch takes the steps that the C++ declines: those that are not finite, or whose graph is another."""
 
     def __init__(self, model: BorrowedModel, build: Build) -> None:
         super().__init__(model)
-        self._build, self._fallback = build, EagerEngine(model)
+        self._build, self._fallback, self._retracer = build, EagerEngine(model), Retracer(model, build)
         weights, statistics = model.flat.read()
-        self._programs = {True: build.training, False: build.evaluation}
+        sizes = len(weights), len(statistics)
         self._compiled = {
-            training: Compiled(build.library, program, (len(weights), len(statistics)))
-            for training, program in self._programs.items()
+            True: Compiled(build.library, build.training, sizes),
+            False: Compiled(build.library, build.evaluation, sizes),
         }
+        self._at_once = AtOnce(model, build, self._retracer, sizes) if can_train_at_once(model.task, build) else None
+        self._parameter_ids = set(map(id, model.flat.parameters.values()))
         self._sample_size = build.training.graph.nodes[0].shape.size
-        self._may_draw = bool(self._compiled[True].masks) or build.loss == "other"
-        self._library_code = library_code(model)
-        self._same_graph = {(True, build.samples): True, (False, build.samples): True}
+        self._may_draw = bool(self._compiled[True].masks) or build.loss is None
         self._native_steps = self._torch_steps = 0
         self._last_round: int | None = None
         # Every step's gradient goes to the same pages, unless a user's optimiser might hold on to the last one.
@@ -58,20 +56,54 @@ class NativeEngine(Engine):
         """Those that were loaded, as the training steps since then have left them."""
         return self._state.statistics
 
+    @property
+    def trains_at_once(self) -> bool:
+        return self._at_once is not None
+
+    def train_at_once(
+        self,
+        round_number: int,
+        devices: NDArray[np.int64],
+        steps: NDArray[np.int64],
+        learning_rate: float,
+        options: Options | None,
+        received: Tensor,
+        models: Tensor,
+        statistics: Tensor,
+        threads: int,
+    ) -> NDArray[np.float64]:
+        if self._at_once is None or not steps.any():
+            return np.full(len(devices), np.nan)
+        self._retracer.notice_changes()
+        local = self.task.local
+        settings = {"lr": learning_rate, "momentum": local.momentum, "weight_decay": local.weight_decay}
+        if options is not None and not local.is_plain_sgd:
+            settings |= {name: value for name, value in options[0].items() if name in settings}
+        descent = [*map(float, settings.values()), local.proximal]
+        return self._at_once.train(round_number, devices, steps, descent, (received, models, statistics), threads)
+
     def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
-        self._notice_patches()
+        self._retracer.notice_changes()
         self._hold(state, training)
+        self._rest = rest
+        if not rest and (self._build.loss is None or not training):
+            self.model.flat.write(state)  # the user's loss and metrics may look there
+
+    def load_own(self, own: Changes | None) -> None:
+        self._own = own
 
     def _hold(self, state: ModelState, training: bool) -> None:
         self._state = ModelState(state.weights, state.statistics.clone())  # a training step updates the statistics
         self._state_fits = self._compiled[training].takes_state(self._state)
-        if self._build.loss == "other":
+        # Values outside the flat vectors, which only PyTorch can compute with.
+        self._rest, self._own = None, None
+        if self._build.loss is None or not training:
             self.model.set_mode(training)
 
-    def _notice_patches(self) -> None:
-        """Trace again if a function of torch, or a method of a layer's class, has been replaced."""
-        if (code := library_code(self.model)) != self._library_code:
-            self._library_code, self._same_graph = code, {}
+    def _on_torch(self, training: bool) -> EagerEngine:
+        self._fallback.load(self._state, training, self._rest)
+        self._fallback.load_own(self._own)
+        return self._fallback
 
     def gradient(self, batch: Batch, room: Tensor | None = None) -> tuple[float, Tensor]:
         generator = torch.get_rng_state() if self._may_draw else None
@@ -81,10 +113,10 @@ class NativeEngine(Engine):
         if generator is not None:
             torch.set_rng_state(generator)
         self._seed_now()
-        self._fallback.load(self._state, training=True)
-        loss, gradient = self._fallback.gradient(self._for_torch(batch))
-        self._state.statistics.copy_(self.model.flat.read().statistics)
-        self._count_step_on_torch(loss)
+        loss, gradient = self._on_torch(training=True).gradient(for_torch(self.task, batch))
+        if not (self._rest or self._own):
+            self._state.statistics.copy_(self.model.flat.read().statistics)
+            self._count_step_on_torch(loss)
         return loss, gradient
 
     def predict(self, batch: Batch) -> Any:
@@ -93,30 +125,36 @@ class NativeEngine(Engine):
             return outputs
         if generator is not None:
             torch.set_rng_state(generator)
-        self._fallback.load(self._state, training=False)
-        return self._fallback.predict(self._for_torch(batch))
+        return self._on_torch(training=False).predict(for_torch(self.task, batch))
 
     def native_outputs(self, batch: Batch) -> Tensor | None:
         """As `predict`, or None if the C++ declines."""
-        return self._forward(batch, gradient=None)
-
-    def _forward(self, batch: Batch, gradient: Tensor | None) -> Tensor | None:
-        training = gradient is not None
-        compiled = self._compiled[training]
-        if not (self._state_fits and compiled.takes_inputs(batch[0]) and self.has_same_graph(batch, training)):
+        if not self._takes(batch, training=False) or not (variant := self._retracer.variant(self._state, batch, False)):
             return None
-        return compiled.forward(self._state, batch[0], gradient)
+        return self._compiled[False].forward(self._state, variant.constants, batch[0], None)
 
     def native_gradient(self, batch: Batch, room: Tensor | None = None) -> tuple[float, Tensor] | None:
         """As `gradient`, or None if the C++ declines, with the statistics unchanged. It may write into `room`."""
-        if (outputs := self._forward(batch, empty_like(self._state.weights) if room is None else room)) is None:
+        if not self._takes(batch, training=True) or not (variant := self._retracer.variant(self._state, batch, True)):
             return None
-        compiled, kind = self._compiled[True], self._build.loss
-        plain = None if kind == "other" else compiled.plain_loss(batch[1], takes_logits=kind == "cross_entropy")
-        loss, to_outputs = plain or self._loss_in_torch(outputs, batch[1])
+        compiled, (inputs, targets) = self._compiled[True], batch
+        room = empty_like(self._state.weights) if room is None else room
+        if (outputs := compiled.forward(self._state, variant.constants, inputs, room)) is None:
+            return None
+        plain = None
+        if variant.loss is not None and variant.loss.takes(targets, inputs.shape[0]):
+            plain = compiled.plain_loss(variant.loss, targets)
+        loss, to_outputs = plain or self._loss_in_torch(outputs, targets)
         if to_outputs is None or not math.isfinite(loss) or (gradient := compiled.backward(to_outputs)) is None:
             return None
         return loss, gradient
+
+    def _takes(self, batch: Batch, training: bool) -> bool:
+        return self._state_fits and not (self._rest or self._own) and self._compiled[training].takes_inputs(batch[0])
+
+    def has_same_graph(self, batch: Batch, training: bool) -> bool:
+        """Whether the compiled graph is what the network runs on a batch of this size."""
+        return self._retracer.variant(self._state, batch, training) is not None
 
     def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
         return self.model.batch_in_any_layout(shard, positions, rng)
@@ -132,26 +170,14 @@ class NativeEngine(Engine):
         return zip(inputs.split_with_sizes(sizes), targets.split_with_sizes(sizes), strict=True)
 
     def _loss_in_torch(self, outputs: Tensor, targets: Any) -> tuple[float, Tensor | None]:
+        """Return the loss and its gradient at the outputs. None, if some gradient goes past them to the weights."""
         leaf = outputs.detach().requires_grad_()
         with torch.enable_grad():
             loss = scalar_loss(self.model.loss, leaf.clone(), targets)  # a copy, which the loss may change in place
-            loss.backward()
+        if any(id(getattr(step, "variable", None)) in self._parameter_ids for step in backward_steps(loss)):
+            return loss.item(), None
+        loss.backward()
         return loss.item(), leaf.grad
-
-    def has_same_graph(self, batch: Batch, training: bool) -> bool:
-        """Whether the compiled graph is what the network runs on a batch of this size."""
-        key = training, batch[0].shape[0]
-        if key not in self._same_graph:
-            inputs, targets = self._for_torch(batch)
-            if self._build.loss != "other":  # the answer is for the size, whatever this batch's targets are
-                targets = torch.zeros(len(inputs), dtype=torch.int64)
-            try:
-                found = trace(self.model, self._state, (inputs, targets), training)
-                same_loss = not training or self._build.loss in ("other", found.loss)
-                self._same_graph[key] = same_loss and found.graph.same_as(self._programs[training].graph)
-            except Declined:
-                self._same_graph[key] = False
-        return self._same_graph[key]
 
     def _count_step_on_torch(self, loss: float) -> None:
         if math.isfinite(loss):  # a run that diverges is reported as that
@@ -179,19 +205,11 @@ class NativeEngine(Engine):
             (stack, job), self._unseeded = self._unseeded, None
             stack.enter_context(super()._seeded(job))
 
-    def _for_torch(self, batch: Batch) -> Batch:
-        """With images in the memory layout that the torch engine gives them."""
-        inputs, targets = batch
-        if isinstance(inputs, Tensor) and inputs.ndim == 4:
-            layout = torch.channels_last if self.task.channels_last else torch.contiguous_format
-            inputs = inputs.clone(memory_format=layout)
-        return inputs, targets
-
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
         [job] = jobs
         if job.round_number != self._last_round:  # no callback runs between a round's devices
             self._last_round = job.round_number
-            self._notice_patches()
+            self._retracer.notice_changes()
         weights, statistics = job.start
         self._hold(ModelState(empty_like(weights).copy_(weights), statistics), training=True)
         return [self._state.weights]

@@ -16,6 +16,13 @@ class Declined(Exception):
     """The native engine cannot do this exactly. The message says why, as a clause."""
 
 
+def is_plain(value: object, dtype: torch.dtype, shape: tuple[int, ...]) -> bool:
+    """Whether it is an ordinary tensor on the CPU, of this type and shape."""
+    if type(value) is not Tensor:
+        return False
+    return value.is_cpu and value.layout == torch.strided and value.dtype == dtype and value.shape == shape
+
+
 class Shape(NamedTuple):
     """That of one sample. Plain features are channels of one pixel, and a sequence is one row."""
 
@@ -190,6 +197,11 @@ class Softmax(Operation):
 
 
 @dataclass(frozen=True)
+class LogSumExp(Operation):
+    pass
+
+
+@dataclass(frozen=True)
 class Logarithm(Operation):
     pass
 
@@ -219,6 +231,11 @@ class Graph:
 
     def same_as(self, other: "Graph") -> bool:
         return self == other and torch.equal(self.constants, other.constants)
+
+    def products(self) -> int:
+        """The multiplications of one sample's dense layers and convolutions."""
+        layers = [node for node in self.nodes if isinstance(node.operation, Dense | Convolution)]
+        return sum(node.operation.stored()[0].size * node.shape.pixels for node in layers)
 
     def live(self) -> list[int]:
         """The nodes that the output depends on, in order."""

@@ -10,13 +10,13 @@ from wfl_lightning.engines.native.graph import Shape
 _VECTOR = 8
 
 
-class Layout(NamedTuple):
+class SampleLayout(NamedTuple):
     positions: NDArray[np.int64]
     """For each value in PyTorch's order, its position. -1 stands for a zero that is stored nowhere."""
     size: int
     """From one sample to the next."""
 
-    def same_as(self, other: "Layout") -> bool:
+    def same_as(self, other: "SampleLayout") -> bool:
         return self.size == other.size and np.array_equal(self.positions, other.positions)
 
     def is_in_order(self) -> bool:
@@ -44,16 +44,16 @@ def padded_pitch(shape: Shape) -> int:
     return -(-shape.channels // _VECTOR) * _VECTOR
 
 
-def channels_last(shape: Shape, pitch: int | None = None) -> Layout:
+def channels_last(shape: Shape, pitch: int | None = None) -> SampleLayout:
     """Return the layout with each pixel's channels side by side.
 
     `pitch` leads from one pixel to the next, and is the padded one unless it is given.
     """
     pitch = pitch or padded_pitch(shape)
     positions = np.arange(shape.channels)[:, None] + pitch * np.arange(shape.pixels)
-    return Layout(positions.ravel(), pitch * shape.pixels)
+    return SampleLayout(positions.ravel(), pitch * shape.pixels)
 
 
-def in_order(shape: Shape) -> Layout:
+def in_order(shape: Shape) -> SampleLayout:
     """PyTorch's own."""
-    return Layout(np.arange(shape.size), shape.size)
+    return SampleLayout(np.arange(shape.size), shape.size)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wfl_lightning.engines.native.builder import Builder, Computed, Constant, FlatPart, Signs, Stale, shape_of
+from wfl_lightning.engines.native.builder import Computed, Constant, FlatPart, GraphBuilder, Signs, Stale, shape_of
 from wfl_lightning.engines.native.graph import Declined, Mask, Rearrange, Space
 from wfl_lightning.engines.native.operators import MOVES, RULES
 from wfl_lightning.engines.native.operators.activations import COMPARISONS, NOT_A_RELU, SELECTIONS
@@ -42,15 +42,20 @@ class Lowering:
     """`follow` raises `Declined` at the first call that the graph cannot express."""
 
     def __init__(self, flat: FlatView, inputs: Tensor, training: bool) -> None:
-        self.builder, self._training = Builder(flat, inputs, _clamp_slopes()), training
+        self.builder, self._training = GraphBuilder(flat, inputs, _clamp_slopes()), training
         norms = [layer for layer in flat.layers.values() if isinstance(layer, NormLayer)]
         # BatchNorm counts its batches, but reads the count only when it has no momentum.
         self._idle_counters = {id(norm.num_batches_tracked) for norm in norms if norm.momentum is not None}
+        self.constants_read: dict[int, Tensor] = {}
+        """By id, the tensors that the pass read but did not make, other than the inputs and the flat vectors."""
 
     def follow(self, operator: Any, arguments: tuple[Any, ...], options: dict[str, Any], result: Any) -> None:
         builder, spelt = self.builder, operator.overloadpacket.__name__
         name, in_place = spelt.removesuffix("_"), spelt.endswith("_")
         tensors = tensors_among((arguments, options))
+        for tensor in tensors:
+            if not builder.knows(tensor) and id(tensor) not in self._idle_counters:
+                self.constants_read[id(tensor)] = tensor
         if operator.namespace == "profiler":  # as DataParallel calls it
             return
         if operator.namespace != "aten" or "out" in options:

@@ -3,18 +3,25 @@
 import ctypes
 import math
 import weakref
+from array import array
+from collections.abc import Sequence
 from ctypes import c_double, c_int, c_int64, c_void_p
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from wfl_lightning.engines.native.codegen import Program
-from wfl_lightning.engines.native.graph import Input, Mask
+from wfl_lightning.engines.native.codegen import PlannedGraph
+from wfl_lightning.engines.native.graph import Input, Mask, is_plain
+from wfl_lightning.engines.native.losses import PlainLoss
 from wfl_lightning.engines.native.masks import draw_mask
 from wfl_lightning.state.vectors import ModelState
+from wfl_lightning.support.compiler import load
+from wfl_lightning.support.streams import Integers
 
 _DONE, _DECLINED, _OUT_OF_MEMORY = range(3)
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
@@ -22,17 +29,40 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "wfl_destroy": (None, [c_void_p]),
     "wfl_forward": (c_int, [c_void_p, c_int, *[c_void_p] * 6]),
     "wfl_backward": (c_int, [c_void_p, c_void_p, c_int64]),
-    "wfl_loss": (c_double, [c_int, c_int, c_int, c_void_p, c_void_p, c_void_p]),
+    "wfl_loss": (c_double, [c_void_p, c_int, c_int, c_void_p, c_void_p, c_void_p]),
+    "wfl_train": (c_int, [c_void_p] * 3),
 }
 
 
 @cache
 def _loaded(path: Path) -> ctypes.CDLL:
-    library = ctypes.CDLL(str(path))
-    for name, (result, arguments) in _SIGNATURES.items():
-        function = getattr(library, name)
-        function.restype, function.argtypes = result, arguments
-    return library
+    return load(path, _SIGNATURES)
+
+
+def compiled_loss(library: Path, loss: PlainLoss, outputs: Tensor, targets: Tensor, slopes: Tensor) -> float:
+    """Return the loss of targets that it `takes`, and write its gradient into `slopes`. NaN leaves it to PyTorch."""
+    samples, targets = outputs.shape[0], loss.prepared(targets)
+    addresses = outputs.data_ptr(), targets.data_ptr(), slopes.data_ptr()
+    return float(_loaded(library).wfl_loss(_doubles(loss.plan()), samples, outputs.numel() // samples, *addresses))
+
+
+def _doubles(numbers: Sequence[float]) -> bytes:
+    return array("d", numbers).tobytes()
+
+
+class Devices(NamedTuple):
+    """The contiguous arrays of some devices that train in one call, as cpp/training.h describes them."""
+
+    steps: Integers
+    batch_sizes: Integers
+    samples: Integers
+    inputs: Tensor
+    targets: Tensor
+    constants: Tensor
+    received: NDArray[np.float32]
+    models: NDArray[np.float32]
+    statistics: NDArray[np.float32]
+    losses: NDArray[np.float64]
 
 
 class Compiled:
@@ -42,8 +72,8 @@ class Compiled:
         sizes: Those of the weights and the statistics that the program was traced with.
     """
 
-    def __init__(self, library: Path, program: Program, sizes: tuple[int, int]) -> None:
-        self._library, self._program, self._sizes = _loaded(library), program, sizes
+    def __init__(self, library: Path, program: PlannedGraph, sizes: tuple[int, int]) -> None:
+        self._path, self._library, self._program, self._sizes = library, _loaded(library), program, sizes
         operations = [node.operation for node in program.graph.nodes]
         assert isinstance(operations[0], Input)
         self._input_sides = operations[0].sides
@@ -56,15 +86,15 @@ class Compiled:
 
     def takes_state(self, state: ModelState) -> bool:
         return all(
-            _is(vector, torch.float32, (size,)) and vector.is_contiguous()
+            is_plain(vector, torch.float32, (size,)) and vector.is_contiguous()
             for vector, size in zip(state, self._sizes, strict=True)
         )
 
     def takes_inputs(self, inputs: Any) -> bool:
         has_samples = type(inputs) is Tensor and inputs.numel() > 0
-        return has_samples and _is(inputs, torch.float32, (*inputs.shape[:1], *self._input_sides))
+        return has_samples and is_plain(inputs, torch.float32, (*inputs.shape[:1], *self._input_sides))
 
-    def forward(self, state: ModelState, inputs: Tensor, gradient: Tensor | None) -> Tensor | None:
+    def forward(self, state: ModelState, constants: Tensor, inputs: Tensor, gradient: Tensor | None) -> Tensor | None:
         """Return the outputs for a state and inputs that it takes, or None to decline.
 
         To train, give a vector like the weights, which `backward` is to fill. The outputs then last only until the next
@@ -77,53 +107,54 @@ class Compiled:
             self._outputs = inputs.new_empty((samples, *graph.output_sides))
             self._slopes = inputs.new_empty(0) if gradient is None else torch.empty_like(self._outputs)
         self._gradient = gradient
-        self._in_use = state, given  # the backward pass reads them again
+        self._in_use = state, constants, given  # the backward pass reads them again
         outcome = self._library.wfl_forward(
             self._network,
             samples,
             state.weights.data_ptr(),
             state.statistics.data_ptr(),
-            graph.constants.data_ptr(),
+            constants.data_ptr(),
             None if self._gradient is None else self._gradient.data_ptr(),
             self._addresses,
             self._outputs.data_ptr(),
         )
         return self._outputs if _check(outcome) else None
 
-    def plain_loss(self, targets: Any, takes_logits: bool) -> tuple[float, Tensor] | None:
-        """The mean cross-entropy of the last outputs, and its gradient there. None unless each target is a class."""
-        samples, classes = self._outputs.shape
-        if not _is(targets, torch.int64, (samples,)):
-            return None
-        slopes, targets = self._slopes, targets.contiguous()
-        addresses = self._outputs.data_ptr(), targets.data_ptr(), slopes.data_ptr()
-        loss = self._library.wfl_loss(takes_logits, samples, classes, *addresses)
-        return None if math.isnan(loss) else (loss, slopes)
+    def plain_loss(self, loss: PlainLoss, targets: Tensor) -> tuple[float, Tensor] | None:
+        """Return the loss of the last outputs and its gradient there, or None to decline."""
+        value = compiled_loss(self._path, loss, self._outputs, targets, self._slopes)
+        return None if math.isnan(value) else (value, self._slopes)
 
     def backward(self, to_outputs: Tensor) -> Tensor | None:
         """Return the weights' gradient and update the statistics, or return None and leave them."""
         gradient, self._gradient = self._gradient, None
-        assert gradient is not None and _is(to_outputs, torch.float32, self._outputs.shape)
+        assert gradient is not None and is_plain(to_outputs, torch.float32, self._outputs.shape)
         to_outputs = to_outputs.contiguous()
         outcome = self._library.wfl_backward(self._network, to_outputs.data_ptr(), self._sizes[0])
         return gradient if _check(outcome) else None
 
+    def train(self, loss: PlainLoss, descent: Sequence[float], devices: Devices) -> None:
+        """Take all the devices' steps. `descent` lists the rate, the momentum, the weight decay and FedProx's μ."""
+        graph = self._program.graph
+        sizes = len(devices.steps), *self._sizes, math.prod(self._input_sides), math.prod(graph.output_sides)
+        assert (devices.received.shape, devices.statistics.shape) == (sizes[:2], (sizes[0], sizes[2]))
+        addresses = array("Q", [part.data_ptr() if isinstance(part, Tensor) else part.ctypes.data for part in devices])
+        _check(self._library.wfl_train(self._network, _doubles([*sizes, *descent, *loss.plan()]), addresses.tobytes()))
+
+    def in_its_order(self, inputs: Tensor) -> Tensor:
+        """A view of the inputs with their axes in the order in which the C++ reads them."""
+        return _channels_last(inputs) if self._program.inputs_channels_last else inputs
+
     def _with_masks(self, inputs: Tensor) -> list[Tensor]:
-        """The graph's inputs, laid out as the C++ takes them."""
-        first = _channels_last(inputs) if self._program.inputs_channels_last else inputs.contiguous()
-        return [first, *(_channels_last(draw_mask(mask, inputs.shape[0])) for mask in self.masks)]
+        masks = [_channels_last(draw_mask(mask, inputs.shape[0])) for mask in self.masks]
+        return [values.contiguous() for values in (self.in_its_order(inputs), *masks)]
 
 
 def _channels_last(values: Tensor) -> Tensor:
-    return (values.movedim(1, -1) if values.ndim > 2 else values).contiguous()
+    return values.movedim(1, -1) if values.ndim > 2 else values
 
 
 def _check(outcome: int) -> bool:
     if outcome == _OUT_OF_MEMORY:
         raise MemoryError("The native engine ran out of memory. Lower model.local.batch_size or workers.")
     return outcome == _DONE
-
-
-def _is(value: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> bool:
-    plain = type(value) is Tensor and value.is_cpu and value.layout == torch.strided
-    return plain and value.dtype == dtype and value.shape == shape

@@ -7,72 +7,65 @@ would not leave there.
 
 import pickle
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.native.graph import BatchNorm, Declined, Graph, Space
+from wfl_lightning.engines.native.losses import Call, PlainLoss, recognised
 from wfl_lightning.engines.native.lowering import Lowering, tensors_among
-from wfl_lightning.engines.native.obstacles import check_autograd, check_loss_stands_alone, check_objects
+from wfl_lightning.engines.native.obstacles import Listener, check_objects, custom_gradient, where_it_changes
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.conv_block import ConvBlock
 from wfl_lightning.learning.losses import scalar_loss
 from wfl_lightning.state.change_detection import ObjectGraphHash, reachable
 from wfl_lightning.state.vectors import ModelState
-from wfl_lightning.support.errors import first_line
 from wfl_lightning.support.streams import own_generators, stream
-from wfl_lightning.support.torch_private import LOG_SOFTMAX, DispatchMode, may_have_compiled
-
-LossKind = Literal["cross_entropy", "nll_loss", "other"]
-
-# What code may ask of a tensor without learning anything about its values.
-_HARMLESS_QUESTIONS = frozenset(
-    {"shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__", "__hash__", "is_contiguous"}
-    | {"dtype", "type", "is_floating_point", "is_complex", "requires_grad", "layout", "is_sparse", "is_nested"}
-    | {"device", "get_device", "is_cpu", "is_cuda", "is_mps", "is_meta", "is_quantized"}
-)
-_MEAN = 1  # torch's number for that reduction
+from wfl_lightning.support.torch_private import may_have_compiled
 
 
-class Trace(NamedTuple):
+class TracedPass(NamedTuple):
     graph: Graph
-    loss: LossKind
-    """The C++ computes the two plain losses, and PyTorch any other."""
+    loss: PlainLoss | None
+    """The loss, if the C++ has it."""
+    constants_read: list[Tensor]
+    """The user's tensors that the graph's constants come from."""
 
 
-def trace(model: BorrowedModel, state: ModelState, batch: Batch, training: bool) -> Trace:
+def trace(model: BorrowedModel, state: ModelState, batch: Batch, training: bool) -> TracedPass:
     """Trace a borrowed model on one batch, which it does not change. Raises `Declined`."""
-    with _undisturbed(model, state, training):
-        return _one_pass(model, batch, training, watched=False)
+    with _undisturbed(model, state, batch, training):
+        return _one_pass(model, batch, training, closely=False)
 
 
-def trace_thoroughly(model: BorrowedModel, state: ModelState, batch: Batch, training: bool) -> Trace:
+def trace_thoroughly(model: BorrowedModel, state: ModelState, batch: Batch, training: bool) -> TracedPass:
     """The same, and make sure that every other batch of that size would give the same graph."""
     check_objects(model)
     model.load(state, training)
     flat = [*model.flat.parameters.values(), *model.flat.statistics.values()]
     before = ObjectGraphHash([model.network, model.loss], unread=flat)
-    with _undisturbed(model, state, training):
-        # Watching makes torch call a patched function of torch.nn.functional twice, so one pass goes without.
-        first, second = (_one_pass(model, batch, training, watched) for watched in (False, True))
+    with _undisturbed(model, state, batch, training):
+        # Listening closely makes torch call a patched function of torch.nn.functional twice, so one pass goes without.
+        first, second = (_one_pass(model, batch, training, closely) for closely in (False, True))
     if ObjectGraphHash([model.network, model.loss], unread=flat) != before:
-        raise Declined("a step changes something outside its tensors, such as a counter or a list")
+        unread = [*flat, *model.network.buffers()]  # BatchNorm counts its batches
+        where = where_it_changes(model, batch, lambda layer: ObjectGraphHash([layer], unread))
+        raise Declined(f"a step changes something outside its tensors, such as a counter or a list{where}")
     if not first.graph.same_as(second.graph):
         raise Declined("two forward passes ran different operations")
     if training:
         _check_each_weight_is_used_once(model, first.graph)
-    return second
+    return second if first.loss == second.loss else second._replace(loss=None)
 
 
 @contextmanager
-def _undisturbed(model: BorrowedModel, state: ModelState, training: bool) -> Iterator[None]:
+def _undisturbed(model: BorrowedModel, state: ModelState, batch: Batch, training: bool) -> Iterator[None]:
     """Load the model, and decline it if what runs in between has an effect that the graph would not have."""
     own = [each for each in own_generators(reachable([model.network])) if not isinstance(each, torch.Generator)]
 
@@ -85,31 +78,34 @@ def _undisturbed(model: BorrowedModel, state: ModelState, training: bool) -> Ite
             before = python_generators()
             yield
             if python_generators() != before:
-                raise Declined("a step draws random numbers from Python or NumPy")
+                where = where_it_changes(model, batch, lambda layer: python_generators())
+                raise Declined(f"a step draws random numbers from Python or NumPy{where}")
         if changed := min(model.changes(), default=None):
             raise Declined(f"a step changes '{changed}'")
     finally:
         model.load(state, training)
 
 
-def _one_pass(model: BorrowedModel, batch: Batch, training: bool, watched: bool) -> Trace:
+def _one_pass(model: BorrowedModel, batch: Batch, training: bool, closely: bool) -> TracedPass:
     inputs, targets = batch
     if not (type(inputs) is Tensor and inputs.dtype == torch.float32 and inputs.ndim > 1 and inputs.numel()):
         raise Declined("the inputs are not one tensor of float32 with a row for each sample")
     inputs = inputs.clone()
     lowering = Lowering(model.flat, inputs, training)
-    with _as_plain_operators(model):
-        outputs, obstacle = _listen(lambda: model.outputs(inputs), lowering.follow, watched)
-    if obstacle:
-        raise Declined(obstacle)
+    listener = Listener(model, lowering.follow, closely)
+    with _as_plain_operators(model), listener.listening():
+        outputs = model.outputs(inputs)
+    if listener.obstacle:
+        raise Declined(listener.obstacle)
     if type(outputs) is not Tensor:
         raise Declined(f"the network returns a {type(outputs).__name__}, and not one tensor")
-    graph = lowering.builder.graph(outputs)
-    if not training:
-        return Trace(graph, "other")
-    lowering.check_gradients([outputs])
-    check_autograd(outputs)
-    return Trace(graph, _kind_of_loss(model, outputs, targets, watched))
+    graph, loss = lowering.builder.graph(outputs), None
+    if training:
+        lowering.check_gradients([outputs])
+        if step := custom_gradient(outputs):
+            raise Declined(f"it has a gradient of its own making ({step.name()}){listener.where_made(step)}")
+        loss = _plain_loss(model, outputs, targets, closely)
+    return TracedPass(graph, loss, list(lowering.constants_read.values()))
 
 
 @contextmanager
@@ -141,78 +137,35 @@ def _as_batch_norm(layer: Any, x: Tensor) -> Tensor:
     return torch.batch_norm(x, *tensors, training=False, momentum=0.0, eps=layer.eps, cudnn_enabled=False)
 
 
-def _kind_of_loss(model: BorrowedModel, outputs: Tensor, targets: Any, watched: bool) -> LossKind:
-    calls = []
-
-    def follow(operator: Any, arguments: Any, options: Any, result: Any) -> None:
-        if operator is not torch.ops.aten.detach.default:
-            calls.append((operator, arguments, result))
-
+def _plain_loss(model: BorrowedModel, outputs: Tensor, targets: Any, closely: bool) -> PlainLoss | None:
+    calls: list[Call] = []
     scores = outputs.detach().requires_grad_().clone()
-    value, obstacle = _listen(lambda: scalar_loss(model.loss, scores, targets), follow, watched)
-    kind: LossKind = "nll_loss"
-    logs = scores
-    if calls and calls[0][0] is LOG_SOFTMAX:
-        _, (source, axis, _), result = calls[0]
-        if source is scores and axis in (1, -1):
-            kind, logs, calls = "cross_entropy", result, calls[1:]
-    if not obstacle and scores.ndim == 2 and len(calls) == 1 and calls[0][0] is torch.ops.aten.nll_loss_forward.default:
-        _, (source, classes, weight, reduction, ignored), (mean, _) = calls[0]
-        plain = weight is None and reduction == _MEAN and ignored < 0
-        if plain and source is logs and classes is targets and mean is value and _has_plain_gradient(value):
-            return kind
-    if watched:
-        check_loss_stands_alone(model)
-    return "other"
+    listener = Listener(model, lambda *call: calls.append(Call(*call)), closely)
+    with listener.listening():
+        value = scalar_loss(model.loss, scores, targets)
+    if not listener.obstacle and not custom_gradient(value) and (loss := recognised(calls, scores, targets, value)):
+        return loss
+    if closely:
+        _check_loss_stands_alone(model, [tensor for call in calls for tensor in tensors_among(call[1:3])])
+    return None
 
 
-def _has_plain_gradient(loss: Tensor) -> bool:
-    try:
-        check_autograd(loss)
-    except Declined:
-        return False
-    return True
-
-
-def _listen(run: Callable[[], Any], follow: Callable[..., None], watched: bool) -> tuple[Any, str | None]:
-    """Return what `run` does, and the first obstacle. It runs to its end, as a step would."""
-    obstacles: list[str] = []
-
-    class Operators(DispatchMode):
-        def __torch_dispatch__(self, operator: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-            result = operator(*arguments, **(options or {}))
-            try:
-                if not obstacles:
-                    follow(operator, arguments, options or {}, result)
-            except Declined as reason:
-                obstacles.append(str(reason))
-            except Exception as error:  # a form of the operator that its rule does not expect
-                obstacles.append(f"it calls {operator} in a form that the native engine lacks ({first_line(error)})")
-            return result
-
-    class Questions(TorchFunctionMode):
-        """Sees the ways in which values reach Python without an operator, such as `tolist` and `numpy`."""
-
-        def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-            result = function(*arguments, **(options or {}))
-            name = getattr(function, "__name__", "")
-            name = function.__self__.__name__ if name in ("__get__", "__set__") else name
-            if name not in _HARMLESS_QUESTIONS and tensors_among(arguments) and not tensors_among(result):
-                obstacles.append(f"it uses a tensor's {name}, so its course may depend on the values")
-            return result
-
-    with ExitStack() as stack:
-        stack.enter_context(Operators())
-        if watched:
-            stack.enter_context(Questions())
-        return run(), next(iter(obstacles), None)
+def _check_loss_stands_alone(model: BorrowedModel, tensors_read: list[Tensor]) -> None:
+    """Decline a loss that refers to the network, since the C++ gives it the outputs and nothing else."""
+    network = model.network
+    names = {id(part): name for name, part in (*network.named_parameters(), *network.named_buffers())}
+    if name := next((names[id(tensor)] for tensor in tensors_read if id(tensor) in names), None):
+        raise Declined(f"the loss refers to the network's '{name}'")
+    own = {*names, *map(id, network.modules())}
+    if any(id(item) in own for item in reachable([model.loss])):
+        raise Declined("the loss refers to the network")
 
 
 def _check_each_weight_is_used_once(model: BorrowedModel, graph: Graph) -> None:
     """The C++ writes each gradient once. And PyTorch's optimisers skip a parameter that gets none."""
     live = graph.live()
-    if any(isinstance(node.operation, BatchNorm) for number, node in enumerate(graph.nodes) if number not in live):
-        raise Declined("the outputs do not depend on one of its BatchNorms")
+    unread = [node.operation for number, node in enumerate(graph.nodes) if number not in live]
+    idle_norms = [operation for operation in unread if isinstance(operation, BatchNorm)]
     used = [tensor for number in live for tensor in graph.nodes[number].operation.stored()]
     for space, tensors in ((Space.WEIGHTS, model.flat.parameters), (Space.STATISTICS, model.flat.statistics)):
         start = 0
@@ -221,6 +174,7 @@ def _check_each_weight_is_used_once(model: BorrowedModel, graph: Graph) -> None:
             uses = [(each.start, each.size) for each in used if each.space == space and start <= each.start < end]
             if len(uses) > 1:
                 raise Declined(f"'{name}' is shared between layers")
-            if space == Space.WEIGHTS and uses != [(start, tensor.numel())]:
+            is_idle = any(each[:2] == (space, start) for norm in idle_norms for each in norm.stored())
+            if is_idle or (space == Space.WEIGHTS and uses != [(start, tensor.numel())]):
                 raise Declined(f"the network's outputs do not depend on all of '{name}'")
             start = end

@@ -206,6 +206,38 @@ class Softmax : public Stage {
   bool logarithmic_;
 };
 
+class LogSumExp : public Stage {
+ public:
+  explicit LogSumExp(Plan& plan) : features_(plan.count()), in_pitch_(plan.index()), out_pitch_(plan.index()) {}
+
+  bool forward(const Step& step, const Ports& ports) override {
+    clear(ports.out, step.samples * out_pitch_);
+    for (Index sample = 0; sample < step.samples; sample++) {
+      const float* in = ports.in + sample * in_pitch_;
+      float top = in[0];
+      for (int k = 1; k < features_; k++) top = in[k] > top ? in[k] : top;
+      double total = 0;
+      for (int k = 0; k < features_; k++) total += __builtin_expf(in[k] - top);
+      ports.out[sample * out_pitch_] = static_cast<float>(top + __builtin_log(total));
+    }
+    return moderate(ports.in, step.samples * in_pitch_);
+  }
+
+  void backward(const Step& step, const Ports& ports) override {
+    clear(ports.to_in, step.samples * in_pitch_);
+    for (Index sample = 0; sample < step.samples; sample++) {
+      const float out = ports.out[sample * out_pitch_], to_out = ports.to_out[sample * out_pitch_];
+      for (Index at = sample * in_pitch_; at < sample * in_pitch_ + features_; at++) {
+        ports.to_in[at] = to_out * __builtin_expf(ports.in[at] - out);
+      }
+    }
+  }
+
+ private:
+  int features_;
+  Index in_pitch_, out_pitch_;
+};
+
 // Of values with no padding among them. It declines those so near zero that their slope could overflow.
 class Logarithm : public Stage {
  public:

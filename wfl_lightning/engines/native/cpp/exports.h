@@ -1,8 +1,7 @@
 // The C interface that ../runtime.py calls.
 #pragma once
 
-#include "loss.h"
-#include "network.h"
+#include "training.h"
 
 namespace wfl {
 
@@ -43,11 +42,17 @@ int wfl_backward(void* network, const float* to_outputs, std::int64_t parameters
   return wfl::outcome_of([&] { return static_cast<wfl::Network*>(network)->backward(to_outputs, parameters); });
 }
 
-// Returns NaN if a target is not a class.
-double wfl_loss(int takes_logits, int samples, int classes, const float* outputs, const std::int64_t* targets,
+double wfl_loss(const double* loss, int samples, int width, const float* outputs, const void* targets,
                 float* to_outputs) {
-  if (!wfl::are_classes(targets, samples, classes)) return __builtin_nan("");
-  return (takes_logits ? wfl::cross_entropy : wfl::negative_likelihood)(outputs, targets, to_outputs, samples, classes);
+  wfl::Plan plan(loss);
+  return wfl::Loss(plan)(outputs, targets, to_outputs, samples, width);
+}
+
+int wfl_train(void* network, const double* plan, const wfl::Devices* devices) {
+  return wfl::outcome_of([&] {
+    wfl::Training(*static_cast<wfl::Network*>(network), wfl::Plan(plan), *devices).run();
+    return true;
+  });
 }
 }
 #pragma GCC visibility pop

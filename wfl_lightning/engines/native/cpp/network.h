@@ -85,6 +85,11 @@ class Network {
     return true;
   }
 
+  // The memory of training.h, which lasts from call to call so that its pages are not fresh in each.
+  struct Room {
+    Buffer inputs, targets, outputs, slopes, statistics, gradient, distance, velocity;
+  } room;
+
  private:
   struct Node {
     Stage* stage = nullptr;

@@ -4,17 +4,16 @@ from typing import Any
 
 from torch import Tensor
 
-from wfl_lightning.engines.native.builder import Builder
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, sample_shape
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.operators import activations, arithmetic, layers, pooling
-from wfl_lightning.engines.native.operators.rule import Rule, sample_shape
 
 
-def _unchanged(b: Builder, out: Tensor, x: Tensor, *settings: Any, **options: Any) -> int:
+def _unchanged(b: GraphBuilder, out: Tensor, x: Tensor, *settings: Any, **options: Any) -> int:
     return b.node(x)
 
 
-def _restrided(b: Builder, out: Tensor, x: Tensor, *settings: Any) -> int:
+def _restrided(b: GraphBuilder, out: Tensor, x: Tensor, *settings: Any) -> int:
     """Torch's own global pooling marks its result as channels-last in this way."""
     node = b.node(x)
     if not (b.nodes[node].shape == sample_shape(out) and sample_shape(out).pixels == 1 and out.is_contiguous()):

@@ -8,27 +8,28 @@ from typing import Any
 from torch import Tensor
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.builder import Builder, Signs
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, Signs, leaky_relu, sample_shape
 from wfl_lightning.engines.native.graph import Activation, Declined, Shape
-from wfl_lightning.engines.native.operators.rule import Rule, affine, leaky_relu, sample_shape
 
 NOT_A_RELU = "it uses a comparison for something other than a ReLU"
 
 
-def _softmax(b: Builder, out: Tensor, x: Tensor, axis: int, _: bool, *, logarithmic: bool) -> int:
-    if axis % x.ndim == 0 or x.shape[axis] != sample_shape(x).size:
-        raise Declined("a softmax does not cover exactly one sample")
-    return b.add(graph.Softmax(logarithmic), b.reshaped(b.node(x), Shape(x.shape[axis])))
+def _as_features(b: GraphBuilder, x: Tensor, axes: list[int], name: str) -> int:
+    reduced = {axis % x.ndim for axis in axes}
+    if 0 in reduced or math.prod(x.shape[axis] for axis in reduced) != sample_shape(x).size:
+        raise Declined(f"a {name} does not cover exactly one sample")
+    return b.reshaped(b.node(x), Shape(sample_shape(x).size))
 
 
-def _log_sum_exp(b: Builder, out: Tensor, x: Tensor, axes: list[int], _: bool = False) -> int:
-    """It is any value less that value's log-softmax, such as the first."""
-    [axis], first = axes, graph.Rearrange((0,))
-    logarithm = b.add(first, _softmax(b, out, x, axis, False, logarithmic=True), shape=Shape(1))
-    return b.add(graph.Sum(), b.add(first, b.node(x), shape=Shape(1)), affine(b, logarithm, -1))
+def _softmax(b: GraphBuilder, out: Tensor, x: Tensor, axis: int, _: bool, *, logarithmic: bool) -> int:
+    return b.add(graph.Softmax(logarithmic), _as_features(b, x, [axis], "softmax"))
 
 
-def _logarithm(b: Builder, out: Tensor, x: Tensor) -> int:
+def _log_sum_exp(b: GraphBuilder, out: Tensor, x: Tensor, axes: list[int], _: bool = False) -> int:
+    return b.add(graph.LogSumExp(), _as_features(b, x, axes, "logsumexp"), shape=Shape(1))
+
+
+def _logarithm(b: GraphBuilder, out: Tensor, x: Tensor) -> int:
     if sample_shape(x).pixels > 1:  # the C++ takes one value at a time, and PyTorch would be faster
         raise Declined("it takes the logarithm of whole maps")
     return b.add(graph.Logarithm(), b.node(x))
@@ -37,13 +38,13 @@ def _logarithm(b: Builder, out: Tensor, x: Tensor) -> int:
 def _activation(make: Callable[..., Activation]) -> Rule:
     """`make` takes the operator's settings."""
 
-    def rule(b: Builder, out: Tensor, x: Tensor, *settings: Any, **options: Any) -> int:
+    def rule(b: GraphBuilder, out: Tensor, x: Tensor, *settings: Any, **options: Any) -> int:
         return b.add(make(*settings, **options), b.node(x))
 
     return rule
 
 
-def _clamp(b: Builder, x: Tensor, operator: str, low: Any, high: Any) -> int:
+def _clamp(b: GraphBuilder, x: Tensor, operator: str, low: Any, high: Any) -> int:
     if isinstance(low, Tensor) or isinstance(high, Tensor) or low == high:
         raise Declined("a clamp's bounds are not two different numbers")
     low, high = -math.inf if low is None else low, math.inf if high is None else high
@@ -57,7 +58,7 @@ def _threshold(threshold: float, value: float) -> Activation:
     return Activation("clamp", threshold, math.inf)
 
 
-def _bound(b: Builder, out: Tensor, x: Tensor, y: Tensor, *, operator: str) -> int:
+def _bound(b: GraphBuilder, out: Tensor, x: Tensor, y: Tensor, *, operator: str) -> int:
     """`maximum` or `minimum` with a constant, as in max(x, 0); or a leaky ReLU, as in max(x, 0.1 x)."""
     for values, other in ((x, y), (y, x)):
         if not (b.is_computed(values) and values.shape == out.shape):
@@ -72,7 +73,7 @@ def _bound(b: Builder, out: Tensor, x: Tensor, y: Tensor, *, operator: str) -> i
     raise Declined(f"it takes the {operator} of two tensors, neither of which is one fixed number")
 
 
-def _factor(b: Builder, out: Tensor, value: Any, node: int) -> float | None:
+def _factor(b: GraphBuilder, out: Tensor, value: Any, node: int) -> float | None:
     """The number k for which `value` is k times the node, if there is one."""
     if not isinstance(value, Tensor):
         return 0 if value == 0 else None
@@ -86,7 +87,7 @@ def _factor(b: Builder, out: Tensor, value: Any, node: int) -> float | None:
     return None
 
 
-def _where(b: Builder, out: Tensor, condition: Any, chosen: Any, other: Any) -> int:
+def _where(b: GraphBuilder, out: Tensor, condition: Any, chosen: Any, other: Any) -> int:
     """A ReLU or a leaky one, as in where(x > 0, x, 0.1 x)."""
     signs = b.meaning(condition)
     if isinstance(signs, Signs) and condition.shape == out.shape:

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.builder import Builder
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, affine, sample_shape
 from wfl_lightning.engines.native.graph import Declined, Shape
-from wfl_lightning.engines.native.operators.rule import Rule, affine, sample_shape
 
 
 def _positions(small: Tensor, out: Tensor) -> tuple[int, ...]:
@@ -17,7 +16,7 @@ def _positions(small: Tensor, out: Tensor) -> tuple[int, ...]:
     return tuple(torch.arange(small.numel()).view(small.shape).expand(out.shape)[0].flatten().tolist())
 
 
-def _broadcast(b: Builder, x: Tensor, out: Tensor) -> int:
+def _broadcast(b: GraphBuilder, x: Tensor, out: Tensor) -> int:
     if x.ndim != out.ndim:
         raise Declined("it combines values of different samples")
     if x.shape == out.shape:
@@ -26,14 +25,14 @@ def _broadcast(b: Builder, x: Tensor, out: Tensor) -> int:
 
 
 def _with_stored(
-    b: Builder, out: Tensor, x: Tensor, tensor: Tensor, *, how: Literal["plus", "minus", "times", "over", "prelu"]
+    b: GraphBuilder, out: Tensor, x: Tensor, tensor: Tensor, *, how: Literal["plus", "minus", "times", "over", "prelu"]
 ) -> int:
     if tensor.ndim == out.ndim and len(tensor) > 1:
         raise Declined("it uses a tensor that depends on a sample's place in the batch")
     return b.add(graph.WithStored(how, b.stored(tensor), _positions(tensor, out)), _broadcast(b, x, out))
 
 
-def _add(b: Builder, out: Tensor, x: Any, y: Any, alpha: float = 1) -> int:
+def _add(b: GraphBuilder, out: Tensor, x: Any, y: Any, alpha: float = 1) -> int:
     """x + alpha y."""
     if b.is_computed(x) and b.is_computed(y):
         return b.add(graph.Sum(), _broadcast(b, x, out), affine(b, _broadcast(b, y, out), alpha))
@@ -50,7 +49,7 @@ def _add(b: Builder, out: Tensor, x: Any, y: Any, alpha: float = 1) -> int:
     return affine(b, _with_stored(b, out, y, x, how="plus" if alpha == 1 else "minus"), alpha)
 
 
-def _multiply(b: Builder, out: Tensor, x: Any, y: Any) -> int:
+def _multiply(b: GraphBuilder, out: Tensor, x: Any, y: Any) -> int:
     if not b.is_computed(x) or (b.is_computed(y) and y.numel() > x.numel()):
         x, y = y, x
     if not isinstance(y, Tensor):
@@ -61,20 +60,20 @@ def _multiply(b: Builder, out: Tensor, x: Any, y: Any) -> int:
     return b.add(graph.Product(), _broadcast(b, x, out), b.node(y) if by_channel else _broadcast(b, y, out))
 
 
-def _power(b: Builder, out: Tensor, x: Any, exponent: Any) -> int:
+def _power(b: GraphBuilder, out: Tensor, x: Any, exponent: Any) -> int:
     if isinstance(exponent, Tensor) or exponent not in (2, 3):
         raise Declined("it takes a power other than the square or the cube")
     square = _multiply(b, out, x, x)
     return square if exponent == 2 else b.add(graph.Product(), square, b.node(x))
 
 
-def _divide(b: Builder, out: Tensor, x: Tensor, y: Any) -> int:
+def _divide(b: GraphBuilder, out: Tensor, x: Tensor, y: Any) -> int:
     if b.is_computed(y):
         raise Declined("it divides by values that come from the samples")
     return _with_stored(b, out, x, y, how="over") if isinstance(y, Tensor) else affine(b, b.node(x), 1 / y)
 
 
-def _concatenate(b: Builder, out: Tensor, parts: list[Tensor], axis: int = 0) -> int:
+def _concatenate(b: GraphBuilder, out: Tensor, parts: list[Tensor], axis: int = 0) -> int:
     """As a sum of the parts, each padded with zeros to the whole."""
     if axis % out.ndim == 0 and len(parts) > 1:
         raise Declined("it combines values of different samples")

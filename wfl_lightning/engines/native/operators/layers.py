@@ -6,12 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.builder import Builder
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, as_pair, sample_shape
 from wfl_lightning.engines.native.graph import Declined, Shape, Window
-from wfl_lightning.engines.native.operators.rule import Rule, as_pair, sample_shape
 
 
-def _product(b: Builder, out: Tensor, x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> int:
+def _product(b: GraphBuilder, out: Tensor, x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> int:
     if bias is not None and (b.is_computed(bias) or bias.shape[-1:] != out.shape[1:] or bias.numel() != out.shape[1]):
         raise Declined("a matrix product is added to something other than a bias")
     transposed = b.can_store_transposed(matrix)  # as nn.Linear does
@@ -20,11 +19,11 @@ def _product(b: Builder, out: Tensor, x: Tensor, matrix: Tensor, bias: Tensor | 
     )
 
 
-def _addmm(b: Builder, out: Tensor, bias: Tensor, x: Tensor, matrix: Tensor) -> int:
+def _addmm(b: GraphBuilder, out: Tensor, bias: Tensor, x: Tensor, matrix: Tensor) -> int:
     return _product(b, out, x, matrix, bias)
 
 
-def _convolution(b: Builder, out: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) -> int:
+def _convolution(b: GraphBuilder, out: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) -> int:
     stride, padding, dilation, transposed, _, groups = settings
     if transposed or x.ndim > 4:
         raise Declined("it has a transposed or a 3-D convolution")
@@ -39,7 +38,7 @@ def _convolution(b: Builder, out: Tensor, x: Tensor, weight: Tensor, bias: Tenso
     return b.add(convolution, b.node(x), shape=sample_shape(out))
 
 
-def _batch_norm(b: Builder, out: Tensor, x: Tensor, *arguments: Any) -> int:
+def _batch_norm(b: GraphBuilder, out: Tensor, x: Tensor, *arguments: Any) -> int:
     *tensors, of_batch, momentum, epsilon = arguments
     weight, bias, mean, variance = map(b.optional, tensors)
     if of_batch and any(each and each.space != graph.Space.STATISTICS for each in (mean, variance)):
@@ -47,12 +46,14 @@ def _batch_norm(b: Builder, out: Tensor, x: Tensor, *arguments: Any) -> int:
     return b.add(graph.BatchNorm(weight, bias, mean, variance, of_batch, momentum, epsilon), b.node(x))
 
 
-def _group_norm(b: Builder, out: Tensor, x: Tensor, weight: Tensor | None, bias: Tensor | None, *sizes: Any) -> int:
+def _group_norm(
+    b: GraphBuilder, out: Tensor, x: Tensor, weight: Tensor | None, bias: Tensor | None, *sizes: Any
+) -> int:
     *_, groups, epsilon = sizes
     return b.add(graph.GroupNorm(b.optional(weight), b.optional(bias), groups, epsilon), b.node(x))
 
 
-def _layer_norm(b: Builder, out: Tensor, x: Tensor, sides: list[int], *arguments: Any) -> int:
+def _layer_norm(b: GraphBuilder, out: Tensor, x: Tensor, sides: list[int], *arguments: Any) -> int:
     weight, bias, epsilon = arguments
     if len(sides) != x.ndim - 1:
         raise Declined("a LayerNorm covers only a part of each sample")

@@ -9,22 +9,28 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.builder import Builder
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, as_pair, sample_shape
 from wfl_lightning.engines.native.graph import Declined, Shape, Window
-from wfl_lightning.engines.native.operators.rule import Rule, as_pair, sample_shape
 
 Span = tuple[int, int, int]
 """A window's first and last ends along one axis, and the length that its mean counts."""
 
 
-def _images(b: Builder, x: Tensor) -> int:
+def _images(b: GraphBuilder, x: Tensor) -> int:
     if x.ndim != 4:
         raise Declined("it pools across channels")
     return b.node(x)
 
 
 def _max_pool(
-    b: Builder, out: Tensor, x: Tensor, size: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1, _: Any = None
+    b: GraphBuilder,
+    out: Tensor,
+    x: Tensor,
+    size: Any,
+    stride: Any = (),
+    padding: Any = 0,
+    dilation: Any = 1,
+    _: Any = None,
 ) -> int:
     if as_pair(dilation) != (1, 1):
         raise Declined("a pooling has dilation")
@@ -32,7 +38,7 @@ def _max_pool(
     return b.add(graph.MaxPool(window), _images(b, x), shape=sample_shape(out))
 
 
-def _adaptive_max_pool(b: Builder, out: Tensor, x: Tensor, sides: list[int]) -> int:
+def _adaptive_max_pool(b: GraphBuilder, out: Tensor, x: Tensor, sides: list[int]) -> int:
     if x.shape[-2] % sides[0] or x.shape[-1] % sides[1]:
         down, across = _even_spans(x.shape[-2], sides[0]), _even_spans(x.shape[-1], sides[1])
         return b.add(graph.Maximum(_windows(down, across), shares_ties=False), _images(b, x), shape=sample_shape(out))
@@ -47,7 +53,7 @@ def _windows(down: list[Span], across: list[Span], divisor: int | None = None) -
     )
 
 
-def _average_pool(b: Builder, out: Tensor, x: Tensor, size: Any, *settings: Any) -> int:
+def _average_pool(b: GraphBuilder, out: Tensor, x: Tensor, size: Any, *settings: Any) -> int:
     defaults: list[Any] = [(), 0, False, True, None]
     stride, padding, _, counts_padding, divisor = [*settings, *defaults[len(settings) :]]
 
@@ -68,7 +74,7 @@ def _even_spans(side: int, count: int) -> list[Span]:
     return [(first, last, last - first) for first, last in ends]
 
 
-def _adaptive_average_pool(b: Builder, out: Tensor, x: Tensor, sides: list[int]) -> int:
+def _adaptive_average_pool(b: GraphBuilder, out: Tensor, x: Tensor, sides: list[int]) -> int:
     windows = _windows(_even_spans(x.shape[-2], sides[0]), _even_spans(x.shape[-1], sides[1]))
     return b.add(graph.AveragePool(windows), _images(b, x), shape=sample_shape(out))
 
@@ -76,7 +82,7 @@ def _adaptive_average_pool(b: Builder, out: Tensor, x: Tensor, sides: list[int])
 class _Reduction:
     """A reduction over some axes, as a pooling of `node` whose windows lie edge to edge."""
 
-    def __init__(self, b: Builder, x: Tensor, axes: Sequence[int] | None) -> None:
+    def __init__(self, b: GraphBuilder, x: Tensor, axes: Sequence[int] | None) -> None:
         reduced = sorted({axis % x.ndim for axis in axes or range(x.ndim)})
         if reduced[0] == 0:
             raise Declined("it takes a mean, a sum or a maximum across samples")
@@ -92,18 +98,18 @@ class _Reduction:
         self.spans = _even_spans(shape.rows, self.pooled.rows), _even_spans(shape.columns, self.pooled.columns)
 
 
-def _mean(b: Builder, out: Tensor, x: Tensor, axes: Any = None, _: bool = False, *, divisor: int | None) -> int:
+def _mean(b: GraphBuilder, out: Tensor, x: Tensor, axes: Any = None, _: bool = False, *, divisor: int | None) -> int:
     reduction = _Reduction(b, x, axes)
     return b.add(graph.AveragePool(_windows(*reduction.spans, divisor)), reduction.node, shape=reduction.pooled)
 
 
-def _max(b: Builder, out: Tensor, x: Tensor, axis: int = 0, _: bool = False) -> int:
+def _max(b: GraphBuilder, out: Tensor, x: Tensor, axis: int = 0, _: bool = False) -> int:
     reduction = _Reduction(b, x, [axis])
     pool = graph.MaxPool(Window(reduction.window, reduction.window, (0, 0)))
     return b.add(pool, reduction.node, shape=reduction.pooled)
 
 
-def _amax(b: Builder, out: Tensor, x: Tensor, axes: Any = None, _: bool = False) -> int:
+def _amax(b: GraphBuilder, out: Tensor, x: Tensor, axes: Any = None, _: bool = False) -> int:
     reduction = _Reduction(b, x, axes)
     return b.add(graph.Maximum(_windows(*reduction.spans), shares_ties=True), reduction.node, shape=reduction.pooled)
 

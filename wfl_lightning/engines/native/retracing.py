@@ -1,0 +1,92 @@
+"""Keeping a compiled graph true to the network during a fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from wfl_lightning.data.rows import Batch
+from wfl_lightning.engines.native.build import Build
+from wfl_lightning.engines.native.graph import Declined
+from wfl_lightning.engines.native.losses import PlainLoss
+from wfl_lightning.engines.native.trace import trace
+from wfl_lightning.learning.borrowed_model import BorrowedModel
+from wfl_lightning.learning.task import Task
+from wfl_lightning.state.change_detection import reachable
+from wfl_lightning.state.trees import copied, same
+from wfl_lightning.state.vectors import ModelState
+
+
+class Variant(NamedTuple):
+    """What the compiled graph runs with, in one mode and on batches of one size."""
+
+    constants: Tensor
+    loss: PlainLoss | None
+
+
+class Retracer:
+    """Traces the network for each size of batch that it meets, since it may treat each size in its own way.
+
+    It starts afresh when a tensor or an array that a trace has read is changed, such as a frozen layer or a mask, and
+    when a function of torch or a method of a layer's class is replaced.
+    """
+
+    def __init__(self, model: BorrowedModel, build: Build) -> None:
+        self._model, self._build = model, build
+        kinds = dict.fromkeys(kind for layer in model.flat.layers.values() for kind in type(layer).__mro__)
+        self._namespaces = [vars(owner) for owner in (torch, Tensor, nn.functional, *kinds)]
+        self._arrays = [item for item in reachable([model.network, model.loss]) if isinstance(item, np.ndarray)]
+        self._code = self._present_code()
+        self._variants: dict[tuple[bool, int], Variant | None] = {}
+        # By id: each tensor or array that was read, and a copy of what it held.
+        self._read: dict[int, tuple[Any, Any]] = {}
+
+    def _present_code(self) -> list[list[object]]:
+        return [list(namespace.values()) for namespace in self._namespaces]
+
+    def notice_changes(self) -> None:
+        code = self._present_code()
+        if code != self._code or not all(same(values, copy) for values, copy in self._read.values()):
+            self._code, self._variants, self._read = code, {}, {}
+
+    def has_traced(self, samples: int) -> bool:
+        return (True, samples) in self._variants
+
+    def in_training(self, samples: int) -> Variant | None:
+        """As `variant`, for a size that it `has_traced`."""
+        return self._variants[True, samples]
+
+    def variant(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
+        """None if the network runs another graph than the compiled one. The model must be borrowed."""
+        key = training, batch[0].shape[0]
+        if key not in self._variants:
+            self._variants[key] = self._traced(state, for_torch(self._model.task, batch), training)
+        return self._variants[key]
+
+    def _traced(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
+        (inputs, targets), loss = batch, self._build.loss
+        if loss is not None:  # the answer is for the size, whatever this batch's targets are
+            targets = torch.zeros(len(inputs), *loss.target_sides, dtype=loss.target_type)
+        try:
+            found = trace(self._model, state, (inputs, targets), training)
+        except Declined:
+            return None
+        for values in (*self._arrays, *found.constants_read):
+            if id(values) not in self._read:
+                self._read[id(values)] = values, copied(values.detach() if isinstance(values, Tensor) else values)
+        compiled = (self._build.training if training else self._build.evaluation).graph
+        if found.graph != compiled:
+            return None
+        # A frozen backbone is held once, and not once for each size.
+        known = [compiled.constants, *(variant.constants for variant in self._variants.values() if variant)]
+        constants = next((each for each in known if same(each, found.graph.constants)), found.graph.constants)
+        return Variant(constants, loss if found.loss == loss else None)
+
+
+def for_torch(task: Task, batch: Batch) -> Batch:
+    """With images in the memory layout that the torch engine gives them."""
+    inputs, targets = batch
+    if isinstance(inputs, Tensor) and inputs.ndim == 4:
+        inputs = inputs.clone(memory_format=torch.channels_last if task.channels_last else torch.contiguous_format)
+    return inputs, targets
