@@ -19,8 +19,8 @@ import torch
 from lightning import Callback
 
 from benchmarks import baselines, limits, scale
+from wfl_lightning import FederatedData
 from wfl_lightning.cli.fit import fit
-from wfl_lightning.data.datasets import load_dataset
 
 WARM_UP_ROUNDS = 1
 BASELINES = {"plain loop": baselines.plain_loop, "pfl": baselines.pfl_loop}
@@ -59,7 +59,7 @@ def contend(name, task, root, descriptor):
         LIMITS[name](task, Turns(pipe))
         return
     if name in BASELINES:
-        train, _ = load_dataset(task, Path(root))
+        train = FederatedData(task, root=root, devices=1).federate(0).devices[0].dataset
         shards = [train[rows] for rows in torch.randperm(len(train)).split(baselines.SAMPLES)[: baselines.DEVICES]]
         devices = [(inputs.clone(memory_format=torch.contiguous_format), targets) for inputs, targets in shards]
         BASELINES[name](task, devices, Turns(pipe))

@@ -56,11 +56,8 @@ def received_by_all(engine):
 
 def train_at_once(engine, received, start, threads=1):
     models, statistics = torch.empty_like(received), start.repeat(5, 1)
-    return (
-        engine.train_at_once(2, DEVICES, STEPS, RATE, None, received, models, statistics, threads),
-        models,
-        statistics,
-    )
+    losses = engine.train_at_once(2, DEVICES, STEPS, RATE, None, received, models, statistics, threads)
+    return losses, models, statistics
 
 
 def assert_equals_the_loop(engine, looping=None, threads=1):

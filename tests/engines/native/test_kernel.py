@@ -17,7 +17,6 @@ from tests.helpers import assert_identical, fit
 from wfl_lightning import FederatedData, LocalSGD
 from wfl_lightning.callbacks import LocalHook, RoundCallback
 from wfl_lightning.engines.native.engine import NativeEngine
-from wfl_lightning.engines.native.runtime import Compiled
 from wfl_lightning.engines.select import choose_engine
 from wfl_lightning.state.vectors import FlatView
 
@@ -43,9 +42,9 @@ def fit_images(make, local=RICH, **options):
 
 @pytest.fixture
 def same_as_torch(monkeypatch):
-    """Returns a function that compares a fit on both engines, and gives the steps that the C++ took."""
-    steps, backward = [], Compiled.backward
-    monkeypatch.setattr(Compiled, "backward", lambda *arguments: steps.append(1) or backward(*arguments))
+    """Returns a function that compares a fit on both engines, and gives the steps that the C++ left to PyTorch."""
+    steps = []
+    monkeypatch.setattr(NativeEngine, "_count_step_on_torch", lambda engine, loss: steps.append(loss))
 
     def compare(make, **options):
         theirs, their_rounds = fit_images(make, engine="torch", **options)
@@ -53,13 +52,13 @@ def same_as_torch(monkeypatch):
         torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-5)
         for name in ("train/loss", "test/loss", "test/accuracy"):
             np.testing.assert_allclose(our_rounds.metric(name), their_rounds.metric(name), rtol=1e-5)
-        return len(steps) - 1  # without the trial
+        return len(steps)
 
     return compare
 
 
 def test_a_fit_with_dropout_momentum_weight_decay_and_fedprox_equals_torchs(same_as_torch):
-    assert same_as_torch(with_dropout) == 3 * 3 * 3
+    assert same_as_torch(with_dropout) == 0
 
 
 def test_the_number_of_workers_does_not_matter():
@@ -87,7 +86,7 @@ def test_hooks_see_and_change_each_step(same_as_torch):
         def local_hook(self, record, device):
             return Jitter()
 
-    assert same_as_torch(with_dropout, callbacks=[Jittering()]) == 3 * 3 * 3
+    assert same_as_torch(with_dropout, callbacks=[Jittering()]) == 0
 
 
 def test_a_dead_channel_with_no_bias_stays_native(same_as_torch):
@@ -97,7 +96,7 @@ def test_a_dead_channel_with_no_bias_stays_native(same_as_torch):
         nn.init.zeros_(made[0].bias)
         return made
 
-    assert same_as_torch(make, local=LocalSGD(3, 7, 0.05)) == 3 * 3 * 3
+    assert same_as_torch(make, local=LocalSGD(3, 7, 0.05)) == 0
 
 
 def test_frozen_statistics_a_frozen_layer_and_any_loss(same_as_torch):
@@ -108,7 +107,7 @@ def test_frozen_statistics_a_frozen_layer_and_any_loss(same_as_torch):
         return made
 
     loss = nn.CrossEntropyLoss(torch.tensor([1.0, 2, 3]), ignore_index=1, reduction="sum", label_smoothing=0.1)
-    assert same_as_torch(partly_frozen, loss=loss, local=LocalSGD(3, 7, 0.01)) == 3 * 3 * 3
+    assert same_as_torch(partly_frozen, loss=loss, local=LocalSGD(3, 7, 0.01)) == 0
 
 
 def test_torch_takes_the_batches_of_a_size_that_the_network_treats_otherwise(same_as_torch):
@@ -116,7 +115,7 @@ def test_torch_takes_the_batches_of_a_size_that_the_network_treats_otherwise(sam
         return seeded_network(relu=Call(lambda x: functional.dropout(x.relu(), 0.5 if len(x) == 6 else 0)))
 
     # Each device has batches of 7, 7 and 6.
-    assert same_as_torch(make, local=LocalSGD(batch_size=7, learning_rate=0.05, epochs=1)) == 3 * 3 * 2
+    assert same_as_torch(make, local=LocalSGD(batch_size=7, learning_rate=0.05, epochs=1)) == 3 * 3
 
 
 def test_a_layer_that_is_patched_in_mid_fit_is_followed(same_as_torch, monkeypatch):
@@ -126,7 +125,7 @@ def test_a_layer_that_is_patched_in_mid_fit_is_followed(same_as_torch, monkeypat
         def on_train_epoch_start(self, trainer, module):
             monkeypatch.setattr(nn.ReLU, "forward", stock if trainer.current_epoch != 1 else lambda _, x: x.tanh())
 
-    assert same_as_torch(seeded_network, callbacks=[Patch()]) == 2 * 3 * 3
+    assert same_as_torch(seeded_network, callbacks=[Patch()]) == 3 * 3 + 1  # round 2, with its replay
 
 
 class Scaled(nn.Module):

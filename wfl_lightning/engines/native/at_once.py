@@ -113,10 +113,8 @@ class AtOnce:
 
     def _takes(self, matrices: Sequence[Tensor], rows: int) -> bool:
         shapes = [(rows, self._sizes[0]), (rows, self._sizes[0]), (rows, self._sizes[1])]
-        return all(
-            is_plain(each, torch.float32, shape) and each.is_contiguous()
-            for each, shape in zip(matrices, shapes, strict=True)
-        )
+        pairs = zip(matrices, shapes, strict=True)
+        return all(is_plain(matrix, torch.float32, shape) and matrix.is_contiguous() for matrix, shape in pairs)
 
     def _draw(self, streams: Streams, steps: Integers) -> _Batches:
         """The batches that `LocalSGD.batches` gives each device."""
