@@ -13,12 +13,11 @@ from tests.engines.native.test_choice import SHAPE, network
 from wfl_lightning import LocalSGD
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.images import Images, RawImages
-from wfl_lightning.engines.jobs import TrainingJob
 from wfl_lightning.engines.native import at_once
 from wfl_lightning.engines.native.build import build_for
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.task import Task
+from wfl_lightning.learning.task import Task, TrainingJob
 from wfl_lightning.state.vectors import ModelState
 
 pytestmark = pytest.mark.skipif(

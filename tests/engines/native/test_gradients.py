@@ -17,8 +17,8 @@ from tests.engines.native.piped import Piped, compile_driver
 from tests.engines.native.reference import ACTIVATIONS, Call, RandomNetwork, in_float64, with_head
 from wfl_lightning import LocalSGD
 from wfl_lightning.data.batches import Shard
-from wfl_lightning.engines.compare import random_state
 from wfl_lightning.engines.native import build, engine
+from wfl_lightning.engines.trials import random_state
 from wfl_lightning.learning import CifarCNN, MnistCNN
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task

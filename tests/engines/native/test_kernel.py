@@ -169,8 +169,7 @@ def test_a_devices_own_values_are_used_until_the_next_load():
         with engine.model.borrowed():
             for own in ({"frozen.bias": torch.ones(8)}, {}):
                 for training, step in ((False, engine.predict), (True, engine.gradient)):
-                    engine.load(engine.model.flat.read(), training)
-                    engine.load_own(own)
+                    engine.load(engine.model.flat.read(), training, own)
                     found.append(step(batch))
     torch.testing.assert_close(found[:4], found[4:])
     assert not torch.allclose(found[0], found[2])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import Engine, Trained, TrainingJob
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
 from wfl_lightning.engines.native.at_once import AtOnce, can_train_at_once
 from wfl_lightning.engines.native.build import Build
@@ -22,7 +22,8 @@ from wfl_lightning.engines.native.runtime import Compiled
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.losses import scalar_loss
 from wfl_lightning.learning.schedule import Options
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.learning.task import Trained, TrainingJob
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import CACHED_VALUES, ModelState, empty_like
 from wfl_lightning.support.compiler import say_once
 
@@ -82,27 +83,24 @@ class NativeEngine(Engine):
         descent = [*map(float, settings.values()), local.proximal]
         return self._at_once.train(round_number, devices, steps, descent, (received, models, statistics), threads)
 
-    def load(self, state: ModelState, training: bool, rest: Changes | None = None) -> None:
+    def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self._retracer.notice_changes()
-        self._hold(state, training)
-        self._rest = rest
-        if not rest and (self._build.loss is None or not training):
+        self._hold(state, training, extras)
+        if not extras and (self._build.loss is None or not training):
             self.model.flat.write(state)  # the user's loss and metrics may look there
 
-    def load_own(self, own: Changes | None) -> None:
-        self._own = own
+    def load_own(self, own: Extras | None) -> None:
+        self._extras = own or self._extras
 
-    def _hold(self, state: ModelState, training: bool) -> None:
+    def _hold(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self._state = ModelState(state.weights, state.statistics.clone())  # a training step updates the statistics
         self._state_fits = self._compiled[training].takes_state(self._state)
-        # Values outside the flat vectors, which only PyTorch can compute with.
-        self._rest, self._own = None, None
+        self._extras: Extras | None = extras
         if self._build.loss is None or not training:
             self.model.set_mode(training)
 
     def _on_torch(self, training: bool) -> EagerEngine:
-        self._fallback.load(self._state, training, self._rest)
-        self._fallback.load_own(self._own)
+        self._fallback.load(self._state, training, self._extras)
         return self._fallback
 
     def gradient(self, batch: Batch, room: Tensor | None = None) -> tuple[float, Tensor]:
@@ -114,7 +112,7 @@ class NativeEngine(Engine):
             torch.set_rng_state(generator)
         self._seed_now()
         loss, gradient = self._on_torch(training=True).gradient(for_torch(self.task, batch))
-        if not (self._rest or self._own):
+        if not self._extras:
             self._state.statistics.copy_(self.model.flat.read().statistics)
             self._count_step_on_torch(loss)
         return loss, gradient
@@ -150,7 +148,7 @@ class NativeEngine(Engine):
         return loss, gradient
 
     def _takes(self, batch: Batch, training: bool) -> bool:
-        return self._state_fits and not (self._rest or self._own) and self._compiled[training].takes_inputs(batch[0])
+        return self._state_fits and not self._extras and self._compiled[training].takes_inputs(batch[0])
 
     def has_same_graph(self, batch: Batch, training: bool) -> bool:
         """Whether the compiled graph is what the network runs on a batch of this size."""
