@@ -111,11 +111,12 @@ def test_a_rank_follows_another_ranks_disagreement(monkeypatch):
         assert steered([], 1).engine_in_use == "torch"
 
 
-@pytest.mark.parametrize(("resumed_in", "doubt"), [(1, None), (2, None), (4, (3, 3)), (5, None), (12, (9, 11))])
-def test_a_resumed_fit_doubts_the_rounds_since_its_last_regular_replay(resumed_in, doubt):
-    calendar = ReplayCalendar()
-    assert calendar.is_due(resumed_in)
-    assert calendar.rounds_in_doubt(resumed_in) == doubt
+def test_a_resumed_fit_that_disagrees_at_once_doubts_all_its_rounds(switch_in):
+    saver = ModelCheckpoint("saved")
+    steered([saver], 2)
+    with pytest.warns(WflWarning, match="Rounds 1 to 2 are in doubt"):
+        module = steered([switch_in(3), saver], 3, saver.best_model_path)
+    assert list(module.choices["rounds_in_doubt"]) == [1, 2]
 
 
 CALLS = []
@@ -214,6 +215,20 @@ def test_users_code_finds_the_devices_present_model_in_the_network(monkeypatch, 
         return fit(network, callbacks, 1, data, local=LocalSGD(4, 8, 0.5), engine=engine)[0].state_dict()
 
     assert_near(run("native"), run("torch"))
+
+
+def test_a_hooks_closure_finds_the_devices_model_in_a_worker_too():
+    def run(workers):
+        network = two_layers()
+
+        class Relabel(LocalHook):  # a local class, which a worker gets by value, as it does a script's
+            def on_batch(self, inputs, targets):
+                return inputs, network(inputs).argmin(1)
+
+        options = {"local": LocalSGD(4, 8, 0.5), "workers": workers}
+        return fit(network, [Hooking(Relabel())], 1, federated(), **options)[0].state_dict()
+
+    assert_identical(run(workers=2), run(workers=1))
 
 
 def test_a_personal_head_stays_each_devices_own_while_it_is_frozen():

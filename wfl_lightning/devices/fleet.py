@@ -54,10 +54,10 @@ class Fleet:
 
     def follow(self, task: Task) -> None:
         """Take up the task, and whatever has been done to the user's objects."""
-        held, is_new, self._followed = self.workers.task, task is not self._followed, task
-        is_another = is_new and (
-            task.network is not held.network or task.local.without_rate() != held.local.without_rate()
-        )
+        held, is_another = self.workers.task, False
+        if task is not self._followed:
+            self._followed = task
+            is_another = task.network is not held.network or task.local.without_rate() != held.local.without_rate()
         if is_another or task.contract.changes == "always" or self.workers.are_stale():
             self._restart(task)
             self.restarts += 1
@@ -107,14 +107,9 @@ class Fleet:
                 (models[row], buffers[row]), changed = self._keep_what_stays(int(record.held_devices[row]), trained)
                 if changed:
                     changes[int(record.held[row])] = changed
-        all_losses = record.gather(losses)
-        sound = np.isfinite(all_losses)
-        if sound.any():
-            record.metrics["train/loss"] = float(np.average(all_losses[sound], weights=record.shares[sound]))
-        else:
-            record.metrics["train/loss"] = math.nan
-            if record.limits is None:  # under privacy, no device's data may end the run
-                self._check_clean_start(record, statistics, options)
+        record.metrics["train/loss"] = loss = _mean_loss(record, losses)
+        if math.isnan(loss) and record.limits is None:  # under privacy, no device's data may end the run
+            self._check_clean_start(record, statistics, options)
         return LocalModels(models, buffers, changes)
 
     def _train_at_once(
@@ -136,10 +131,9 @@ class Fleet:
         if not jobs:
             return
         # Sending a small job takes as long as running it, so several go together, but in enough calls to share out.
-        most = min(
-            CACHED_VALUES // len(jobs[0].start.weights), len(jobs) // (_CALLS_PER_PROCESS * self.workers.processes)
-        )
-        size = self.workers.choice.batched or max(most, 1)
+        small_enough = CACHED_VALUES // len(jobs[0].start.weights)
+        fair_share = len(jobs) // (_CALLS_PER_PROCESS * self.workers.processes)
+        size = self.workers.choice.batched or max(min(small_enough, fair_share), 1)
         calls = [jobs[start : start + size] for start in range(0, len(jobs), size)]
         with closing(self.workers.map(train_jobs, calls)) as results:
             yield from itertools.chain.from_iterable(results)
@@ -148,11 +142,9 @@ class Fleet:
         """Check the native engine, and leave it on all ranks if it fails on one. Return what was trained, by row."""
         engine, choice, number = self.workers.engine, self.workers.choice, record.number
         trained, verdict = {}, None
-        if (
-            isinstance(engine, NativeEngine)
-            and self._replays.is_due(number)
-            and (row := _row_to_replay(record)) is not None
-        ):
+        row = _row_to_replay(record) if choice.name == "native" and self._replays.is_due(number) else None
+        if row is not None:
+            assert isinstance(engine, NativeEngine)
             job = job_of(row)
             try:
                 if (result := replay(engine, job, at_once=self.sharing.sends_all and not job.hooks)) is not None:
@@ -249,7 +241,7 @@ class Fleet:
 
 
 def _may_change_the_network(callback: object) -> bool:
-    """Whether it is a user's callback. Ours never change the network, and looking for a change takes time."""
+    """Only a user's callback may. Skipping the search for changes after the package's own saves time."""
     return not type(callback).__module__.startswith("wfl_lightning.")
 
 
@@ -257,6 +249,14 @@ def _row_to_replay(record: Round) -> int | None:
     """That of a held device that trains in this round. The devices take turns."""
     rows = np.roll(np.flatnonzero(record.active[record.held]), 1 - record.number.bit_length())
     return next((row for row in rows.tolist() if is_finite(record.received[row])), None)
+
+
+def _mean_loss(record: Round, held_losses: NDArray[np.float64]) -> float:
+    """Over the devices of all ranks that trained and stayed finite, or NaN if none did."""
+    losses = record.gather(held_losses)
+    is_sound = np.isfinite(losses)
+    shares = record.shares[is_sound]
+    return float((losses[is_sound] * shares).sum() / shares.sum()) if len(shares) else math.nan
 
 
 def _is_sound(trained: Trained) -> bool:

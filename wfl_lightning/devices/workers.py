@@ -11,7 +11,7 @@ import signal
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -44,10 +44,21 @@ _engine: Engine
 _for_life = ExitStack()
 
 
-class _TensorsByValue(cloudpickle.Pickler):
-    """Sends a view's own values. Torch would send its whole storage, or use shared memory that containers cap."""
+class _Pickler(cloudpickle.Pickler):
+    """Sends a view's own values. Torch would send its whole storage, or use shared memory that containers cap.
+
+    Args:
+        parts: The model's, which go by their place in `_parts_of`. A hook that refers to the network through a
+            closure or a global then finds the worker's, which holds the device's model.
+    """
+
+    def __init__(self, file: io.BytesIO, parts: Sequence[object]) -> None:
+        super().__init__(file)
+        self._places = {id(part): place for place, part in enumerate(parts)}
 
     def reducer_override(self, value: Any) -> Any:
+        if id(value) in self._places:
+            return _part_in_this_worker, (self._places[id(value)],)
         if type(value) is torch.Tensor and value.dtype != torch.bfloat16 and value.layout == torch.strided:
             # NumPy's own pickle may put the axes back in their usual order, and so undo channels-last.
             axes = sorted(range(value.ndim), key=value.stride, reverse=True)
@@ -59,9 +70,17 @@ def _from_numpy(values: np.ndarray, axes: list[int]) -> torch.Tensor:
     return torch.from_numpy(values).permute(np.argsort(axes).tolist())
 
 
-def _pack(value: Any) -> bytes:
+def _parts_of(engine: Engine) -> list[object]:
+    return [*engine.model.flat.layers.values(), *engine.task.network.parameters()]
+
+
+def _part_in_this_worker(place: int) -> object:
+    return _parts_of(_engine)[place]
+
+
+def _pack(value: Any, parts: Sequence[object] = ()) -> bytes:
     buffer = io.BytesIO()
-    _TensorsByValue(buffer).dump(value)
+    _Pickler(buffer, parts).dump(value)
     return buffer.getvalue()
 
 
@@ -189,9 +208,10 @@ class Workers:
                 self._seconds_unshared += seconds
             return
         waiting: deque[Future[bytes]] = deque()
+        parts = _parts_of(self.engine)
         try:
             for job in jobs:
-                waiting.append(self._pool.submit(_run_job, function, _pack(job)))
+                waiting.append(self._pool.submit(_run_job, function, _pack(job, parts)))
                 if len(waiting) > 2 * self.processes:
                     yield pickle.loads(waiting.popleft().result())
             while waiting:

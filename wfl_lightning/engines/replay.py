@@ -38,12 +38,10 @@ class ReplayCalendar:
 
     def __init__(self) -> None:
         self._is_owed = True
-        self._last_agreed: int | None = None
+        self._last_agreed = 0  # also after a resume, since a checkpoint does not say what was checked
 
     def is_due(self, number: int) -> bool:
         """A replay stays due until there has been one, which takes a round in which a device trains."""
-        if self._last_agreed is None:  # a resumed fit has passed the replays of its earlier rounds
-            self._last_agreed = 2 ** (number - 1).bit_length() // 2
         self._is_owed |= number.bit_count() == 1
         return self._is_owed
 
@@ -55,7 +53,7 @@ class ReplayCalendar:
 
     def rounds_in_doubt(self, number: int) -> tuple[int, int] | None:
         """The first and the last round that were played since the last agreement, if any were."""
-        first = (self._last_agreed or 0) + 1
+        first = self._last_agreed + 1
         return (first, number - 1) if first < number else None
 
 

@@ -21,7 +21,7 @@ from wfl_lightning.support.libraries import is_library
 from wfl_lightning.support.torch_private import buffer_table, change_count, parameter_table, tensor_hooks
 
 _CONTAINERS = (list, tuple, set, frozenset, deque, dict)
-# Longer containers and larger loose arrays are data, too much to read in every round.
+# A longer container is taken for data, and is not entered. Of a larger array outside a layer, not all values are read.
 _LONGEST, _LONGEST_IN_DATA, _LARGEST = 256, 16, 2**16
 
 # The packages that run a fit or report on it. Their objects change all the time, and no step's result depends on them.
@@ -107,15 +107,15 @@ def _referents(item: Any, longest: int) -> Iterable[Any]:
     if isinstance(item, FunctionType):
         return _used_by(item)
     if isinstance(item, type):
-        own = [kind for kind in item.__mro__ if not is_library(str(kind.__module__))]
-        return [value for kind in own for key, value in vars(kind).items() if key != "__slotnames__"]
+        users_classes = [kind for kind in item.__mro__ if not is_library(str(kind.__module__))]
+        return [value for kind in users_classes for key, value in vars(kind).items() if key != "__slotnames__"]
     if isinstance(item, ModuleType):
         return ()
     if isinstance(item, nn.Module):
         derived = derived_names(item)
-        held = [value for key, value in vars(item).items() if key not in derived and not _is_empty(value)]
+        attributes = [value for key, value in vars(item).items() if key not in derived and not _is_empty(value)]
         tensors = [value for holder in (parameter_table(item), buffer_table(item)) for _, value in holder.items()]
-        return type(item), item.training, *held, *tensors, *item.children()
+        return type(item), item.training, *attributes, *tensors, *item.children()
     if isinstance(item, partial):
         return item.func, item.args, item.keywords
     if isinstance(item, property):
@@ -136,7 +136,7 @@ def _attributes(item: Any) -> Iterator[Any]:
 
 
 def _is_empty(value: Any) -> bool:
-    return isinstance(value, dict | set) and not value
+    return isinstance(value, (dict, set)) and not value
 
 
 def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
@@ -175,26 +175,21 @@ class ObjectGraphHash:
         self._items = model + samples  # held, so that no other object can take one's id
         self._identities = [id(item) for item in self._items if not isinstance(item, (*SCALARS, *_CONTAINERS))]
         self.contents = [_mark(item) for item in self._items]
-        """These stay the same when an object is replaced by its like."""
+        """Values, sizes and types, without the identities. Replacing an object with an equal one leaves them."""
         if unread is not None:
             layers = [item for item in model if isinstance(item, nn.Module)]
-            held = {
-                id(v)
-                for layer in layers
-                for own in (parameter_table(layer), buffer_table(layer))
-                for _, v in own.items()
-            }
+            tables = [table for layer in layers for table in (parameter_table(layer), buffer_table(layer))]
+            in_layers = {id(value) for table in tables for _, value in table.items()}
             arrays = {id(item): item for item in model if isinstance(item, Tensor | np.ndarray)}
             for tensor in unread:
                 arrays.pop(id(tensor), None)
-            self.contents += [_checksum(array, whole=key in held) for key, array in arrays.items()]
+            self.contents += [_checksum(array, whole=key in in_layers) for key, array in arrays.items()]
             self.contents += [change_count(item) for item in samples if isinstance(item, Tensor)]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ObjectGraphHash) and (self._identities, self.contents) == (
-            other._identities,
-            other.contents,
-        )
+        if not isinstance(other, ObjectGraphHash):
+            return False
+        return self._identities == other._identities and self.contents == other.contents
 
 
 def _mark(item: Any) -> Any:
