@@ -44,7 +44,7 @@ def test_forked_runs_equal_runs_alone_whatever_their_neighbours_import_or_suffer
     assert Path("note.txt").read_text() == "said at exit"
     [forked], [log] = Path("out").glob("config=plain*"), Path("out/logs").glob("config=plain*")
     assert log.read_text().startswith("Finished 4 rounds")
-    assert (forked / "figure.png").exists()
+    assert not (forked / "figure.png").exists()
 
     assert wfl("fit", "--config=plain.yaml", *TINY, "--run_dir=alone").status == 0
     assert read_metrics(forked).equals(read_metrics("alone"))
@@ -75,7 +75,7 @@ def test_runs_side_by_side_share_the_gpus_out(monkeypatch, visible, flags, expec
 
     monkeypatch.setattr(launch, "start_afresh", note)
     runs = plan_runs(Sweep(["${args}"], [{"seed": seed} for seed in range(4)]), flags, Path("out"))
-    sweep.run_all(runs, 4, sweep.Program(None, lambda words: None, None))
+    sweep.run_all(runs, 4, sweep.Program(None, lambda words: None, None, launch.Forker("torch")))
     assert given == expected
 
 
@@ -114,5 +114,5 @@ def test_slurms_notice_reaches_the_runs_and_no_more_start(monkeypatch):
     monkeypatch.setattr(sweep, "_last_words", lambda log, status: status)
     monkeypatch.setattr(launch, "start_afresh", lambda *_: subprocess.Popen([sys.executable, "-S", "-c", code]))
     runs = plan_runs(Sweep(["${args}"], [{"seed": 0}, {"seed": 1}]), [], Path("out"))
-    sweep.run_all(runs, 1, sweep.Program(None, lambda words: None, None))
+    sweep.run_all(runs, 1, sweep.Program(None, lambda words: None, None, launch.Forker("torch")))
     assert [run.error for run in runs] == [-signal.SIGUSR1, None]

@@ -8,10 +8,10 @@ import yaml
 from wandb import wandb_agent
 
 from tests.helpers import PROJECT, TINY, read_metrics, write_colour_images
+from wfl_lightning import load_runs
 from wfl_lightning.experiments import launch
 from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
 from wfl_lightning.experiments.report import files
-from wfl_lightning.experiments.report.runs import find_runs
 from wfl_lightning.experiments.sweep_file import read_sweep
 from wfl_lightning.runs.identity import settings_of
 from wfl_lightning.support.settings import flat_settings
@@ -71,11 +71,84 @@ def test_a_sweep_repeats_stale_runs_keeps_the_old_ones_and_follows_moved_files(w
     assert (again.status, "(0 of them already" in again.out) == (0, True)
     assert "the code behind swept.Scheme (power) changed" in again.err
     assert [path.read_bytes() for path in Path("out/stale").glob("*/metrics.csv")] == [written]
-    assert len(find_runs([Path("out")])) == len(find_runs([Path("out/stale")])) == 1
+    assert load_runs("out")["run"].nunique() == load_runs("out/stale")["run"].nunique() == 1
 
     Path("h.npz").rename("moved.npz")
     assert "(1 of them already" in sweep("WORKS = 1  # as before", "moved.npz").out
     assert first.read_bytes() == written
+
+
+@pytest.fixture
+def planned(wfl, monkeypatch):
+    """Plan a sweep as the command does, and return what it says and the settings of its runs."""
+    monkeypatch.setattr(launch, "is_untouched", lambda: False)
+
+    def plan(parameters, *words):
+        found = []
+
+        def note(runs, jobs, program):
+            found.extend(runs)
+            program.check(runs[0].words)
+            raise SystemExit(0)
+
+        monkeypatch.setattr("wfl_lightning.cli.sweep.run_all", note)
+        Path("s.yaml").write_text(f"method: grid\nparameters: {{{parameters}}}")
+        return wfl("sweep", *words, *(["s.yaml"] if parameters else [])).err, found
+
+    return plan
+
+
+def test_seeds_replace_the_files_own_and_find_the_same_folders(planned):
+    def folders(seeds, *words):
+        return {run.folder.path for run in planned(f"power.budget: {{values: [1, 2]}}{seeds}", *words)[1]}
+
+    listed = folders(", seed: {values: [0, 1, 2, 7]}")
+    assert folders("", "--seeds", "0-2", "7", "--rounds", "3") == listed
+    assert folders(", seed: {values: [8, 9]}", "--seeds", "0..2,7", "--jobs=1") == listed
+    said, runs = planned("", "--config", "scheme/ideal", "--seeds", "3-4")
+    assert (said, [run.words for run in runs]) == ("", [[f"--seed={n}", "--config", "scheme/ideal"] for n in (3, 4)])
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("--seeds 50", "write --seeds 0-49"),
+        ("--seeds 4-2", "or a range"),
+        ("--seeds 0-999999999", "more than the limit"),
+        ("--seeds 1 --seed 2", "both set the seed"),
+        ("--rounds 3", "Give a sweep file"),
+    ],
+)
+def test_seeds_that_may_be_a_mistake(planned, words, said):
+    assert said in planned("", *words.split())[0]
+
+
+def test_an_argument_goes_to_the_classes_that_take_it_and_the_others_run_once(planned):
+    schemes = "power: {values: [FullPower, TruncatedInversion, MSEThreshold]}, power.min_gain: {values: [0.1, 0.2]}"
+    said, runs = planned(schemes, "--power.max_error", "0.5", "--power.budget=2")
+    assert "power.min_gain goes only to the runs whose power takes it" in said
+    assert [[run.settings.get(f"power.{key}") for key in ("min_gain", "max_error", "budget")] for run in runs] == [
+        [None, None, "2"],
+        ["0.1", None, "2"],
+        ["0.2", None, "2"],
+        [None, "0.5", "2"],
+    ]
+    alone = planned("power: {value: FullPower}", "--power.budget=2")[1][0].folder.path
+    assert runs[0].folder.path.name.endswith(alone.name.removeprefix("run"))
+    assert "Unknown setting 'power.min_gian'" in planned(schemes, "--power.min_gian=1")[0]
+
+
+def test_a_stage_that_is_off_goes_without_its_argument_and_a_scheme_may_bring_any_setting(planned):
+    configs = "config: {values: [scheme/ideal, {power: COTAF, model.local.steps: 9}]}"
+    _, runs = planned(f"attack: {{values: [null, SignFlip]}}, attack.scale: {{value: 3}}, {configs}")
+    found = [(run.settings.get("attack.scale"), run.settings.get("model.local.steps")) for run in runs]
+    assert found == [(None, None), (None, 9), ("3", None), ("3", 9)]
+
+
+def test_a_config_that_loses_to_the_sweep_is_mentioned(planned):
+    swept = "power: {values: [FullPower, COTAF]}, data.partition: {value: class_pairs}"
+    assert "sets power itself, so --config scheme/ideal does not" in planned(swept, "--config", "scheme/ideal")[0]
+    assert planned(swept, "--config=data/noniid", "--config=scheme/ideal", "--power=FullPower")[0] == ""
 
 
 def test_a_report_shows_runs_that_failed_before_they_had_a_folder(wfl, monkeypatch):

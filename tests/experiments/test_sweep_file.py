@@ -1,3 +1,4 @@
+import hashlib
 import shutil
 from pathlib import Path
 
@@ -110,6 +111,43 @@ def test_a_sweep_of_format_2_finds_its_folders():
         return plan_runs(sweep, list(overrides), Path("out"))[0].folder.path == old
 
     assert (finds(), finds("--model.rules=2"), finds("--model.rules=3")) == (True, True, False)
+
+
+# The number of each shipped sweep's folders, and a digest of the names that the release of format 3 gave them.
+FOLDERS = {
+    "antennas": (8, "4dfead2e5b17"),
+    "attacks": (75, "72caaf2bdc90"),
+    "devices": (15, "b3a12e709fff"),
+    "latency": (10, "c3a35396a97c"),
+    "leaderboard": (260, "f51434dd9519"),
+    "low_snr": (21, "ec42cee6f7e9"),
+    "low_snr_large_rate": (6, "08fac1dbc16b"),
+    "mse_threshold": (8, "998d98e760ba"),
+    "noise": (6, "b1da4a71515c"),
+    "paper_cifar10": (16, "0fe67aa34fb1"),
+    "paper_mnist": (16, "5b9abada8a9c"),
+    "power_budget": (8, "2af209940750"),
+    "privacy": (18, "4e4e147a40ad"),
+    "truncation_threshold": (5, "03bc41a7000d"),
+    "uplinks": (18, "15b9b9de2b36"),
+}
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_shipped_sweep_finds_the_folders_of_an_earlier_release(name):
+    runs = plan_runs(read_sweep(PROJECT / "sweeps" / f"{name}.yaml"), [], Path("out"))
+    names = "\n".join(run.folder.path.name for run in runs)
+    assert (len(runs), hashlib.sha256(names.encode()).hexdigest()[:12]) == FOLDERS[name], names
+
+
+def test_draws_with_no_training_never_share_a_folder_with_a_fit():
+    def planned(command, *overrides):
+        sweep = read(f"method: grid\ncommand: [wfl, {command}, '${{args}}']\nparameters: {{seed: {{value: 0}}}}")
+        return plan_runs(sweep, list(overrides), Path("out"))[0]
+
+    runs = [planned("fit"), planned("radio"), planned("fit", "--draws=5"), planned("radio", "--draws=6")]
+    assert [(run.command, run.rounds) for run in runs] == [("fit", None), ("radio", None), ("radio", 5), ("radio", 6)]
+    assert len({run.folder.path for run in runs}) == 4
 
 
 def test_folders_follow_the_settings_that_matter(monkeypatch):

@@ -9,7 +9,6 @@ from lightning import Trainer
 
 from tests.helpers import PROJECT, TINY, read_metrics
 from wfl_lightning import callbacks
-from wfl_lightning.cli import commands
 from wfl_lightning.config.classes import parameter_types
 from wfl_lightning.learning import MnistCNN
 from wfl_lightning.rounds.stages import STAGES
@@ -68,8 +67,8 @@ def test_commands(wfl, monkeypatch, page):
         program.check(runs[0].words)
         raise SystemExit(0)
 
-    monkeypatch.setattr(commands, "run_all", check_only)
-    monkeypatch.setattr(commands, "_report", lambda *arguments, **options: None)
+    monkeypatch.setattr("wfl_lightning.cli.sweep.run_all", check_only)
+    monkeypatch.setattr("wfl_lightning.cli.report.write", lambda *arguments, **options: None)
     for line, (command, *words) in commands_in(page):
         if command == "fit" and not re.search("torchrun|srun|trainer.devices", line):
             assert_trains(wfl, words)

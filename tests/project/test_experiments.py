@@ -8,7 +8,6 @@ import pytest
 from benchmarks import noise_figure, uplinks_figure
 from benchmarks.experiments import EXPERIMENTS, write_costs
 from tests.helpers import TINY, read_metrics, read_summary, write_colour_images
-from wfl_lightning.cli import commands
 
 QUICK = ["--rounds=2", "--model.engine=torch"]
 
@@ -21,7 +20,7 @@ def test_the_commands_are_accepted(wfl, monkeypatch, name):
             assert "ClosedFormPowerControl" in str(runs[-1].settings["power"])
         raise SystemExit(0)
 
-    monkeypatch.setattr(commands, "run_all", check_only)
+    monkeypatch.setattr("wfl_lightning.cli.sweep.run_all", check_only)
     for command in EXPERIMENTS[name].commands:
         result = wfl(*command.split())
         assert result.status == 0, (command, result.err)

@@ -86,7 +86,7 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
         if rounds_done:
             sources.check_unchanged(will_play=not is_finished)
             if is_finished:
-                return _close(folder, cli.config.model.rules)
+                return _close(folder, cli.config.model.rules, cli.config.figure)
 
     csv = CSVRoundLogger(folder)
     wandb = WandbRunLogger(**cli.config.wandb, name=cli.config.name, save_dir=folder.path)
@@ -105,7 +105,7 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
     except MisconfigurationException as error:
         raise InputError(first_line(error)) from error
     except DivergedError:
-        if trainer.is_global_zero:
+        if trainer.is_global_zero and cli.config.figure:
             draw_run(folder)
         raise
     except SystemExit:  # how Lightning ends an interrupted fit
@@ -116,14 +116,14 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
             return _STOPPED_BY_A_LIMIT
         say(f"Interrupted. {_how_to_resume(folder)}")
         return 128 + stopper.signal_number
-    return _close(folder, cli.config.model.rules)
+    return _close(folder, cli.config.model.rules, cli.config.figure)
 
 
 def _how_to_resume(folder: RunFolder) -> str:
     return f"Continue with: wfl fit --run_dir {for_the_shell(folder.path)} --resume"
 
 
-def _close(folder: RunFolder, rules: int) -> int:
+def _close(folder: RunFolder, rules: int, draws_figure: bool) -> int:
     if not is_rank_zero():
         return 0
     summary = folder.read_summary()
@@ -131,7 +131,9 @@ def _close(folder: RunFolder, rules: int) -> int:
     if summary["status"] != "finished":
         say(f"Stopped by a limit after {rounds} of {summary['rounds']} rounds. {_how_to_resume(folder)}")
         return _STOPPED_BY_A_LIMIT
-    if not folder.figure.exists() or folder.figure.stat().st_mtime < folder.summary.stat().st_mtime:
+    if folder.figure.exists() and folder.figure.stat().st_mtime < folder.summary.stat().st_mtime:
+        folder.figure.unlink()  # it lacks the latest rounds
+    if draws_figure and not folder.figure.exists():
         draw_run(folder)
     data = "the bundled sample of MNIST" if summary["dataset"] == "mnist_sample" else summary["dataset"]
     where = f" on {data}" if isinstance(data, str) else ""
@@ -145,5 +147,6 @@ def _close(folder: RunFolder, rules: int) -> int:
         print(f"But {stuck}.")
     if rules < LATEST_RULES:
         print(f"This run follows old rules (version {rules}). docs/upgrading.md lists what has been corrected since.")
-    print(f"Results are in {folder.path}: metrics.csv, summary.json, figure.png, config.yaml, checkpoints/last.ckpt")
+    figure = "figure.png, " if draws_figure else ""
+    print(f"Results are in {folder.path}: metrics.csv, summary.json, {figure}config.yaml, checkpoints/last.ckpt")
     return 0

@@ -22,11 +22,11 @@ _PIPE_CLOSED = 141  # as a shell reports SIGPIPE
 _COMMANDS = {
     "fit": ("fit:fit", "Train one model. With no arguments, a quick demonstration on a sample of MNIST."),
     "radio": ("radio:radio", "Draw the channel and play the stages on it, with no model, data or training."),
-    "sweep": ("commands:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
-    "report": ("commands:report", "Turn run folders into figures, tables and an HTML page."),
-    "reproduce mnist": ("commands:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
-    "reproduce cifar10": ("commands:cifar10", "The same on CIFAR-10."),
-    "reproduce leaderboard": ("commands:leaderboard", "Rank every scheme, and your own, on the same fading."),
+    "sweep": ("sweep:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
+    "report": ("reproduce:report", "Turn run folders into figures, tables and an HTML page."),
+    "reproduce mnist": ("reproduce:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
+    "reproduce cifar10": ("reproduce:cifar10", "The same on CIFAR-10."),
+    "reproduce leaderboard": ("reproduce:leaderboard", "Rank every scheme, and your own, on the same fading."),
     "reproduce yang": ("radio:yang", "Set our feasible shares under max-min beams beside those of Yang et al."),
 }
 

@@ -46,6 +46,8 @@ from wfl_lightning.support.setting_units import plain_value
 from wfl_lightning.support.settings import escaped, flat_settings, parse_yaml
 
 _LINKS = ("downlink", "uplink")
+_parsers: dict[tuple[type, ...], LightningArgumentParser] = {}
+"""By the classes of the stages."""
 
 
 class FitCLI(LightningCLI):
@@ -67,6 +69,14 @@ class FitCLI(LightningCLI):
             load_from_checkpoint_support=False,
         )
 
+    def setup_parser(self, *arguments: Any, **keywords: Any) -> None:
+        """Reuse the parser, which takes longer to build than to run. A sweep builds it once for all its runs."""
+        classes = tuple(self._classes.values())
+        if classes not in _parsers:
+            super().setup_parser(*arguments, **keywords)
+            _parsers[classes] = self.parser
+        self.parser = _parsers[classes]
+
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_default_arguments_to_parser(parser)
         parser.add_argument("--rounds", type=int, default=400, help="The number of communication rounds.")
@@ -78,6 +88,7 @@ class FitCLI(LightningCLI):
         )
         parser.add_argument("--workers", type=int | None, help="CPU cores to use. Default: all that are allowed.")
         parser.add_argument("--name", type=str | None, help="The run's name in W&B and in reports.")
+        parser.add_argument("--figure", type=bool, default=True, help="Draw figure.png. A sweep's runs do not.")
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         (first, channel), *others = self._classes.items()
@@ -102,7 +113,7 @@ class FitCLI(LightningCLI):
         try:
             self.config = parser.parse_object(spelt)
         except ArgumentError as error:
-            raise InputError(speller.explain(error, known)) from error
+            raise speller.explain(error, known) from error
         except OmegaConfBaseException as error:
             raise InputError(f"{error.full_key}: {first_line(error)}.") from error
         check_count("rounds", self.config.rounds)
@@ -180,7 +191,7 @@ class FitCLI(LightningCLI):
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         trainer = config["trainer"].items()
         config["trainer"] = {key: value for key, value in trainer if value != self.parser.get_default(f"trainer.{key}")}
-        left_out = ["run_dir", "resume", *(["draws"] if self.config.draws is None else [])]
+        left_out = ["run_dir", "resume", "figure", *(["draws"] if self.config.draws is None else [])]
         kept = {key: value for key, value in config.items() if key not in left_out}
         resolved = escaped(with_class_paths(with_real_paths(kept), self._classes))
         return {"format_version": FORMAT_VERSION, **with_expressions(resolved, self._expressions)}

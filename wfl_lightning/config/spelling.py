@@ -26,6 +26,10 @@ _KINDS = {"int": "a whole number", "float": "a number with a dot for decimals", 
 _BOILERPLATE = ("Subtypes", "Errors", "Does not validate", "Given value", "Expected a <class 'NoneType'>")
 
 
+class UnknownSettingError(InputError):
+    """A key is no setting, or no argument of the class above it."""
+
+
 def _leaves(hint: Any) -> Iterator[Any]:
     """The classes and literal values that a type allows, also as a list's entries or as what a callable returns."""
     arguments = get_args(hint)
@@ -117,7 +121,7 @@ class Speller:
         self._types |= {f"{setting}.{name}": _choices_in(hint) for name, hint in parameters.items()}
         return path
 
-    def explain(self, error: Exception, known_keys: Iterable[str]) -> str:
+    def explain(self, error: Exception, known_keys: Iterable[str]) -> InputError:
         """Condense a jsonargparse error, which lists every type that it tried, to its cause."""
         text = with_real_paths(str(error))
         if unknown := re.search(
@@ -126,17 +130,18 @@ class Speller:
             key = (unknown[1] or unknown[2]).removeprefix("init_args.")
             owner = re.search(r"[Kk]ey \"([^\"]+)\"", text)
             name = f"{owner[1]}.{key}" if owner else key
-            return f"Unknown setting '{name}'.{nearest(key, self._parameter_names) or nearest(name, known_keys)}"
+            hint = nearest(key, self._parameter_names) or nearest(name, known_keys)
+            return UnknownSettingError(f"Unknown setting '{name}'.{hint}")
         keys = re.findall(r'Parser key "([^"]+)"', text)
         name = ".".join(keys[:1] + [key for key in keys[1:2] if not key.startswith(keys[0])]) or "The settings"
         if missing := re.search(r"arguments are required: (.+)", text):
-            return f"{name} needs a value for: {missing[1]}."
+            return InputError(f"{name} needs a value for: {missing[1]}.")
         expected = dict.fromkeys(re.findall(r"Expected an? <class '([\w.]+)'>", text))
         given = re.findall(r"(?:Given|Got) value: (.+)", text)
         if kinds := [_KINDS[kind] for kind in expected if kind in _KINDS and given]:
-            return f"{name} is '{given[0]}', but must be {' or '.join(kinds)}."
+            return InputError(f"{name} is '{given[0]}', but must be {' or '.join(kinds)}.")
         lines = (line.strip(" -") for line in text.splitlines())
-        return " ".join(dict.fromkeys(line for line in lines if line and not line.startswith(_BOILERPLATE)))
+        return InputError(" ".join(dict.fromkeys(line for line in lines if line and not line.startswith(_BOILERPLATE))))
 
 
 def _name_or_file(setting: str, text: str, names: list[str]) -> str:
@@ -170,4 +175,4 @@ def check_key(key: str, known_keys: set[str]) -> None:
             raise InputError(f"'{key}' is a group of settings that every run needs. Set its keys, as --{key}.KEY.")
         by_last_word = [known for known in sorted(known_keys) if known.split(".")[-1] == parts[-1]]
         hint = f" Did you mean '{by_last_word[0]}'?" if by_last_word else nearest(key, known_keys)
-        raise InputError(f"Unknown setting '{key}'.{hint}")
+        raise UnknownSettingError(f"Unknown setting '{key}'.{hint}")

@@ -8,6 +8,7 @@ from wfl_lightning import callbacks
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.config.classes import arguments_taken, find_class, path_of
 from wfl_lightning.config.merge import DEFAULTS, FLAGS, Setting
+from wfl_lightning.config.spelling import UnknownSettingError
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.settings import map_texts
@@ -47,7 +48,7 @@ def _class_of(stage: str, setting: Setting) -> type[RoundCallback]:
     if setting.has_value:
         return _find_owner(stage, str(setting.value))
     if (default := default_class(stage)) is None:
-        raise InputError(f"{stage} has settings but no class. Name one with --{stage} CLASS.")
+        raise UnknownSettingError(f"{stage} has settings but no class. Name one with --{stage} CLASS.")
     return default
 
 

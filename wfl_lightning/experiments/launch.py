@@ -11,10 +11,11 @@ import subprocess
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
-from wfl_lightning.support.machine import exit_with_parent
+from wfl_lightning.support.machine import exit_with_parent, importing_torch
 
 NOTICES = [signal.SIGUSR1] if hasattr(signal, "SIGUSR1") else []
 
@@ -55,17 +56,31 @@ def start_afresh(words: list[str], environment: dict[str, str], log: Path) -> Pr
         )
 
 
-def call_in_a_fork(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return or raise what the call does, but keep whatever it imports out of this process, and so of later forks."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _leave_signals_to_the_parent) as pool:
-        return pool.submit(function, *arguments).result()
+class Forker:
+    """Knows whether this process may be forked. Make it before anything imports torch.
 
+    Args:
+        module: What every fork needs. It is imported here, once, when the first is wanted.
+    """
 
-def call_aside(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function that imports torch, in a fork if this process may yet fork its runs."""
-    if sys.platform == "linux" and "torch" not in sys.modules:
-        return call_in_a_fork(function, *arguments)
-    return function(*arguments)
+    def __init__(self, module: str) -> None:
+        self._module, self._was_untouched = module, sys.platform == "linux" and is_untouched()
+
+    def may_fork(self) -> bool:
+        if not self._was_untouched:
+            return False
+        with importing_torch():
+            from wfl_lightning.devices.workers import can_fork
+
+            import_module(self._module)
+        return can_fork()
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return or raise what the call does, but keep the user's code that it imports out of later forks."""
+        if not self.may_fork():
+            return function(*arguments)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _leave_signals_to_the_parent) as pool:
+            return pool.submit(function, *arguments).result()
 
 
 def _leave_signals_to_the_parent() -> None:
@@ -106,6 +121,7 @@ def _run_as_a_command(main: Callable[[], int], words: list[str], environment: di
             os.dup2(source.fileno(), target)
     sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
     os.environ.update(environment)
+    sys.modules["torch"].set_num_threads(int(environment["OMP_NUM_THREADS"]))  # torch read the variable on import
     sys.argv[1:] = words
     # A fork ends without the interpreter's shutdown, so it runs its own exit hooks and flushes its own files.
     atexit._clear()

@@ -1,15 +1,19 @@
 """A sweep's runs, and the folder of each."""
 
 import hashlib
+import itertools
 import json
+import logging
 import os
 import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wfl_lightning.config.arguments import read_arguments, read_config, split_flags
-from wfl_lightning.experiments.sweep_file import Point, Sweep, as_text
+from wfl_lightning.config.arguments import load_config, read_arguments, read_config, split_flags
+from wfl_lightning.experiments.sweep_file import Point, Sweep, as_text, setting_of
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.roster import Entry, read_roster, write_roster
 from wfl_lightning.runs.sources import Digests, names_a_file
@@ -17,6 +21,8 @@ from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
 from wfl_lightning.support.setting_units import comparable
 from wfl_lightning.support.settings import essential_settings, flat_settings, map_texts
+
+logger = logging.getLogger(__name__)
 
 _VARIABLE = re.compile(r"\$\{oc\.env:(\w+)[^}]*\}")
 
@@ -32,13 +38,14 @@ class SweepRun:
     content: str
     """The same for runs that differ only in where their files lie."""
     vital: bool = False
+    command: str = "fit"
     error: str | None = None
     changes: list[str] = field(default_factory=list)
     """What has changed since the run in the folder was made."""
 
     @property
     def rounds(self) -> int | None:
-        return self.count("rounds")
+        return self.count("draws" if self.command == "radio" else "rounds")
 
     def count(self, key: str, default: int | None = None) -> int | None:
         text = str(self.settings.get(key, default))
@@ -73,23 +80,97 @@ def stored_rules(folder: RunFolder) -> int | None:
         return None
 
 
-def plan_runs(sweep: Sweep, overrides: list[str], out: Path, digests: Digests | None = None) -> list[SweepRun]:
-    """Name each run's folder after its settings, so that a run with other settings never takes its place."""
+def plan_runs(
+    sweep: Sweep,
+    overrides: list[str],
+    out: Path,
+    digests: Digests | None = None,
+    have_unknown_settings: Callable[[list[list[str]]], list[bool]] | None = None,
+) -> list[SweepRun]:
+    """Name each run's folder after its settings, so that a run with other settings never takes its place.
+
+    Args:
+        sweep: The command and its points.
+        overrides: Flags for every run, which win over the sweep's.
+        out: The folder of the runs' folders.
+        digests: Reads the files that the settings name.
+        have_unknown_settings: Tells, for the words of several commands, which the parser refuses for an unknown key.
+    """
     overridden = {key for key, _ in split_flags(overrides)} - {"config"}
     if overridden & {"run_dir", "resume"}:
         raise InputError("A sweep sets --run_dir and --resume itself. Give --out.")
     points = [{key: value for key, value in point.items() if key not in overridden} for point in sweep.points]
     varied = [key for key in points[0] if len({as_text(point[key]) for point in points}) > 1]
-    digests = digests or Digests()
-    described = [_describe(sweep.words(point) + overrides, {key: point[key] for key in varied}) for point in points]
-    folders = _Folders(out, digests, described)
+    command = "radio" if sweep.is_radio or "draws" in overridden else "fit"
+
+    def describe(number: int, without: Collection[str] = ()) -> _Description:
+        point = {key: value for key, value in points[number].items() if key not in without}
+        words = sweep.words(point) + overrides
+        if without:
+            words = [f"--{key}={text}" for key, text in split_flags(words) if key not in without]
+        return _describe(command, words, {key: point[key] for key in varied if key in point})
+
+    described = [describe(number) for number in range(len(points))]
+    if have_unknown_settings is not None:
+        keys = dict.fromkeys([*points[0], *(key for key, _ in split_flags(overrides))])
+        for number, foreign in _foreign_arguments(keys, described, describe, have_unknown_settings).items():
+            described[number] = describe(number, foreign)
+    folders = _Folders(out, digests or Digests(), described)
     runs: dict[Path, SweepRun] = {}
     for run, point in zip(described, sweep.points, strict=True):
         content = folders.content_of(run)
-        path = folders.find(run, content)
+        folder = RunFolder(folders.find(run, content))
         family = run.digest(comparable(run.identity) | {"seed": None})
-        runs.setdefault(path, SweepRun(run.words, RunFolder(path), run.settings, family, content, point in sweep.vital))
+        is_vital = point in sweep.vital
+        runs.setdefault(folder.path, SweepRun(run.words, folder, run.settings, family, content, is_vital, command))
     return list(runs.values())
+
+
+def _foreign_arguments(
+    keys: Iterable[str],
+    runs: "list[_Description]",
+    describe: "Callable[[int, Collection[str]], _Description]",
+    have_unknown_settings: Callable[[list[list[str]]], list[bool]],
+) -> dict[int, set[str]]:
+    """By the number of a run, the keys that its class does not take, though that of another run does."""
+    by_class: dict[str, dict[str, list[int]]] = {}
+    for key in keys:
+        owner, numbers = setting_of(key).rpartition(".")[0], defaultdict(list)
+        for number, run in enumerate(runs):
+            numbers[as_text(run.settings.get(owner, run.settings.get(f"{owner}.class_path")))].append(number)
+        if len(numbers) > 1:
+            by_class[key] = numbers
+    # One run of each class is tried with each key alone, and with none, which shows whether the key is at fault.
+    trials = [(key, numbers) for key, classes in by_class.items() for numbers in classes.values()]
+    commands = [
+        describe(numbers[0], by_class.keys() - kept).words for key, numbers in trials for kept in ({key}, set())
+    ]
+    refused = have_unknown_settings(commands) if commands else []
+    is_foreign = [with_it and not without for with_it, without in zip(refused[::2], refused[1::2], strict=True)]
+    taken = {key for (key, _), foreign in zip(trials, is_foreign, strict=True) if not foreign}
+    foreign_keys = defaultdict(set)
+    for key, numbers in itertools.compress(trials, is_foreign):
+        for number in numbers if key in taken else ():
+            foreign_keys[number].add(key)
+    for key in sorted({key for keys in foreign_keys.values() for key in keys}):
+        logger.warning("%s goes only to the runs whose %s takes it.", key, setting_of(key).rpartition(".")[0])
+    return foreign_keys
+
+
+def beaten_configs(sweep: Sweep, overrides: list[str]) -> dict[str, list[str]]:
+    """For each --config among the overrides, the settings in which it loses to another value of the sweep's."""
+    given, swept = split_flags(overrides), defaultdict(set)
+    for words in map(sweep.words, sweep.points):
+        for key, text in split_flags(words):
+            swept[setting_of(key)].add(text)
+    for key, _ in given:
+        swept.pop(setting_of(key), None)
+    beaten = {}
+    for name in (text for key, text in given if key == "config"):
+        own = {setting_of(key): as_text(value) for key, value in flat_settings(load_config(name)).items()}
+        if keys := [key for key, text in own.items() if swept.get(key, set()) - {text}]:
+            beaten[name] = keys
+    return beaten
 
 
 class _Description(NamedTuple):
@@ -115,7 +196,7 @@ class _Description(NamedTuple):
         return hashlib.sha256(json.dumps([texts, self.appended], sort_keys=True).encode()).hexdigest()[:10]
 
 
-def _describe(words: list[str], varied: Point) -> _Description:
+def _describe(command: str, words: list[str], varied: Point) -> _Description:
     try:
         arguments = read_arguments(words)
         settings = arguments.settings()
@@ -125,6 +206,8 @@ def _describe(words: list[str], varied: Point) -> _Description:
     # More rounds extend a run, unless the rounds are what is swept.
     swept = {key: value for key, value in varied.items() if key != "config"}
     identity = {"seed": 0} | essential_settings(settings) | {"rounds": None} | swept
+    if command != "fit":
+        identity["command"] = command
     label = "_".join(f"{key.split('.')[-1]}={as_text(value)}" for key, value in varied.items()) or "run"
     return _Description(words, settings, identity, appended, re.sub(r"[^A-Za-z0-9_.=+]+", "-", label)[:120])
 

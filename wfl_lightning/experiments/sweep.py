@@ -1,4 +1,4 @@
-"""Running a sweep's runs side by side, each as a `wfl fit` process in a folder of its own."""
+"""Running a sweep's runs side by side, each as a process in a folder of its own."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ from wfl_lightning.experiments import launch
 from wfl_lightning.experiments.plan import SweepRun, enrol
 from wfl_lightning.experiments.stale import set_aside
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.machine import PARENT_VARIABLE, importing_torch, usable_cores
+from wfl_lightning.support.machine import PARENT_VARIABLE, usable_cores
 
 
 class Program(NamedTuple):
@@ -27,6 +27,7 @@ class Program(NamedTuple):
     check: Callable[[list[str]], None]
     """Raises an InputError for wrong arguments. A mistake in every run stops the sweep before it starts."""
     preload: Callable[[list[SweepRun]], None]
+    forker: launch.Forker
 
 
 class _Bar(tqdm):
@@ -81,7 +82,7 @@ def _run_side_by_side(runs: list[SweepRun], waiting: list[SweepRun], side_by_sid
             for slot in range(side_by_side):
                 if waiting and slot not in running and not notices:
                     running[slot] = starter.start(waiting[0], slot), waiting.pop(0)
-            time.sleep(0.05)
+            time.sleep(0.01)
             for slot, (process, run) in list(running.items()):
                 if (status := process.poll()) is not None:
                     del running[slot]
@@ -120,23 +121,15 @@ class _Starter:
 
     def __init__(self, runs: list[SweepRun], workers: int, program: Program) -> None:
         self._workers, self._main = workers, program.main
-        self._forks = sys.platform == "linux" and launch.is_untouched()
+        os.environ["OMP_NUM_THREADS"] = str(workers)  # for the libraries that are yet to be imported
+        self._forks = program.forker.may_fork()
         if self._forks:
-            os.environ["OMP_NUM_THREADS"] = str(workers)  # read once, on import
-            with importing_torch():
-                from wfl_lightning.devices.workers import can_fork
-
-                self._forks = can_fork()
-                if self._forks:
-                    program.preload(runs)
-        if self._forks:
-            launch.call_in_a_fork(_check_runs, runs, program.check)
-        else:
-            _check_runs(runs, program.check)
+            program.preload(runs)
+        program.forker.call(_check_runs, runs, program.check)
         self._gpu_variable, self._gpus = launch.visible_gpus()
 
     def start(self, run: SweepRun, slot: int) -> launch.Process:
-        words = ["fit", f"--workers={self._workers}", *run.words]
+        words = [run.command, f"--workers={self._workers}", "--figure=false", *run.words]
         words += [f"--run_dir={run.folder.path}", "--resume", "--trainer.enable_progress_bar=false"]
         environment = {"OMP_NUM_THREADS": str(self._workers), PARENT_VARIABLE: str(os.getpid())}
         ranks = run.count("trainer.devices", default=1)  # None if the run picks its own GPUs

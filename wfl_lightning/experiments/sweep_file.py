@@ -7,7 +7,7 @@ import os
 import random
 import re
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,16 @@ class Sweep:
     """Those of the points whose mistakes stop the sweep before it starts."""
     paths: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """How the file nests each parameter."""
+    is_radio: bool = False
+    """Whether its runs are those of `wfl radio`, and not of `wfl fit`."""
+
+    def for_each_seed(self, seeds: list[int], overrides: list[str]) -> "Sweep":
+        """The same sweep with these seeds in place of its own, seed by seed."""
+        if any(word.partition("=")[0] == "--seed" for word in [*self.command, *overrides]):
+            raise InputError("--seeds and --seed both set the seed. Leave one out, here or in the file's 'command'.")
+        distinct = {repr(point | {"seed": None}): point for point in self.points}.values()
+        check_size(len(seeds) * len(distinct))
+        return replace(self, points=[point | {"seed": seed} for seed in seeds for point in distinct])
 
     def words(self, point: Point) -> list[str]:
         flags = [f"--{key}={as_text(value)}" for key, value in point.items()]
@@ -85,13 +95,14 @@ def read_sweep(path: Path, count: int | None = None) -> Sweep:
     else:
         check_size(cap)
         points = [{p.name: p.draw(random.Random(f"{p.name} {run}")) for p in parameters} for run in range(cap)]
-    words = _fit_words(path, content.get("command"), str(content.get("program", "wfl")))
+    subcommand, words = _read_command(path, content.get("command"), str(content.get("program", "wfl")))
     if "${args_no_boolean_flags}" in words and any(type(v) is bool for point in points for v in point.values()):
         raise InputError(f"{path}: ${{args_no_boolean_flags}} would drop true and false. Use ${{args}}.")
     _check_settings(path, parameters, words)
     # The agent's runs go where the sweep is, whatever their own settings say.
     words += [f"--wandb.{key}={content[key]}" for key in ("project", "entity") if content.get(key)]
-    return Sweep(words, points, paths={parameter.name: parameter.path for parameter in parameters})
+    paths = {parameter.name: parameter.path for parameter in parameters}
+    return Sweep(words, points, paths=paths, is_radio=subcommand == "radio")
 
 
 def _check_numbers(path: Path) -> None:
@@ -113,8 +124,8 @@ def _check_needs_no_server(path: Path, content: dict[str, Any]) -> None:
 
 def _check_settings(path: Path, parameters: list[Parameter], words: list[str]) -> None:
     """The agent hands nested parameters over as one mapping, in an order of its own, and prints values as Python."""
-    in_command = [_setting(word[2:].partition("=")[0]) for word in words if word.startswith("--")]
-    swept = [_setting(parameter.name) for parameter in parameters]
+    in_command = [setting_of(word[2:].partition("=")[0]) for word in words if word.startswith("--")]
+    swept = [setting_of(parameter.name) for parameter in parameters]
     if own := {"run_dir", "resume"} & {*swept, *in_command}:
         raise InputError(f"A sweep cannot set {min(own)}: each run gets a folder of its own under --out.")
     classes = [parameter.path[:-1] for parameter in parameters if parameter.path[1:][-1:] == ("class_path",)]
@@ -130,7 +141,8 @@ def _check_settings(path: Path, parameters: list[Parameter], words: list[str]) -
             raise InputError(f"{path}: W&B's agent may spell a value of {setting} otherwise. Put each in quotes.")
 
 
-def _setting(key: str) -> str:
+def setting_of(key: str) -> str:
+    """The key without class_path and init_args."""
     return ".".join(part for part in key.replace("-", "_").split(".") if part not in CLASS_KEYS)
 
 
@@ -143,15 +155,14 @@ def _grid(parameters: list[Parameter], cap: int | None) -> list[Point]:
     return [{parameter.name: row[parameter.name] for parameter in parameters} for row in rows]
 
 
-def _fit_words(path: Path, command: Any, program: str) -> list[str]:
-    """The words after `fit`. A command that would do something else under W&B's agent is refused."""
+def _read_command(path: Path, command: Any, program: str) -> tuple[str, list[str]]:
+    """Return fit or radio, and the words after it. What W&B's agent would run otherwise is refused."""
     command = command or ["${program}", "fit", "${args}"]
     parts = map(as_text, command) if isinstance(command, list) else ()
     words = [_ENVVAR.sub(lambda match: os.environ.get(match[1], match[1]), part) for part in parts]
     words = [program if word == "${program}" else word for word in words]
-    start = next(
-        (at + 2 for at, word in enumerate(words) if _WFL.fullmatch(word) and words[at + 1 :][:1] == ["fit"]), 0
-    )
+    pairs = enumerate(itertools.pairwise(words))
+    start = next((at + 2 for at, (word, after) in pairs if _WFL.fullmatch(word) and after in ("fit", "radio")), 0)
     before, words = words[:start], words[start:]
     as_config = [word for flag, word in itertools.pairwise(words) if flag in ("--config", "-c")]
     usable = [word for word in words if word in _FLAG_MACROS or (word in _CONFIG_MACROS and word in as_config)]
@@ -170,7 +181,7 @@ def _fit_words(path: Path, command: Any, program: str) -> list[str]:
                 f"{path}: W&B's agent takes {word} for a macro, and `wfl fit` cannot use what that becomes. "
                 "For the parameters, use ${args}. To refer to another setting, write --KEY=${OTHER} as one word."
             )
-    return words
+    return before[-1], words
 
 
 def _starts_this_wfl(words: list[str]) -> bool:

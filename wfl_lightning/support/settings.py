@@ -160,7 +160,7 @@ def is_incidental(key: str) -> bool:
     """True for settings that say where and how fast a run goes, and change its results by rounding at most."""
     placement = ("devices", "num_nodes", "accelerator", "strategy", "enable_progress_bar", "max_time")
     return (
-        key in ("format_version", "run_dir", "resume", "name", "workers", "data.root", "model.engine")
+        key in ("format_version", "run_dir", "resume", "name", "workers", "figure", "data.root", "model.engine")
         or key.startswith("wandb.")
         or (key.startswith("trainer.") and key.split(".")[1] in placement)
     )
