@@ -1,10 +1,11 @@
 """Who may change what in a round's record. Fits, `communicate` and `check_stage` all keep to this one guard."""
 
-from collections.abc import Collection, Iterator
-from functools import cache
+from collections.abc import Callable, Collection
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from wfl_lightning.rounds.outputs import PARTS, Part
@@ -27,6 +28,11 @@ _GIVEN = {
 }
 # A larger tensor is watched by torch's count of changes, which misses a write through NumPy or `.data`.
 _MOST_VALUES_COMPARED = 4096
+_TYPES_IN_NUMPY = (torch.float32, torch.float64)
+_HOLDERS = (Part, Link, Subcarriers, PowerProblem)
+
+_Noted = tuple[str, Callable[[], object], object]
+"""An array's path in the record, what reads its contents, and what that gave before the hook."""
 
 
 class BreachError(InputError):
@@ -51,15 +57,16 @@ class Guard:
         if name in self._closed:
             raise BreachError(f"{self.who} changes record.{path}, {self._closed[name]}")
 
-    def note(self, held: dict[str, Any]) -> list[tuple[str, Any, object]]:
-        """Return each array that the hook must leave alone, with its path and its present contents."""
-        found = (pair for name in self._closed if name in held for pair in _arrays_in(name, held[name]))
-        return [(path, array, _contents(array)) for path, array in found]
+    def note(self, attributes: dict[str, Any]) -> list[_Noted]:
+        """Take note of each array that the hook must leave alone, given the record's attributes."""
+        noted: list[_Noted] = []
+        for name in self._closed.keys() & attributes.keys():
+            _note_arrays(name, attributes[name], noted)
+        return noted
 
-    def check_edits(self, noted: list[tuple[str, Any, object]]) -> None:
-        for path, array, contents in noted:
-            if _contents(array) != contents:
-                self.check_assignment(path.partition(".")[0], f"{path} in place")
+    def check_edits(self, noted: list[_Noted]) -> None:
+        if edited := [path for path, read, contents in noted if read() != contents]:
+            self.check_assignment(min(edited).partition(".")[0], f"{min(edited)} in place")
 
     def check_not_woken(self, devices: Collection[int]) -> None:
         """Refuse if there are any `devices`, which something else had silenced and this hook has made active."""
@@ -92,18 +99,13 @@ def _why_closed(open_in: Collection[str]) -> str:
     return f"which only {' or '.join(open_in)} may change." if open_in else "which no callback may change."
 
 
-def _arrays_in(path: str, value: object) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, np.ndarray | Tensor):
-        yield path, value
-    elif isinstance(value, Part | Link | Subcarriers | PowerProblem):
+def _note_arrays(path: str, value: Any, noted: list[_Noted]) -> None:
+    if isinstance(value, np.ndarray):
+        noted.append((path, value.tobytes, value.tobytes()))
+    elif isinstance(value, _HOLDERS):
         for field, inner in vars(value).items():
-            yield from _arrays_in(f"{path}.{field}", inner)
-
-
-def _contents(array: np.ndarray | Tensor) -> object:
-    if isinstance(array, np.ndarray):
-        return array.tobytes()
-    if array.is_cpu and array.numel() <= _MOST_VALUES_COMPARED:
-        wide = array if array.element_size() > 2 else array.float()  # NumPy has no bfloat16
-        return wide.numpy(force=True).tobytes()
-    return change_count(array)
+            _note_arrays(f"{path}.{field}", inner, noted)
+    elif isinstance(value, Tensor):
+        is_small = value.is_cpu and value.numel() <= _MOST_VALUES_COMPARED and value.dtype in _TYPES_IN_NUMPY
+        read = value.detach().numpy().tobytes if is_small else partial(change_count, value)
+        noted.append((path, read, read()))

@@ -15,8 +15,9 @@ _MAX_DEVICES_LOGGED = 256
 
 def log_weights(record: Round) -> None:
     weights, devices = record.weights, len(record.sizes)
+    squares = weights @ weights
     record.metrics["devices/selected"] = int(np.count_nonzero(weights > 0))
-    record.metrics["devices/effective"] = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
+    record.metrics["devices/effective"] = weights.sum() ** 2 / squares if squares else 0.0
     record.metrics["devices/max_weight"] = weights.max()
     if devices <= _MAX_DEVICES_LOGGED:
         everyones = np.zeros(devices)

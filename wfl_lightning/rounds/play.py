@@ -126,8 +126,9 @@ def _settle_steps(record: Round, planned_steps: int) -> None:
             f"record.device_steps must hold a whole number, at least 0, for each of the {len(record.sizes)} devices of "
             "the federation."
         )
-    record.active &= steps[record.devices] > 0
-    record.local_steps = max(record.local_steps, int(steps[record.devices].max()))
+    taken = steps[record.devices]
+    record.active &= taken > 0
+    record.local_steps = max(record.local_steps, int(taken.max()))
 
 
 def _collect_local_hooks(record: Round, stages: Stages) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
+from functools import cache
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -101,17 +102,17 @@ class _ShortName(Generic[Value]):
         self._name = name
 
     def _place_in(self, record: "Round") -> tuple[type[outputs.Part], str]:
-        for place in self._places:
-            if place[0].name in vars(record):
-                break
-        return place
+        return next((place for place in self._places if place[0].name in vars(record)), self._places[-1])
 
     def __get__(self, record: "Round", owner: type | None = None) -> Value:
         if record is None:
             return self
-        part, name = self._place_in(record)
-        written = vars(record).get(part.name)
-        value = record._drafts.get(part, {}).get(name) if written is None else getattr(written, name)
+        for part, name in self._places:
+            if (written := record.__dict__.get(part.name)) is not None:
+                value = getattr(written, name)
+                break
+        else:
+            value = record._drafts.get(part, {}).get(name)
         return record._in_place_of(self._name) if value is None else value
 
     def __set__(self, record: "Round", value: Value) -> None:
@@ -123,8 +124,13 @@ class _ShortName(Generic[Value]):
             return
         draft = record._drafts.get(part, {}) | {name: value}
         record._drafts = record._drafts | {part: draft}  # a new mapping, since a copy of the record shares the old one
-        if all(entry.name in draft for entry in fields(part) if entry.default is entry.default_factory is MISSING):
+        if draft.keys() >= _required_fields(part):
             setattr(record, part.name, part(**draft))
+
+
+@cache
+def _required_fields(part: type[outputs.Part]) -> frozenset[str]:
+    return frozenset(entry.name for entry in fields(part) if entry.default is entry.default_factory is MISSING)
 
 
 class _Parts:
@@ -256,7 +262,7 @@ class Round(_Parts):
     @property
     def bound(self) -> Bound:
         """Theorem 1's formulas, for the round's rate and steps."""
-        return Bound(self.learning_rate, self.local_steps, len(self.global_model), self.theory)
+        return Bound(self.learning_rate, self.local_steps, self.global_model.numel(), self.theory)
 
     def write(self, part: outputs.Part) -> None:
         """Store a stage's output."""
@@ -282,7 +288,8 @@ class Round(_Parts):
 
     def active_on_all_ranks(self) -> Mask:
         """A copy of `active` that the ranks agree on. A callback may have silenced a device only where it is held."""
-        return self.gather(self.active[self.held]).astype(bool)
+        everyones = self.active if self.ranks.count == 1 else self.gather(self.active[self.held])
+        return np.array(everyones, dtype=bool)
 
     def update(self, row: int) -> Tensor:
         """What training changed on the held device in `row`."""
@@ -307,7 +314,7 @@ class Round(_Parts):
         """The channel uses of one analog transmission: d, unless the uplink has packed its signals otherwise."""
         if "signals" in vars(self) and self.signals.symbols:
             return self.signals.symbols
-        return len(self.global_model)
+        return self.global_model.numel()
 
     def measure_signals(
         self, encoded: Tensor | None = None, symbols: int | None = None, bits: int | None = None

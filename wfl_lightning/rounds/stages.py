@@ -48,7 +48,7 @@ class Turn:
         finally:
             record.guard = None
         self._guard.check_edits(noted)
-        if (record.active != was_active).any():
+        if np.count_nonzero(record.active != was_active):
             self._check_active(record, was_active)
         return result
 
