@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power.problem import PowerProblem
@@ -84,14 +84,14 @@ class LocalModels(Part):
 
     Attributes:
         models: The trainable parameters, which go over the air. A device that did not stay finite has a row of NaN.
-        buffers: The floating-point buffers, such as BatchNorm's, which the server averages free of noise.
-        changes: Whatever else training changed in the network, by the device's position in the round.
+        buffers: The statistics, such as BatchNorm's, which the server averages free of noise.
+        changes: The extras that training changed in the network, by the device's position in the round.
     """
 
     name, owner, open_in = "training", None, "on_after_local_training"
     models: Tensor
     buffers: Tensor | None = None
-    changes: dict[int, Changes] = field(default_factory=dict)
+    changes: dict[int, Extras] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

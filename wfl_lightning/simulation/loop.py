@@ -28,7 +28,7 @@ from wfl_lightning.simulation.divergence import DivergenceWatch
 from wfl_lightning.simulation.rates import Rates, rescaled
 from wfl_lightning.simulation.server import Server
 from wfl_lightning.state.change_detection import WeightsSeen
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.support.errors import DivergedError, InputError
 
 
@@ -116,7 +116,7 @@ class Simulation:
             state = self._fleet.sharing.read()
             rate, options = self._rates.in_round(number, settings, self._fleet.flat.parameters)
             record = self._new_record(number, state.weights, rate, options)
-            overwritten: Changes = {}  # the probe measures at w(t), even after the server has stepped
+            overwritten: Extras = {}  # the probe measures at w(t), even after the server has stepped
 
             def train(record: Round) -> LocalModels:
                 with timing(seconds, "time/local_training"):

@@ -11,10 +11,9 @@ from wfl_lightning.preflight.settings import MakeOptimizer
 from wfl_lightning.rounds.matrices import weighted_rows
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.averaging import merged, renew_derived_weights, renew_spectral_norms
-from wfl_lightning.state.carried import Carried
+from wfl_lightning.state.extras import ChangedExtras, Extras, present_values, put, value_of
 from wfl_lightning.state.freezing import parameters_by_name
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.snapshot import Changes, present_values, put, value_of
 from wfl_lightning.state.vectors import fill, pieces
 from wfl_lightning.support.errors import InputError, first_line
 
@@ -45,11 +44,11 @@ class Server:
         optimizer: Optimizer,
         make: MakeOptimizer | None = None,
         offered: Collection[Tensor] = (),
-        carried: Carried | None = None,
+        carried: ChangedExtras | None = None,
     ) -> None:
         self.model, self.optimizer, self._make = model, optimizer, make
         self._left_out = set(offered) - self._optimized()
-        self._carried = carried or Carried()
+        self._carried = carried or ChangedExtras()
 
     def _optimized(self) -> set[Tensor]:
         return {parameter for group in self.optimizer.param_groups for parameter in group["params"]}
@@ -81,7 +80,7 @@ class Server:
                 first | {"params": [parameters[name] for name in names]} for names in group_names
             ]
 
-    def step(self, sharing: Sharing, record: Round, take_step: Callable[..., object] | None) -> Changes:
+    def step(self, sharing: Sharing, record: Round, take_step: Callable[..., object] | None) -> Extras:
         """Step towards the aggregate, or stay if nobody was heard. Lightning counts rounds by calls of `take_step`.
 
         If the devices changed more than parameters and floating-point buffers, return the values that this replaced,
@@ -105,7 +104,7 @@ class Server:
         step(pull_towards_aggregate)
         return self._adopt_state(sharing, record) if heard else {}
 
-    def _adopt_state(self, sharing: Sharing, record: Round) -> Changes:
+    def _adopt_state(self, sharing: Sharing, record: Round) -> Extras:
         """Give the global model the state that does not go over the air."""
         layers, shares = sharing.flat.layers, record.weights / record.weights.sum()
         by_position = {key: own for rank in record.ranks.exchange(record.training.changes) for key, own in rank.items()}
