@@ -6,12 +6,8 @@ import pytest
 import yaml
 
 from tests.helpers import TINY, assert_identical, fit, fixed, play, read_metrics, read_weights, wireless
-from wfl_lightning import InputError
+from wfl_lightning import InputError, report_figures
 from wfl_lightning import callbacks as cb
-from wfl_lightning.experiments.report.cell_figure import cell_figure
-from wfl_lightning.experiments.report.groups import group_runs
-from wfl_lightning.experiments.report.paper_figure import paper_style
-from wfl_lightning.experiments.report.runs import find_runs
 from wfl_lightning.testing import check_stage
 from wfl_lightning.wireless import PathLoss, Rician, Trace
 
@@ -189,8 +185,7 @@ def test_a_run_in_a_cell_resumes_exactly_and_its_config_repeats_it(wfl):
     devices = pd.read_csv("a/link_budget.csv")
     assert db(np.mean(10 ** (devices.uplink_snr_db / 10))) == pytest.approx(-5)
     assert list(np.hypot(devices.x_m, devices.y_m)) == pytest.approx(list(devices.distance_m))
-    with paper_style():
-        [dots] = cell_figure(group_runs(find_runs([Path("a")]))).axes[0].collections
+    [dots] = report_figures("a")["cell"].axes[0].collections
     np.testing.assert_allclose(dots.get_offsets(), devices[["x_m", "y_m"]])
     np.testing.assert_allclose(dots.get_array(), devices.uplink_snr_db)
 

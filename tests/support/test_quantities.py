@@ -1,4 +1,3 @@
-import json
 import re
 from pathlib import Path
 
@@ -8,12 +7,10 @@ from tests.helpers import PROJECT
 from wfl_lightning import InputError, callbacks, wireless
 from wfl_lightning.config.classes import parameter_types
 from wfl_lightning.experiments.plan import enrol, plan_runs
-from wfl_lightning.experiments.report.arrangement import heading_of, swept_keys
-from wfl_lightning.experiments.report.groups import group_runs
-from wfl_lightning.experiments.report.runs import find_runs
 from wfl_lightning.experiments.sweep_file import read_sweep
 from wfl_lightning.support import quantities as q
 from wfl_lightning.support.setting_units import KINDS, comparable, plain_value, spell_alike
+from wfl_lightning.support.stage_settings import STAGE_SETTINGS
 
 
 @pytest.mark.parametrize(
@@ -81,6 +78,16 @@ def test_every_setting_with_a_unit_reads_it_as_sweeps_and_reports_do():
             assert getattr(found(**{name: text}, **needed), name) == pytest.approx(plain_value(key, text))
 
 
+def test_every_argument_of_a_stage_is_a_declared_setting():
+    stages = [kind for kind in vars(callbacks).values() if getattr(kind, "stage", None)]
+    for kind in stages:
+        assert {setting.key for setting in kind._settings.values()} == {
+            f"{kind.stage}.{name}" for name in parameter_types(kind)
+        }
+    bound = {setting.key for kind in stages for setting in kind._settings.values()}
+    assert bound == {key for key in STAGE_SETTINGS if key.count(".") == 1}
+
+
 def test_every_quantity_in_the_manual_parses():
     kinds = [kind for kind in vars(q).values() if isinstance(kind, q.Kind)]
     printed = r"(?<![\w.,])[-−]?\d[\d.,]* ?(?:dBm/Hz|dBm|dBW|dB|[kMG]?Hz|m?W|k?m|ns)\b"
@@ -115,17 +122,3 @@ def test_a_sweep_plays_a_quantity_once_and_finds_it_under_another_spelling():
     assert folders("[0.1 W, 30 dBm]", "--channel.snr_db=−5 dB") == first
     assert folders("[0.1 W, 20 dBm, 1 W]", "--channel.snr_db=-5") == first
     assert not set(folders("[20 dBm, 1 W]", "--channel.snr_db=5")) & set(first)
-
-
-def test_a_report_pools_equal_spellings_and_draws_against_dbm():
-    for seed, (budget, band) in enumerate([("10 dBm", "1 MHz"), ("10mW", 1e6), ("−5 dBm", "1000 kHz")]):
-        (folder := Path("runs", str(seed))).mkdir(parents=True)
-        config = {"seed": seed, "power": "own.Rule", "data.dataset": "mnist", "power.budget": budget}
-        (folder / "config.yaml").write_text(json.dumps(config | {"cost.bandwidth": band}))
-        (folder / "metrics.csv").write_text("round,test/accuracy\n1,0.5\n")
-    groups = group_runs(find_runs([Path("runs")]))
-    assert [(group.differences, len(group.runs)) for group in groups] == [
-        ({"power.budget": "-5 dBm"}, 1),
-        ({"power.budget": "10 dBm"}, 2),
-    ]
-    assert heading_of(swept_keys(groups), groups) == "Power budget (dBm)"

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from itertools import takewhile
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -143,7 +142,10 @@ class Aggregation(RoundCallback, ABC):
     def _users_namespaces(self) -> Iterator[Mapping[str, object]]:
         """The attributes of the object itself, and of each class of the user's down to the first of ours."""
         yield vars(self)
-        yield from map(vars, takewhile(lambda kind: not is_ours(kind), type(self).__mro__))
+        for kind in type(self).__mro__:
+            if is_ours(kind):
+                return
+            yield vars(kind)
 
     def _has_assumed_costs(self, record: Round) -> bool:
         is_metered = record.stages is not None and "cost" in record.stages.owners
