@@ -11,7 +11,8 @@ from scipy.optimize import nnls
 
 from wfl_lightning.wireless import PowerProblem, max_min_beam
 from wfl_lightning.wireless.beams.least_gap import least_gap, least_gap_beams
-from wfl_lightning.wireless.beams.relaxation import dc_beam, sca_beam, sdr_beam, sdr_bound
+from wfl_lightning.wireless.beams.max_min import MaxMinProblem
+from wfl_lightning.wireless.beams.relaxation import dc_beam, relax, sca_beam, sdr_beam
 from wfl_lightning.wireless.beams.vectors import gains
 
 DEVICES = 20
@@ -55,6 +56,14 @@ def global_optimum(b, best, tolerance=1e-3):
         low, high = node.get(weakest, (0, 2 * np.pi))
         nodes += [node | {weakest: half} for half in ((low, (low + high) / 2), ((low + high) / 2, high))]
     return best
+
+
+def sdr_bound(b):
+    """The relaxation's value, which no beam's min_k |fᴴb_k|² exceeds. Rows of zeros are ignored."""
+    problem = MaxMinProblem(b)
+    if problem.obvious_beam() is not None:
+        return problem.weakest**2
+    return problem.weakest**2 / float(np.trace(relax(problem, np.eye(problem.antennas))).real)
 
 
 def max_min(rng, antennas, draws, slow_draws):

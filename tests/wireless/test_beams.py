@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
+from benchmarks.beams import sdr_bound
 from wfl_lightning import InputError
 from wfl_lightning.wireless import PowerProblem, max_min_beam, solve_closed_form
 from wfl_lightning.wireless.beams import relaxation
 from wfl_lightning.wireless.beams.least_gap import least_gap_beams, least_gap_receive_beam, log_gap
 from wfl_lightning.wireless.beams.max_min import select_greedily
-from wfl_lightning.wireless.beams.relaxation import dc_beam, sca_beam, sdr_beam, sdr_bound
+from wfl_lightning.wireless.beams.relaxation import dc_beam, sca_beam, sdr_beam
 from wfl_lightning.wireless.semidefinite import SDRError
 
 solvers = pytest.mark.parametrize("solve", [max_min_beam, sdr_beam, sca_beam, dc_beam])

@@ -21,14 +21,6 @@ _DC_TOLERANCE = 1e-4
 _DC_MAX_STEPS = 100
 
 
-def sdr_bound(b: ArrayLike) -> float:
-    """The relaxation's value, which no beam's min_k |fᴴb_k|² exceeds. Rows of zeros are ignored."""
-    problem = MaxMinProblem(b)
-    if problem.obvious_beam() is not None:
-        return problem.weakest**2
-    return problem.weakest**2 / float(np.trace(relax(problem, np.eye(problem.antennas))).real)
-
-
 def sdr_beam(b: ArrayLike) -> Complexes:
     """Relaxation with Gaussian randomisation."""
     problem = MaxMinProblem(b)
