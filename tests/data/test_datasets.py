@@ -15,8 +15,7 @@ import torchvision
 from filelock import FileLock
 
 from tests.helpers import PROJECT
-from wfl_lightning import InputError
-from wfl_lightning.data.datasets import load_dataset
+from wfl_lightning import FederatedData, InputError
 
 SAMPLE = PROJECT / "wfl_lightning/data/sample"
 
@@ -27,6 +26,11 @@ def _no_network(monkeypatch):
         raise URLError("no network")
 
     monkeypatch.setattr("urllib.request.urlopen", refuse)
+
+
+def load_dataset(name, root):
+    [device], test = FederatedData(name, root=root, devices=1).federate(0)
+    return device.dataset, test.dataset
 
 
 def unpack_sample(folder):

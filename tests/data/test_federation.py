@@ -13,7 +13,9 @@ from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset, defa
 from wfl_lightning import FederatedData, InputError, WflWarning
 from wfl_lightning.data import Reading, Reserve
 
-pytestmark = pytest.mark.filterwarnings("error::wfl_lightning.WflWarning", "ignore:.*lacks some numbers")
+pytestmark = pytest.mark.filterwarnings(
+    "error::wfl_lightning.WflWarning", "ignore:.*(lacks some numbers|also in the training data)"
+)
 
 NUMBERED = TensorDataset(torch.zeros(200, 3), torch.arange(200))
 BY_DEVICE = [TensorDataset(*NUMBERED[start : start + 50]) for start in range(0, 200, 50)]
@@ -86,7 +88,9 @@ def seldom(rows):
 @pytest.mark.parametrize("collate_fn", [mixup, seldom])
 def test_a_collate_fn_that_augments_is_noticed_and_can_be_kept_from_evaluation(collate_fn):
     with pytest.warns(WflWarning, match="data.test_collate_fn"):
-        FederatedData(NUMBERED, NUMBERED, collate_fn=collate_fn).federate(0)
+        FederatedData(Subset(NUMBERED, range(100)), Subset(NUMBERED, range(100, 200)), collate_fn=collate_fn).federate(
+            0
+        )
     options = {"collate_fn": collate_fn, "test_collate_fn": default_collate, "reserve": Reserve(0.1, 0.1, 0.1)}
     made = FederatedData(NUMBERED, partition="dirichlet", **options).federate(0)
     assert {shard.collate_fn for shard in made.devices} == {collate_fn}

@@ -8,7 +8,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset, SubsetRandomSamp
 
 from wfl_lightning import FederatedData, InputError, WflWarning
 
-pytestmark = pytest.mark.filterwarnings("error::wfl_lightning.WflWarning")
+pytestmark = pytest.mark.filterwarnings("error::wfl_lightning.WflWarning", "ignore:.*also in the training data")
 
 X, Y = torch.arange(36.0).view(12, 3), torch.arange(12)
 ALL = TensorDataset(X, Y)

@@ -115,3 +115,13 @@ def test_a_checkpoint_gives_the_loss_its_weights_too():
     )
     FederatedModule(small_network(), fresh := Tempered(), initial_weights=saver.best_model_path)
     assert fresh.temperature.item() == trained.temperature.item() != 1
+
+
+@pytest.mark.parametrize("kept", ["0.weight", "1.weight", "model.1.weight"])
+def test_a_tied_weight_need_be_stored_under_one_name_only(kept):
+    tied = nn.Sequential(nn.Embedding(5, 2), nn.Linear(2, 5, bias=False))
+    tied[1].weight = tied[0].weight
+    pytest.importorskip("safetensors.torch").save_file({kept: torch.full((5, 2), 7.0)}, "start.safetensors")
+    FederatedModule(tied, initial_weights="start.safetensors")
+    assert tied[0].weight is tied[1].weight
+    assert (tied[0].weight == 7).all()

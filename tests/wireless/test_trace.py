@@ -32,6 +32,8 @@ def read(content):
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        CLEAN.replace(",", "\t").replace("uplink", "uplink\tnote").replace("2\n", '2\t"\n').replace("4\n", '4\t"\n'),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -129,6 +131,8 @@ def test_limits(monkeypatch):
         Trace("big.npz")
     with pytest.raises(InputError, match="limit of 1 MB"):
         read(CLEAN + "\n" * 2**20)
+    with pytest.raises(InputError, match="unpacks to more than the limit of 1 MB"):
+        read(gzip.compress(CLEAN.encode() + b"\n" * 2**20))
 
 
 def test_a_resumed_trace_may_grow_but_not_change():
@@ -249,7 +253,7 @@ def test_other_kinds_of_array_file(name, save):
         ("h.mat", lambda path: scipy.io.savemat(path, {"downlink": "x", "uplink": 2}), "array of numbers"),
         ("h.mat", lambda path: scipy.io.savemat(path, {"a": LINKS, "b": LINKS}), "structs a and b"),
         ("h.mat", lambda path: scipy.io.savemat(path, {}), "holds no arrays"),
-        ("h.csv.gz", lambda path: path.write_bytes(gzip.compress(CLEAN.encode())), "Unpack it"),
+        ("h.csv.gz", lambda path: path.write_bytes(gzip.compress(CLEAN.encode())[:-9]), "truncated"),
         ("h.xlsx", lambda path: path.write_bytes(b"PK\x03\x04"), "as CSV"),
     ],
 )

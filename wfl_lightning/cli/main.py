@@ -22,6 +22,7 @@ _PIPE_CLOSED = 141  # as a shell reports SIGPIPE
 _COMMANDS = {
     "fit": ("fit:fit", "Train one model. With no arguments, a quick demonstration on a sample of MNIST."),
     "radio": ("radio:radio", "Draw the channel and play the stages on it, with no model, data or training."),
+    "data": ("data:data", "Show what `wfl fit` would read with the same flags, and draw how it would divide it."),
     "sweep": ("sweep:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
     "report": ("reproduce:report", "Turn run folders into figures, tables and an HTML page."),
     "reproduce mnist": ("reproduce:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),

@@ -10,42 +10,61 @@ from torch.utils.data import ConcatDataset, Subset
 
 from wfl_lightning.data.augmentation import Augmented, Transform
 from wfl_lightning.data.batches import Collate, Shard
-from wfl_lightning.data.division import NAMES, Division
-from wfl_lightning.data.evaluation_check import check_collate_fn, check_reserved_samples
+from wfl_lightning.data.checks import check_collate_fn, check_division, check_reserved_samples
+from wfl_lightning.data.classes import Classes
+from wfl_lightning.data.division import SET_NAMES, Division
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.prepare import Roles, prepare
 from wfl_lightning.data.raw import RawData
+from wfl_lightning.data.settings import Request
 from wfl_lightning.support.errors import InputError
 
 
 def assemble(
-    division: Division, transform: Transform | list[Transform] | None, test_collate_fn: Collate | None, private: bool
+    division: Division,
+    classes: Classes,
+    request: Request,
+    transform: Transform | list[Transform] | None,
+    test_collate_fn: Collate | None,
 ) -> Federation:
     """Prepare raw data, and give the training shards their transform and the others their collate_fn."""
     roles = _roles(division)
-    datasets, classes = prepare(roles, private) if roles else ({}, None)
+    datasets = prepare(roles, classes, request) if roles else {}
 
     def prepared(shard: Shard) -> Shard:
         return replace(shard, dataset=datasets[shard.dataset]) if isinstance(shard.dataset, RawData) else shard
 
+    check_division(division, prepared, classes.names)
     devices = list(map(prepared, division.devices))
     if transform is not None:
         distinct = {id(shard.dataset): shard.dataset for shard in devices}
         augmented = {key: Augmented(dataset, transform) for key, dataset in distinct.items()}
         devices = [replace(shard, dataset=augmented[id(shard.dataset)]) for shard in devices]
 
-    evaluation: dict[str, list[Shard]] = {key: [] for key in NAMES}
+    evaluation: dict[str, list[Shard]] = {key: [] for key in SET_NAMES}
     for key, shards in division.evaluation.items():
         evaluation[key] = [replace(prepared(own), collate_fn=test_collate_fn or own.collate_fn) for own in shards]
         largest = max(evaluation[key], key=len)
         if test_collate_fn is None:
-            check_collate_fn(largest, NAMES[key])
+            check_collate_fn(largest, SET_NAMES[key])
         if key in division.reserved:
-            check_reserved_samples(largest, NAMES[key])
+            check_reserved_samples(largest, SET_NAMES[key])
     if test_collate_fn is not None and not division.evaluation:
         raise InputError("data.test_collate_fn has no effect, since there is no data.test_dataset.")
-    test, validation = _joined(evaluation["test"]), _joined(evaluation["validation"])
-    return Federation(devices, test, validation, evaluation["held_out"] or None, classes, private)
+    reserved = sum(len(shard) for key in division.reserved for shard in division.evaluation[key])
+    return Federation(
+        devices,
+        _joined(evaluation["test"]),
+        _joined(evaluation["validation"]),
+        evaluation["held_out"] or None,
+        stated_classes=classes.number,
+        private=request.private,
+        class_names=classes.names,
+        device_names=division.names,
+        undealt=sum(map(len, division.pool)) - reserved - sum(map(len, devices)),
+        account=request.account,
+        is_from_json=any(part.stored_as == "json" for part in roles),
+    )
 
 
 def _joined(shards: list[Shard]) -> Shard | None:

@@ -1,6 +1,6 @@
 """data.train_transform: what it is given, and a quick way to crop and flip a whole batch."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ _NEED_BYTES = {
     "RandomPosterize",
     "TrivialAugmentWide",
 }
+_FAR_BEYOND_WHITE = 16  # noise and a standardisation of the user's stay below it
+_ON_THE_SCALE_OF_FLOATS = "Images of floats are on a scale of 0 to 1, so divide by 255."
 
 
 class _Pipeline(NamedTuple):
@@ -48,13 +50,15 @@ class Augmented(Dataset[Any]):
         self.dataset = dataset
         self._steps = _steps_of(transform)
         self._pipeline = _Pipeline([], self._steps)
-        self._names = {name for step in self._steps for name in _torchvision_names(step)}
+        self._names = {type(step).__name__ for step in _torchvision_steps(self._steps)}
         self._has_images = type(dataset) is Images
         if self._has_images and "Normalize" in self._names:
             raise InputError(
                 "data.train_transform holds Normalize, but this data.dataset is standardised afterwards, test images "
                 "included. Leave Normalize out."
             )
+        if self._has_images and not self._names & (_NEED_PIL | _NEED_BYTES):
+            _check_fills(self._steps)
         if self._names & {"MixUp", "CutMix"}:
             raise InputError(
                 "data.train_transform gets one input at a time, but MixUp and CutMix need a batch with its labels. "
@@ -109,6 +113,8 @@ class Augmented(Dataset[Any]):
                 f"have, but returned {tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__}."
             )
         image = image.as_subclass(Tensor).movedim(0, -1)
+        if image.is_floating_point() and image.max() > _FAR_BEYOND_WHITE:
+            raise InputError(f"data.train_transform returned a pixel of {image.max():g}. {_ON_THE_SCALE_OF_FLOATS}")
         return image * 255 if image.is_floating_point() else image.float()
 
 
@@ -152,9 +158,20 @@ def _is_torchvisions(step: object) -> bool:
     return type(step).__module__.startswith("torchvision.transforms")
 
 
-def _torchvision_names(step: Any) -> Iterator[str]:
-    """The classes of a step and of those inside it, as in RandomApply."""
-    if _is_torchvisions(step):
-        yield type(step).__name__
-        for inner in getattr(step, "transforms", ()):
-            yield from _torchvision_names(inner)
+def _torchvision_steps(steps: Iterable[Any]) -> Iterator[Any]:
+    """Torchvision's own among the steps, and among those inside them, as in RandomApply."""
+    for step in filter(_is_torchvisions, steps):
+        yield step
+        yield from _torchvision_steps(getattr(step, "transforms", ()))
+
+
+def _check_fills(steps: list[Transform]) -> None:
+    """Refuse a colour that was written for PIL images, such as a fill of 128."""
+    for step in _torchvision_steps(steps):
+        name = "value" if type(step).__name__ == "RandomErasing" else "fill"
+        given = getattr(step, name, None)
+        colours = given.values() if isinstance(given, dict) else [given]
+        if any(not isinstance(colour, str | None) and np.max(colour) > 1 for colour in colours):
+            raise InputError(
+                f"data.train_transform holds {type(step).__name__} with {name}={given}. {_ON_THE_SCALE_OF_FLOATS}"
+            )

@@ -46,6 +46,11 @@ class Shard:
         # Exact types only: a subclass may transform each sample.
         return type(self.dataset) in (Images, TensorDataset) and self.collate_fn is None
 
+    @property
+    def is_pair_in_memory(self) -> bool:
+        """Whether `dataset.tensors` are the inputs and the targets."""
+        return self.in_memory and len(self.dataset.tensors) == 2
+
     def plain(self) -> "Shard":
         """The same samples without data.train_transform."""
         return replace(self, dataset=self.dataset.dataset) if isinstance(self.dataset, Augmented) else self
@@ -84,8 +89,7 @@ class Shard:
     def labels(self) -> np.ndarray:
         """Return each sample's class, for the partitions that need it."""
         if isinstance(self.dataset, RawData):
-            own = self.dataset.labels[self.indices]
-            chunks = [own if self.dataset.has_named_classes else as_classes(torch.from_numpy(own))]
+            chunks = [as_classes(torch.from_numpy(self.dataset.targets[self.indices]))]
         else:
             # One at a time through a collate_fn, since it may sort a batch.
             chunks = list(map(as_classes, self.targets(at_once=1) if self.collate_fn else self.targets()))

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -16,20 +16,21 @@ from wfl_lightning.data import partitions
 from wfl_lightning.data.assembly import assemble
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.datasets import DatasetName, read_named
-from wfl_lightning.data.division import Division
+from wfl_lightning.data.division import SET_NAMES, Division
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.per_device import (
     USUAL_DEVICES,
     Clues,
     check_is_one_dataset,
     device_datasets,
+    entries_of,
     named_splits,
     unpacked,
 )
 from wfl_lightning.data.raw import RawData
 from wfl_lightning.data.readers.paths import is_data_file, read_path
 from wfl_lightning.data.settings import By, Reading, Request, Reserve, share_of
-from wfl_lightning.data.sources import Sources
+from wfl_lightning.data.sources import Groups, Sources
 from wfl_lightning.data.users import UserSamples, function_or_key
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number, warn
 from wfl_lightning.support.files import user_path
@@ -40,8 +41,8 @@ logger = logging.getLogger(__name__)
 
 Partition = Literal["iid", "class_pairs", "dirichlet", "shards", "classes", "natural"]
 
-_FOLDERS_TEST_SHARE = 0.2
 _SIZES = "data.samples_per_device, data.balanced and data.size_sigma"
+_WITHHELD = "Its labels are withheld: they are absent, blank or all -1. So nothing is scored on it."
 
 
 class FederatedData(LightningDataModule):
@@ -143,30 +144,33 @@ class FederatedData(LightningDataModule):
         """
         request = Request(rules, private, self.label, self.by, self.reading, self.collate_fn is not None)
         sources = Sources(request, self.collate_fn)
-        splits, test_share = self._splits(request)
+        splits, test_share = self._splits(request, sources)
         listed = self._listed(splits, rules)
+        groups, classes = sources.typed(_read(splits, listed, sources))
         division = Division()
         for key in ("test", "validation"):
-            if key in splits:
-                division.evaluate_on(key, splits[key], sources)
+            if key in groups:
+                division.evaluate_on(key, groups[key][0])
 
         if listed is not None:
-            division.start_from_devices(listed, sources)
+            division.start_from_devices(groups["train"])
         elif self.partition == "natural":
-            division.start_from_users(sources.shard(splits["train"], "data.dataset"), self.by, self._stated_devices)
+            division.start_from_users(groups["train"][0], self.by, self._stated_devices)
         else:
-            division.start_from_all(sources.shard(splits["train"], "data.dataset"))
+            division.start_from_all(groups["train"][0])
         division.set_aside(test_share, share_of(self.reserve.validation), seed)
         if listed is None and self.partition != "natural":
             remainder = self.share_remainder if share_remainder is None else share_remainder
             sizes = replace(self.sizes, share_remainder=remainder)
             division.deal(self._divide(division.devices[0], sizes, stream(seed, "partition"), rules))
-        if "held_out" in splits:
-            division.hold_out(splits["held_out"], sources, seed)
+        if "held_out" in groups:
+            division.hold_out(groups["held_out"], by_name=isinstance(splits["held_out"], Mapping))
+        elif "held_out" in splits:
+            division.hold_out_share(share_of(splits["held_out"]), seed)
 
         request.refuse_unused()
         self._found_devices = len(division.devices)
-        return assemble(division, self.train_transform, self.test_collate_fn, private)
+        return assemble(division, classes, request, self.train_transform, self.test_collate_fn)
 
     def _check_partition(self) -> None:
         if self.sizes.nominal is not None:
@@ -191,31 +195,41 @@ class FederatedData(LightningDataModule):
     def _sizes_are_set(self) -> bool:
         return self.sizes != partitions.Sizes(None, True)
 
-    def _splits(self, request: Request) -> tuple[dict[str, Any], float]:
+    def _splits(self, request: Request, sources: Sources) -> tuple[dict[str, Any], float]:
         """Return what is given as train, test, validation and held_out, and the share to cut a test set from train."""
-        found = self.dataset
-        if isinstance(found, Path):
-            found = read_path(found, request)
-        elif isinstance(found, str):
-            found = read_named(found, self.root, request)
-        splits = named_splits(found)
+        found, account = self.dataset, request.account
+        if isinstance(found, str | Path):
+            account.title = str(found)
+            found = read_path(found, request) if isinstance(found, Path) else read_named(found, self.root, request)
+        splits = named_splits(found, account)
+
+        def replace_split(key: str, setting: str, given: Any) -> None:
+            if splits.pop(key, None) is not None:
+                account.leave_out(f"the {key} split of data.dataset", f"{setting} takes its place.", expected=True)
+            if given is not None:
+                splits[key] = given
+
+        for key in ("validation",) if self.test_dataset is not None else ("test", "validation"):
+            is_withheld = key in splits and sources.withholds_labels(splits[key], SET_NAMES[key])
+            if is_withheld and not sources.withholds_labels(splits["train"], "data.dataset"):
+                account.leave_out(f"the {key} split of {account.title or 'data.dataset'}", _WITHHELD)
+                del splits[key]
         if self.test_dataset is not None:
-            splits["test"] = self.test_dataset
+            replace_split("test", "data.test_dataset", self.test_dataset)
         elif "test" not in splits and "validation" in splits and not self.reserve.test:
             splits["test"] = splits.pop("validation")
-        if self.reserve.validation is not None:
-            splits.pop("validation", None)
-            if not isinstance(self.reserve.validation, Real):
-                splits["validation"] = unpacked(self.reserve.validation)
+        if (validation := self.reserve.validation) is not None:
+            given = None if isinstance(validation, Real) else unpacked(validation)
+            replace_split("validation", "data.reserve.validation", given)
         if self.reserve.held_out is not None:
-            splits["held_out"] = self.reserve.held_out
+            replace_split("held_out", "data.reserve.held_out", unpacked(self.reserve.held_out))
 
         if "test" in splits and self.reserve.test:
             owner = "data.dataset has one" if self.test_dataset is None else "data.test_dataset is one"
             raise InputError(f"data.reserve.test makes a test set, but {owner} already. Use data.reserve.validation.")
         if "test" not in splits and self.reserve.test is None and isinstance(self.dataset, str | Path):
-            if isinstance(splits["train"], RawData) and isinstance(splits["train"].classes, list):  # class folders
-                return splits, _FOLDERS_TEST_SHARE
+            if isinstance(splits["train"], RawData) and splits["train"].test_share:
+                return splits, splits["train"].test_share
             logger.warning("%s has no test split. To make one, set data.reserve.test, as to 0.2.", self.dataset)
         return splits, share_of(self.reserve.test)
 
@@ -258,6 +272,22 @@ class FederatedData(LightningDataModule):
             return partitions.dirichlet(labels, self.devices, sizes, self.alpha, rng, rules)
         divide = partitions.shards if self.partition == "shards" else partitions.classes
         return divide(labels, self.devices, sizes, self.classes_per_device or 2, rng)
+
+
+def _read(splits: dict[str, Any], listed: dict[Any, Any] | None, sources: Sources) -> Groups:
+    """Read every data set. The training data come first, since they set the order of a table's columns."""
+    if listed is None:
+        groups = {"train": {0: sources.shard(splits["train"], "data.dataset")}}
+    else:
+        groups = {"train": {key: sources.shard(own, f"the data of device {key}") for key, own in listed.items()}}
+    for key in ("test", "validation"):
+        if key in splits:
+            check_is_one_dataset(splits[key])
+            groups[key] = {0: sources.shard(splits[key], SET_NAMES[key])}
+    if "held_out" in splits and not isinstance(splits["held_out"], Real):
+        entries = (entries_of(splits["held_out"]) or {}).items()
+        groups["held_out"] = {key: sources.shard(own, f"the held-out data of device {key}") for key, own in entries}
+    return groups
 
 
 def _name_or_path(dataset: str | Path) -> str | Path:

@@ -7,10 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 from filelock import FileLock
 
-from wfl_lightning.data.images import Images, RawImages, channel_statistics
 from wfl_lightning.data.raw import RawData
 from wfl_lightning.data.readers.image_files import (
     Splits,
@@ -23,7 +21,6 @@ from wfl_lightning.data.readers.image_files import (
 from wfl_lightning.data.readers.image_folders import read_image_folders, split_folders
 from wfl_lightning.data.settings import Request
 from wfl_lightning.support.errors import InputError, first_line
-from wfl_lightning.support.rules import LATEST_RULES
 
 DatasetName = Literal[
     "mnist_sample",
@@ -101,18 +98,6 @@ def read_named(name: str, root: Path, request: Request) -> dict[str, RawData]:
     return splits
 
 
-def load_dataset(name: str, root: Path) -> tuple[Images, Images]:
-    """Return a named data set's training and test split, standardised, for use outside a federation."""
-    splits = read_named(name, root, Request(LATEST_RULES))
-    mean, std = channel_statistics([splits["train"].inputs])
-
-    def as_images(split: RawData) -> Images:
-        labels = np.searchsorted(split.classes, split.labels) if isinstance(split.classes, list) else split.labels
-        return Images(RawImages(split.inputs, labels), mean, std)
-
-    return as_images(splits["train"]), as_images(splits["test"])
-
-
 @contextmanager
 def _after_any_download(root: Path) -> Iterator[None]:
     with ExitStack() as held:
@@ -129,6 +114,7 @@ def _read(name: str, folder: Path, request: Request) -> dict[str, RawData] | Non
             split: RawData(f"{name} ({split})", pixels, labels, are_images=True, classes=source.classes)
             for split, (pixels, labels) in zip(("train", "test"), found, strict=True)
         }
+        request.account.read |= {f"{folder} ({split})": len(own) for split, own in splits.items()}
     elif name in _AS_IMAGE_FOLDERS and "train" in split_folders(folder):
         splits = read_image_folders(folder, request)
         if "test" not in splits:
@@ -136,7 +122,7 @@ def _read(name: str, folder: Path, request: Request) -> dict[str, RawData] | Non
     else:
         return None
     for split in splits.values():
-        split.public_scale = source.public_scale
+        split.public_scale, split.is_a_benchmark = source.public_scale, True
     return splits
 
 

@@ -1,21 +1,20 @@
 """Which samples go where: to a device, to the server's test or validation set, or to a device's held-out data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from wfl_lightning.data.batches import Indices, Shard
-from wfl_lightning.data.per_device import check_is_one_dataset, entries_of, unpacked
-from wfl_lightning.data.sources import Sources
 from wfl_lightning.data.users import NoUsers, group_by_user, separate_users
-from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.streams import stream
 
-NAMES = {"test": "the test set", "validation": "the validation set", "held_out": "the held-out data"}
+SET_NAMES = {"test": "the test set", "validation": "the validation set", "held_out": "the held-out data"}
+_FEW_SAMPLES = 10
 
 
 @dataclass
@@ -28,9 +27,10 @@ class Division:
         pool: All the training data, whether or not a device gets each sample.
         devices: What each device trains on. Before a partition deals them out, that is one shard with everything.
         names: Each device's user, key or number.
-        evaluation: The shards under the keys of NAMES. Those of the test and the validation set are yet to be joined.
+        evaluation: The shards under the keys of SET_NAMES. Those of the test and validation set are not yet joined.
         reserved: The keys whose shards were taken out of the pool.
         by: What says whose a sample is, if that applies to other samples than the pool's.
+        holds_out_test_samples: Whether the held-out data are each user's part of the test set.
     """
 
     pool: list[Shard] = field(default_factory=list)
@@ -39,18 +39,18 @@ class Division:
     evaluation: dict[str, list[Shard]] = field(default_factory=dict)
     reserved: set[str] = field(default_factory=set)
     by: Any = None
+    holds_out_test_samples: bool = False
 
-    def evaluate_on(self, key: str, given: Any, sources: Sources) -> None:
-        check_is_one_dataset(given)
-        self.evaluation[key] = [sources.shard(given, NAMES[key])]
-        if not len(self.evaluation[key][0]):
+    def evaluate_on(self, key: str, shard: Shard) -> None:
+        if not len(shard):
             raise InputError(f"The {key} data set is empty.")
+        self.evaluation[key] = [shard]
 
     def start_from_all(self, whole: Shard) -> None:
         self._start({0: whole})
 
-    def start_from_devices(self, listed: dict[Any, Any], sources: Sources) -> None:
-        self._start({key: sources.shard(own, f"the data of device {key}") for key, own in listed.items()})
+    def start_from_devices(self, listed: dict[Any, Shard]) -> None:
+        self._start(listed)
         if empty := [key for key, shard in zip(self.names, self.devices, strict=True) if not len(shard)]:
             raise InputError(f"The data set of device {empty[0]} is empty.")
 
@@ -71,6 +71,7 @@ class Division:
             self.evaluation[key] = [shard]
             if key == "test" and any(str(user) in groups for user in self.names):
                 self.evaluation["held_out"] = [shard.take(groups.get(str(user), np.arange(0))) for user in self.names]
+                self.holds_out_test_samples = True
 
     def set_aside(self, test_share: float, validation_share: float, seed: int) -> None:
         shares = {"test": test_share, "validation": validation_share}
@@ -80,16 +81,14 @@ class Division:
         [whole] = self.devices
         self.devices, self.names = [whole.take(own) for own in positions], list(range(len(positions)))
 
-    def hold_out(self, given: Any, sources: Sources, seed: int) -> None:
-        """Give each device its held-out samples. `given` is a share, or a data set for each device."""
+    def hold_out_share(self, share: float, seed: int) -> None:
         self.evaluation.pop("held_out", None)
-        if isinstance(given, Real):
-            if given:
-                self._reserve({"held_out": float(given)}, "held out", seed, at_least=1)
-            return
-        given = unpacked(given)
-        entries = entries_of(given) or {}
-        if isinstance(given, Mapping) and set(entries) != set(self.names):
+        if share:
+            self._reserve({"held_out": share}, "held out", seed, at_least=1)
+
+    def hold_out(self, entries: dict[Any, Shard], by_name: bool) -> None:
+        """Give each device a data set as its held-out samples, by its name or else in their order."""
+        if by_name and set(entries) != set(self.names):
             stray = next(key for key in (*self.names, *entries) if (key in entries) != (key in self.names))
             raise InputError(
                 f"data.reserve.held_out and data.dataset must name the same devices, but one lacks {stray!r}."
@@ -99,10 +98,10 @@ class Division:
                 f"data.reserve.held_out must be a share, or list one data set for each of the {len(self.devices)} "
                 f"devices of data.dataset, but lists {len(entries)}."
             )
-        keys = self.names if isinstance(given, Mapping) else entries
-        shards = [sources.shard(entries[key], f"the held-out data of device {key}") for key in keys]
+        shards = [entries[key] for key in (self.names if by_name else entries)]
         if not any(shards):
             raise InputError("All the data sets in data.reserve.held_out are empty.")
+        self.holds_out_test_samples = False
         self.evaluation["held_out"] = [self._separated(shard)[0] for shard in shards]
 
     def shards(self) -> Iterator[Shard]:
@@ -126,6 +125,7 @@ class Division:
         if not shares:
             return
         taken: dict[str, list[Shard]] = {key: [] for key in shares}
+        total = sum(map(len, self.devices))
         for number, shard in enumerate(self.devices):
             counts = [max(round(share * len(shard)), at_least) for share in shares.values()]
             order = stream(seed, purpose, device=number).permutation(len(shard))
@@ -136,5 +136,12 @@ class Division:
         for key, shards in taken.items():
             if not any(shards):
                 raise InputError(f"There are too few samples for data.reserve.{key} to take {shares[key]} of them.")
+            count, wanted = sum(map(len, shards)), shares[key] * total
+            if abs(count - wanted) > max(wanted / 4, _FEW_SAMPLES):
+                warn(
+                    f"data.reserve.{key} is {shares[key]:g}, but takes {count / total:.1%} of the samples, from "
+                    f"{sum(map(bool, shards))} of {len(shards)} devices. Each gives a whole number of samples and "
+                    "keeps one, and many have too few for that share."
+                )
         self.evaluation |= taken
         self.reserved |= shares.keys()

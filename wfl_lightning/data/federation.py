@@ -1,7 +1,7 @@
 """The data of a run, once it is divided."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.fingerprint import Checksums, checksum
 from wfl_lightning.data.images import Images
+from wfl_lightning.data.raw import Account, printable, some
 from wfl_lightning.data.rows import as_classes
 from wfl_lightning.support.rules import OLDEST_RULES, Correction
 
@@ -26,6 +27,11 @@ class Federation:
         held_out: Each device's own samples that it does not train on. A device that has none has an empty shard.
         stated_classes: The number of classes, where it is known without going through the samples.
         private: Whether nothing may be learnt from the devices' samples.
+        class_names: The name of each class, where the labels had names.
+        device_names: Each device's user, key or number.
+        undealt: The number of samples that the partition gave to no device.
+        account: What was read, and what was left out.
+        is_from_json: Whether the inputs come from LEAF's JSON.
     """
 
     devices: list[Shard]
@@ -34,6 +40,11 @@ class Federation:
     held_out: list[Shard] | None = None
     stated_classes: int | None = None
     private: bool = False
+    class_names: list[str] | None = None
+    device_names: list[Any] = field(default_factory=list)
+    undealt: int = 0
+    account: Account = field(default_factory=Account)
+    is_from_json: bool = False
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.devices, self.test))
@@ -66,6 +77,31 @@ class Federation:
                 most = max(most, count)
         return most or None
 
+    def describe(self) -> str:
+        """Say in one line what was read. No code of the user's runs for it."""
+        sizes = [len(shard) for shard in self.devices]
+        each = f"{min(sizes):,}" if min(sizes) == max(sizes) else f"{min(sizes):,} to {max(sizes):,}"
+        devices = f"{len(sizes):,} devices ({each} each)" if len(sizes) > 1 else "1 device"
+        counts = [f"{sum(sizes):,} training samples on {devices}"]
+        others = {"test": self.test, "validation": self.validation}
+        counts += [f"{len(shard):,} {name}" for name, shard in others.items() if shard]
+        if self.held_out:
+            counts.append(f"{sum(map(len, self.held_out)):,} held out")
+        if self.undealt:
+            counts.append(f"{self.undealt:,} on no device")
+        facts = [", ".join(counts)]
+
+        shards = filter(None, [*self.devices, self.test, self.validation, *(self.held_out or ())])
+        plain = replace(self, devices=[shard.plain() for shard in self.devices])
+        is_in_memory = all(shard.plain().is_pair_in_memory for shard in shards)
+        if is_in_memory and plain.input_shape is not None:
+            facts.append(f"inputs of shape {plain.input_shape}")
+        if classes := plain.classes if is_in_memory else self.stated_classes:
+            facts.append(f"{classes:,} classes" + (f" ({some(self.class_names, 4)})" if self.class_names else ""))
+        if self.account.left_out:
+            facts.append(f"left out: {some(self.account.left_out)}")
+        return printable(f"Read {self.account.title or 'the data'}: {'; '.join(facts)}.")
+
     def fingerprint(self, rules: int = OLDEST_RULES) -> list[int]:
         """Numbers that change if the data do, as far as that is cheap to tell.
 
@@ -74,7 +110,7 @@ class Federation:
         if not Correction.FULL_FINGERPRINT.holds_under(rules):
             datasets = [self.devices[0].plain().dataset, *([self.test.dataset] if self.test else [])]
             return [data.checksum() if isinstance(data, Images) else len(data) for data in datasets]
-        checksums = Checksums()
+        checksums = Checksums(self.is_from_json)
         groups: list[Sequence[Shard | None]] = [self.devices, [self.test], [self.validation], self.held_out or []]
         return [
             checksum([(checksums.of(shard.plain().dataset), shard.indices) for shard in filter(None, group)])

@@ -17,9 +17,13 @@ from wfl_lightning.data.rows import Fields
 
 
 class Checksums:
-    """Reads each data set once, however many devices share it. No code of the user's runs, and no file is read."""
+    """Reads each data set once, however many devices share it. No code of the user's runs, and no file is read.
 
-    def __init__(self) -> None:
+    JSON's numbers have no type, so `is_from_json` makes whole inputs count as the same numbers in float32.
+    """
+
+    def __init__(self, is_from_json: bool = False) -> None:
+        self._is_from_json = is_from_json
         self._known: dict[int, int] = {}
 
     def of(self, dataset: Any) -> int:
@@ -30,6 +34,8 @@ class Checksums:
     def _contents(self, dataset: Any) -> Any:
         if isinstance(dataset, list | tuple | Mapping | Tensor | np.ndarray):
             return dataset
+        if isinstance(dataset, TensorDataset) and self._is_from_json and dataset.tensors[0].dtype == torch.int64:
+            return dataset.tensors[0].float(), *dataset.tensors[1:]
         if isinstance(dataset, Images | TensorDataset):
             return dataset.tensors
         if isinstance(dataset, Augmented | Fields):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from wfl_lightning.data.containers import as_dataset, is_array_pair, is_dict_of_arrays, is_indexed, shape_of
+from wfl_lightning.data.raw import Account
 from wfl_lightning.data.readers.paths import is_data_file
 from wfl_lightning.data.rows import SPLIT_NAMES, split
 from wfl_lightning.support.errors import InputError, warn
@@ -52,7 +53,7 @@ def unpacked(given: Any) -> Any:
     return given
 
 
-def named_splits(given: Any) -> dict[str, Any]:
+def named_splits(given: Any, account: Account | None = None) -> dict[str, Any]:
     """Read {"train": ..., "test": ...} and (the devices' data sets, the test set). Anything else is training data."""
     if isinstance(given, tuple) and len(given) == 2 and not is_array_pair(given):
         train, test = given
@@ -63,9 +64,14 @@ def named_splits(given: Any) -> dict[str, Any]:
     names = {key: SPLIT_NAMES.get(str(key).lower(), key) for key in given}
     if "train" not in names.values():
         return {"train": given}
-    if unknown := [str(key) for key, name in names.items() if name not in (*SPLIT_NAMES, "held_out")]:
-        warn(f"These splits of the data are not used: {', '.join(unknown)}.")
-    return {name: unpacked(given[key]) for key, name in names.items() if name in (*SPLIT_NAMES, "held_out")}
+    keys: dict[str, Any] = {}
+    for key, name in names.items():
+        if name not in (*SPLIT_NAMES, "held_out"):
+            if account is not None:
+                account.leave_out(f"the split {key}", "Only train, test, validation and held_out are used.")
+        elif keys.setdefault(name, key) != key:
+            raise InputError(f"The splits {keys[name]} and {key} of data.dataset could each be its {name} split.")
+    return {name: unpacked(given[key]) for name, key in keys.items()}
 
 
 def device_datasets(given: Any, clues: Clues | None) -> dict[Any, Any] | None:
@@ -88,6 +94,8 @@ def device_datasets(given: Any, clues: Clues | None) -> dict[Any, Any] | None:
             "data.dataset lists several data sets for each device. Give the training sets as data.dataset, and the "
             "devices' own test sets as data.reserve.held_out."
         )
+    if clues is not None and _are_lists_of_objects(items, clues):
+        return entries
     if clues is not None and all(map(_field_shapes, items)) and _arrays_are_devices(items, clues):
         return entries
     return None
@@ -148,6 +156,18 @@ def _is_dataset(item: Any) -> bool:
 
 def _is_listed_pair(row: Any) -> bool:
     return isinstance(row, list) and len(row) == 2 and hasattr(row[0], "__len__")
+
+
+def _are_lists_of_objects(items: list[Any], clues: Clues) -> bool:
+    """Whether each item is a list of samples that are objects, such as graphs, and not one sample made of several."""
+    if not all(isinstance(item, list | tuple) and len(set(map(type, item))) == 1 for item in items):
+        return False
+    first = items[0][0]
+    if shape_of(first) is not None or isinstance(first, list | tuple | bytes):
+        return False
+    if len(set(map(len, items))) == 1 and len(items[0]) <= 3:  # such as pairs or triplets of graphs
+        return clues.devices == len(items)
+    return clues.devices in (None, len(items)) and not clues.is_divided
 
 
 def _field_shapes(item: Any) -> list[tuple[int, ...]] | None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from torch.utils.data import Dataset
 
+from wfl_lightning.data.raw import Account
 from wfl_lightning.support.errors import InputError, check_count, check_number
 
 By = int | str | list | Callable[[Any], Any]
@@ -61,6 +62,9 @@ class Reading:
     Args:
         image_size: The side, or [height, width], that images are scaled and centre-cropped to. Default: the commonest.
         ignore: The columns of a table that are no inputs, such as a row's number or a date.
+        header: The line of a CSV file's header, from 1, or false for none: the columns are then named 0, 1 and so on.
+            Default: the line that names the label.
+        categories: The columns of a table whose values are names, even if they look like numbers or dates.
 
     Example:
         >>> Reading(image_size=32).height_and_width
@@ -68,13 +72,19 @@ class Reading:
     """
 
     image_size: int | list[int] | None = None
-    ignore: list[str] | None = None
+    ignore: list[str] | str | None = None
+    header: bool | int | None = None
+    categories: list[str] | str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.image_size, list | tuple) and len(self.image_size) != 2:
             raise InputError(f"data.reading.image_size is {self.image_size}, but must be a side or [height, width].")
-        if isinstance(self.ignore, str):
-            raise InputError(f"data.reading.ignore is {self.ignore!r}, but must be a list: [{self.ignore!r}].")
+        for name in ("ignore", "categories"):
+            if (given := getattr(self, name)) is not None:
+                columns = [given] if isinstance(given, str | Integral) else given
+                object.__setattr__(self, name, [str(column) for column in columns])  # the class is frozen
+        if not (self.header is None or self.header is False or (isinstance(self.header, Integral) and self.header > 0)):
+            raise InputError(f"data.reading.header is {self.header!r}, but must be a line's number from 1, or false.")
         for side in self.height_and_width or ():
             check_count("data.reading.image_size", side)
 
@@ -98,11 +108,14 @@ class Request:
     used: set[str] = field(default_factory=set)
     ignored: set[str] = field(default_factory=set)
     """The columns of reading.ignore that some table had."""
+    account: Account = field(default_factory=Account)
 
     def refuse_unused(self) -> None:
         settings = {
             "label": (self.label, "tables, .npz files and samples that are dicts"),
-            "reading.ignore": (self.reading.ignore, "tables"),
+            "reading.ignore": (self.reading.ignore, "tables and .npz files"),
+            "reading.header": (self.reading.header, "CSV files"),
+            "reading.categories": (self.reading.categories, "tables"),
             "reading.image_size": (self.reading.image_size, "image folders, LEAF's rows and Hugging Face images"),
         }
         for name, (value, scope) in settings.items():

@@ -1,4 +1,4 @@
-"""From whatever a user gives as one data set to a Shard."""
+"""From whatever a user gives as data sets to Shards, whose types and classes are decided over all of them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,6 +11,8 @@ import torch
 from torch.utils.data import DataLoader, Subset, default_collate
 
 from wfl_lightning.data.batches import Collate, Shard
+from wfl_lightning.data.classes import NO_LABEL, Classes, decide_classes
+from wfl_lightning.data.columns import GAPS, as_text, type_tables
 from wfl_lightning.data.containers import (
     as_dataset,
     check_inner_subsets,
@@ -20,8 +22,8 @@ from wfl_lightning.data.containers import (
     shape_of,
     subset_positions,
 )
-from wfl_lightning.data.raw import RawData
-from wfl_lightning.data.readers.hugging_face import is_hugging_face, read_hugging_face
+from wfl_lightning.data.raw import FileShards, RawData, Table
+from wfl_lightning.data.readers.hugging_face import is_hugging_face, lacks_labels, read_hugging_face
 from wfl_lightning.data.readers.paths import read_path
 from wfl_lightning.data.readers.tables import read_table
 from wfl_lightning.data.rows import Fields
@@ -30,6 +32,9 @@ from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals
+
+Groups = dict[str, dict[Any, Shard]]
+"""Under "train", "test", "validation" and "held_out": a shard for each device, or else a single one."""
 
 
 class Sources:
@@ -54,6 +59,33 @@ class Sources:
             self._read[id(given)] = given, self._with_label(self._dataset(given, name))
         return Shard.whole(self._read[id(given)][1], self._collate_fn)
 
+    def withholds_labels(self, given: Any, name: str) -> bool:
+        """Whether a file, a table or a Hugging Face data set has no label for any sample."""
+        if not (isinstance(given, Table | RawData | FileShards | pd.DataFrame | Path | str) or is_hugging_face(given)):
+            return False
+        dataset = self.shard(given, name).dataset
+        if parts := _parts_of(dataset):
+            return all(map(_has_no_labels, parts))
+        return is_hugging_face(given) and lacks_labels(given, self._request)
+
+    def typed(self, groups: Groups) -> tuple[Groups, Classes]:
+        """Decide what the columns hold and what the classes are, once for all that the package has read."""
+        read = {id(shard.dataset): shard.dataset for group in groups.values() for shard in group.values()}
+        tables = [part for dataset in read.values() for part in _parts_of(dataset) if isinstance(part, Table)]
+        of_table = dict(zip(tables, type_tables(tables, self._request), strict=True)) if tables else {}
+        parts = {
+            key: [of_table[part] if isinstance(part, Table) else part for part in _parts_of(dataset)]
+            for key, dataset in read.items()
+        }
+        everything = [part for own in parts.values() for part in own]
+        _make_alike(everything)
+        classes = decide_classes(everything)
+        joined = {key: _joined(read[key].name, own) if own else read[key] for key, own in parts.items()}
+        return {
+            role: {key: replace(shard, dataset=joined[id(shard.dataset)]) for key, shard in group.items()}
+            for role, group in groups.items()
+        }, classes
+
     def _from_loader(self, loader: DataLoader, name: str) -> Shard:
         shard = self.shard(loaded_samples(loader), name)
         if not self._has_met_a_loader:
@@ -72,6 +104,8 @@ class Sources:
             if len(splits) > 1:
                 raise InputError(f"{name} must be one data set, but {given} holds the splits {', '.join(splits)}.")
             return next(iter(splits.values()))
+        if _parts_of(given):
+            return given
         if isinstance(given, pd.DataFrame):
             return read_table(given, f"the DataFrame in {name}", request)
         if is_hugging_face(given):
@@ -94,7 +128,7 @@ class Sources:
 
     def _with_label(self, dataset: Any) -> Any:
         label = self._request.label
-        if label is None or isinstance(dataset, RawData) or not len(dataset):
+        if label is None or _parts_of(dataset) or not len(dataset):
             return dataset
         with seeded_globals(np.random.default_rng(0)):
             sample = dataset[0]
@@ -104,3 +138,63 @@ class Sources:
             raise InputError(f"data.label is {label!r}, but a sample has the keys {', '.join(map(str, sample))}.")
         self._request.used.add("label")
         return Fields(dataset, label=label)
+
+
+def _parts_of(dataset: Any) -> list[Table | RawData]:
+    """What a reader made of each file. A data set of the user's has no parts."""
+    if isinstance(dataset, FileShards):
+        return dataset.parts
+    return [dataset] if isinstance(dataset, Table | RawData) else []
+
+
+def _has_no_labels(part: Table | RawData) -> bool:
+    if isinstance(part, RawData):
+        return part.labels.dtype.kind in "if" and bool(((part.labels == NO_LABEL) | np.isnan(part.labels)).all())
+    marks = {*GAPS - {"none"}, str(NO_LABEL), str(float(NO_LABEL))}  # none may well be a class
+    return all(as_text(column).dropna().str.lower().isin(marks).all() for _, column in part.labels.items())
+
+
+def _make_alike(parts: list[RawData]) -> None:
+    """Give JSON's numbers one type in all files, and refuse inputs that differ in any other way."""
+
+    def describe(part: RawData) -> str:
+        if isinstance(part.inputs, pd.DataFrame):
+            return f"the columns {', '.join(sorted(part.inputs.columns))}"
+        kind = "images" if part.are_images else "bytes" if part.stored_as == "bytes" else "inputs"
+        return f"{kind} of shape {part.inputs.shape[1:]}"
+
+    for part in parts:
+        if describe(part) != describe(parts[0]):
+            raise InputError(f"{parts[0].name} has {describe(parts[0])}, but {part.name} has {describe(part)}.")
+    real = [part for part in parts if isinstance(part.inputs, np.ndarray) and part.inputs.dtype.kind in "fc"]
+    for part in real:
+        if not np.isfinite(part.inputs).all():
+            sample = np.argwhere(~np.isfinite(part.inputs))[0][0]
+            raise InputError(f"{part.name}: the input of sample {sample} holds a number that is not finite.")
+    for part in parts:
+        if real and part.stored_as == "json":
+            part.inputs = part.inputs.astype(np.float32, copy=False)
+
+
+def _joined(name: str, shards: list[RawData]) -> RawData:
+    first = shards[0]
+    if len(shards) == 1:
+        return first
+    users = [shard.users for shard in shards if shard.users is not None]
+    if 0 < len(users) < len(shards):
+        lacking = next(shard for shard in shards if shard.users is None)
+        raise InputError(f"{lacking.name} lacks the column of data.by, which the other shards have.")
+    joined_users = np.concatenate(users) if users else None
+    if joined_users is not None and len({isinstance(own[0], str) for own in users}) > 1:
+        joined_users = joined_users.astype(str).astype(object)  # 7 in one shard is the '7' of another
+    inputs = [shard.inputs for shard in shards]
+    return replace(
+        first,
+        name=name,
+        inputs=pd.concat(inputs, ignore_index=True)
+        if isinstance(first.inputs, pd.DataFrame)
+        else np.concatenate(inputs),
+        labels=np.concatenate([shard.labels for shard in shards]),
+        targets=np.concatenate([shard.targets for shard in shards]),
+        users=joined_users,
+    )

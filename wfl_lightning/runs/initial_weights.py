@@ -42,6 +42,7 @@ def load_initial_weights(network: nn.Module, path: Path, loss: nn.Module | None 
 def _load(network: nn.Module, stored: dict[str, Any], source: str, loss: nn.Module | None) -> None:
     own = network.state_dict()
     plain_names = {name: name.replace(_COMPILED, "") for name in own}
+    stored = _with_tied_weights(network, stored)
     prefix = _find_prefix(set(plain_names.values()), set(stored), source)
     state = {name: stored[prefix + plain] for name, plain in plain_names.items()}
     for name, value in state.items():
@@ -64,6 +65,34 @@ def _load(network: nn.Module, stored: dict[str, Any], source: str, loss: nn.Modu
         loss.load_state_dict(of_loss)
     own.update(state)  # keeps the layers' version numbers, without which BatchNorm would expect an old layout
     network.load_state_dict(own)
+
+
+def _with_tied_weights(network: nn.Module, stored: dict[str, Any]) -> dict[str, Any]:
+    """Repeat a weight under each name that it has in the network. A .safetensors file holds it under one."""
+    aliases: dict[object, list[str]] = {}
+    for name, value in network.state_dict(keep_vars=True).items():
+        aliases.setdefault(_place(value), []).append(name.replace(_COMPILED, ""))
+    complete = dict(stored)
+    for names in aliases.values():
+        for name in names if len(names) > 1 else ():
+            for key, value in stored.items():
+                prefix = key.removesuffix(name)
+                # Only under the prefix of a whole network: head.0.weight also ends in 0.weight.
+                if f".{key}".endswith(f".{name}") and all(_any_under(prefix, own, stored) for own in aliases.values()):
+                    complete |= {prefix + alias: value for alias in names if prefix + alias not in complete}
+    return complete
+
+
+def _place(value: Any) -> object:
+    """Equal for two entries that are the same numbers in memory."""
+    is_plain = isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and value.layout == torch.strided
+    if is_plain and value.data_ptr():
+        return value.data_ptr(), value.shape, value.stride()
+    return id(value) if isinstance(value, Tensor) else object()
+
+
+def _any_under(prefix: str, names: list[str], stored: dict[str, Any]) -> bool:
+    return any(prefix + name in stored for name in names)
 
 
 def _read_state(path: Path, source: str) -> Mapping[str, Any]:

@@ -98,7 +98,7 @@ def test_real_targets_are_a_column_and_lists_are_features():
         (CSV.splitlines()[0], "has no rows"),
         (CSV.replace("kind", "kinds"), "Did you mean 'kinds'"),
         (CSV.replace("user", "users"), "Did you mean 'users'"),
-        (CSV.replace("land", "size"), "two columns named size"),
+        (CSV.replace("land", "kind"), "two columns named kind"),
         (CSV.replace("\n4,", '\n"4,000",'), "row 4, column size: '4,000' is not a plain number"),
         (CSV.replace(",", ";").replace(".", ",").replace("\n4", "\n4.000"), "row 4, column size: '4.000' has a point"),
         (CSV.replace("\n4,", "\ninf,"), "row 4, column size: 'inf' is not a finite"),

@@ -4,10 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from wfl_lightning.data.raw import RawData
-from wfl_lightning.data.readers.pixels import stack_images
+from wfl_lightning.data.classes import NO_LABEL
+from wfl_lightning.data.readers.image_folders import account_for_the_rest
 from wfl_lightning.data.readers.tables import read_table
 from wfl_lightning.data.rows import TARGET_KEYS
 from wfl_lightning.data.settings import Request
@@ -23,60 +21,62 @@ def is_hugging_face(dataset: object) -> bool:
     return isinstance(dataset, getattr(sys.modules.get("datasets"), "Dataset", ()))
 
 
-def load_saved_dataset(folder: Path) -> Any:
-    """Return a Dataset, or a DatasetDict of splits."""
+def read_saved_dataset(folder: Path, request: Request) -> dict[str, Any]:
+    """Return the data of each split."""
     try:
         import datasets
     except ImportError as error:
         raise InputError(f"Reading {folder} needs the extra 'huggingface': pip install datasets.") from error
     try:
-        return datasets.load_from_disk(str(folder))
+        saved = datasets.load_from_disk(str(folder))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"Cannot read the Hugging Face data set in {folder}: {first_line(error)}") from error
+    if isinstance(saved, dict):
+        account_for_the_rest(folder, [folder / name for name in ("dataset_dict.json", *saved)], request)
+    splits = saved if isinstance(saved, dict) else {"train": saved}
+    return {key: read_hugging_face(own, f"{folder} ({key})", request, from_disk=True) for key, own in splits.items()}
 
 
 def read_hugging_face(dataset: Any, name: str, request: Request, from_disk: bool) -> Any:
-    """Load one column of images, or a table of plain values, into memory. Leave any other data set as it is."""
+    """Read one column of images, or plain values, as a Table. Leave any other data set as it is."""
     import datasets
 
     # A format, a transform or a collate_fn says that the user has seen to the samples.
     if request.has_collate_fn or dataset.format["type"] == "custom":
         return dataset
     features = dataset.features
-    images = [key for key, feature in features.items() if isinstance(feature, datasets.Image)]
-    if len(images) == 1 and (from_disk or dataset.format["type"] is None):
-        data = _read_images(dataset.with_format(None), images[0], name, request)
-    elif all(isinstance(feature, datasets.Value | datasets.ClassLabel) for feature in features.values()) and (
-        from_disk or request.label is not None or request.by is not None
-    ):
-        data = read_table(dataset.to_pandas(), name, request)
-    else:
+    has_images = sum(isinstance(feature, datasets.Image) for feature in features.values()) == 1
+    is_plain = all(isinstance(feature, datasets.Value | datasets.ClassLabel) for feature in features.values())
+    wants_images = has_images and (from_disk or dataset.format["type"] is None)
+    wants_a_table = is_plain and (from_disk or request.label is not None or request.by is not None)
+    if not (wants_images or wants_a_table):
         return dataset
-    if isinstance(label := features.get(_label_key(dataset, request)), datasets.ClassLabel):
-        data.classes = label.num_classes
-    return data
+    hidden = _hidden_columns(dataset, request)
+    for column in hidden:
+        request.account.leave_out(f"the column {column}", "The data set's format hides it.", expected=True)
+    request.ignored.update(hidden)
+    declared = {key: feature.names for key, feature in features.items() if isinstance(feature, datasets.ClassLabel)}
+    return read_table(dataset.with_format(None).remove_columns(hidden).to_pandas(), name, request, declared)
 
 
-def _label_key(dataset: Any, request: Request) -> str | None:
-    wanted = TARGET_KEYS if request.label is None else (str(request.label),)
-    return next((key for key in wanted if key in dataset.features), None)
+def lacks_labels(dataset: Any, request: Request) -> bool:
+    """Whether a column of classes marks every sample as having none."""
+    label = next((key for key in _label_keys(request) if key in dataset.features), None)
+    if not hasattr(dataset.features.get(label), "names"):
+        return False
+    return set(dataset.with_format(None).select_columns(label).to_dict()[label]) <= {NO_LABEL, None}
 
 
-def _read_images(dataset: Any, key: str, name: str, request: Request) -> RawData:
-    import datasets
+def _label_keys(request: Request) -> list[str]:
+    return [request.label] if isinstance(request.label, str) else list(request.label or TARGET_KEYS)
 
-    request.used.add("label")
-    label = _label_key(dataset, request)
-    if label is None:
-        raise InputError(f"Say with data.label which column of {name} holds the label: {', '.join(dataset.features)}.")
-    labels = dataset[label][:]
-    if None in labels:
-        raise InputError(f"{name}, row {labels.index(None)}, column {label}: the label is missing.")
-    users = None
-    if callable(request.by):
-        users = np.array([request.by(row) for row in dataset], dtype=object)
-    elif isinstance(request.by, str) and request.by in dataset.features:
-        users = np.array(dataset[request.by][:], dtype=object)
-    images = dataset.select_columns(key).cast_column(key, datasets.Image())
-    pixels = stack_images((row[key] for row in images), name, request)
-    return RawData(name, pixels, np.array(labels), users, are_images=True)
+
+def _hidden_columns(dataset: Any, request: Request) -> list[str]:
+    """Those that `set_format(columns=...)` hides, but for the label and the user."""
+    if dataset.format["output_all_columns"]:
+        return []
+    shown = list(dataset.format["columns"])
+    if request.label is not None or not set(shown) & set(TARGET_KEYS):
+        shown += _label_keys(request)
+    shown += [request.by] if isinstance(request.by, str) else []
+    return [column for column in dataset.column_names if column not in shown]

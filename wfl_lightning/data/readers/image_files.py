@@ -1,10 +1,8 @@
 """The files of the named data sets. Each reader returns the training and test split, or None if they are absent."""
 
-import gzip
 import math
 import pickle
 import struct
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +11,17 @@ import scipy.io
 from numpy.typing import NDArray
 
 from wfl_lightning.data.images import RawImages
+from wfl_lightning.support.delimited import unpack
 from wfl_lightning.support.errors import InputError, first_line
 
 Splits = tuple[RawImages, RawImages]
 
 # The third byte of an IDX file gives the type of its values.
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+_MAX_IDX_MEGABYTES = 1024  # the largest, of EMNIST, has 522
 
 
-def damaged(path: Path, cause: str) -> InputError:
+def _damaged(path: Path, cause: str) -> InputError:
     return InputError(f"{path} is truncated or damaged ({cause}). Delete it, or replace it with a whole copy.")
 
 
@@ -48,7 +48,7 @@ def read_idx_folder(folder: Path, prefixes: tuple[str, str] = ("train", "t10k"))
             return None
         pixels, labels = _as_pixels(_read_idx(images, rank=3), images), _read_idx(names, rank=1)
         if len(pixels) != len(labels):
-            raise damaged(names, f"{len(labels)} labels for {len(pixels)} images")
+            raise _damaged(names, f"{len(labels)} labels for {len(pixels)} images")
         splits.append(RawImages(pixels[..., None], labels.astype(np.int64)))
     return splits[0], splits[1]
 
@@ -65,17 +65,15 @@ def read_emnist(split: str, folder: Path) -> Splits | None:
 
 def _read_idx(path: Path, rank: int) -> np.ndarray:
     try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
+        content = unpack(path.read_bytes(), path, _MAX_IDX_MEGABYTES)
         magic, *shape = struct.unpack_from(f">{rank + 1}I", content)
-    except (OSError, EOFError, zlib.error, struct.error) as error:
-        raise damaged(path, first_line(error)) from error
+    except (OSError, struct.error) as error:
+        raise _damaged(path, first_line(error)) from error
     type_code, stated_rank = divmod(magic, 256)
     values = memoryview(content)[4 * (rank + 1) :]
     dtype = np.dtype(_IDX_TYPES.get(type_code, "u1"))
     if type_code not in _IDX_TYPES or stated_rank != rank or len(values) != math.prod(shape) * dtype.itemsize:
-        raise damaged(path, f"its header does not describe its {len(values)} bytes")
+        raise _damaged(path, f"its header does not describe its {len(values)} bytes")
     return np.frombuffer(values, dtype).reshape(shape)
 
 
@@ -121,7 +119,7 @@ def _read_cifar_batch(path: Path, labels_key: str = "labels") -> RawImages:
         if pixels.shape != (len(labels), 32, 32, 3):  # as a copy may have it; the original has one row of planes
             pixels = pixels.reshape(len(labels), 3, 32, 32).transpose(0, 2, 3, 1)
     except Exception as error:  # a damaged pickle can raise almost anything
-        raise damaged(path, first_line(error)) from error
+        raise _damaged(path, first_line(error)) from error
     return RawImages(_as_pixels(pixels, path), labels)
 
 
@@ -138,7 +136,7 @@ def _read_svhn_file(path: Path) -> RawImages:
     except NotImplementedError as error:
         raise InputError(f"{path} is in MATLAB's format 7.3. Save it with -v7, as the original is.") from error
     except Exception as error:  # a damaged file can raise almost anything
-        raise damaged(path, first_line(error)) from error
+        raise _damaged(path, first_line(error)) from error
     if pixels.shape[:3] != (32, 32, 3) or pixels.size != 32 * 32 * 3 * len(labels):
         raise InputError(f"X in {path} has shape {pixels.shape}, but SVHN's would be (32, 32, 3, {len(labels)}).")
     return RawImages(_as_pixels(pixels.reshape(32, 32, 3, -1).transpose(3, 0, 1, 2), path), labels)

@@ -1,19 +1,44 @@
 """Bringing images of any colour mode, depth and size into one array of bytes."""
 
+import io
+import re
 from collections import Counter
 from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from wfl_lightning.data.settings import Request
-from wfl_lightning.support.errors import InputError, warn
+from wfl_lightning.support.errors import InputError, first_line, warn
 from wfl_lightning.support.machine import usable_memory
 from wfl_lightning.support.rules import Correction
 
 _WHITE_LEVELS = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
 _HOW_TO_SIZE = "Set data.reading.image_size"
+_HIGH_BYTES, _MORE_FRAMES = "wfl: high bytes", "wfl: more frames"  # keys in an image's `info`
+
+
+def open_image(source: Path | bytes, name: str) -> Image.Image:
+    """Decode an image file or its content, turned upright. Its `info` notes what Pillow leaves out of it."""
+    try:
+        with Image.open(io.BytesIO(source) if isinstance(source, bytes) else source) as image:
+            has_16_bits = any(re.search(";16[BLN]", str(tile[3])) for tile in image.tile)
+            image.info[_HIGH_BYTES] = has_16_bits and image.mode in ("RGB", "RGBA")
+            image.info[_MORE_FRAMES] = image.format != "MPO" and getattr(image, "is_animated", False)
+            image.load()
+            return ImageOps.exif_transpose(image)
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        raise InputError(f"{name} is truncated or damaged, or is no image ({first_line(error)}).") from error
+
+
+def open_cell(cell: Any, name: str) -> Image.Image:
+    """Decode a table's cell, which holds an image's bytes or its path as Hugging Face stores them."""
+    if not isinstance(cell, dict) or not (cell["bytes"] or cell["path"]):
+        raise InputError(f"{name}: the image is missing.")
+    return open_image(cell["bytes"] or Path(cell["path"]), name)
 
 
 def stack_images(images: Iterable[Image.Image], name: str, request: Request, public: int = 0) -> NDArray[np.uint8]:
@@ -24,13 +49,23 @@ def stack_images(images: Iterable[Image.Image], name: str, request: Request, pub
     request.used.add("reading.image_size")
     size = request.reading.height_and_width
     arrays, free = [], usable_memory() // 2  # stacking makes a copy
+    high_bytes = []
     for image in images:
         arrays.append(_as_array(image, size))
+        if image.info.get(_HIGH_BYTES):
+            high_bytes.append(arrays[-1].max())
+        if image.info.get(_MORE_FRAMES):
+            request.account.leave_out(f"all frames but the first of the images in {name}", "A sample is one image.")
         free -= arrays[-1].nbytes
         if free < 0:
             raise InputError(f"The images of {name} do not fit in memory. {_HOW_TO_SIZE} to something smaller.")
     if not arrays:
         raise InputError(f"{name} holds no images.")
+    if high_bytes and max(high_bytes) <= _WHITE_LEVELS[-2] >> 8 and not request.private:
+        raise InputError(
+            f"The colour images of {name} have 16 bits but use at most 14, and Pillow reads only the highest 8, so "
+            "they would be nearly black. Scale them to 8 bits or to all 16, or load them in a Dataset of your own."
+        )
     arrays = _of_one_size(_as_bytes(arrays, name, request), name, request)
 
     witnesses = arrays[len(arrays) - public :] if request.private else arrays

@@ -1,73 +1,143 @@
-"""Tables, from files or as DataFrames: which column is what, and whether it holds numbers."""
+"""Tables, from files or as DataFrames: which column is the label, which the user, and which are inputs."""
 
 import json
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from wfl_lightning.data.raw import RawData
+from wfl_lightning.data.columns import as_text, first_value, refuse_row
+from wfl_lightning.data.raw import Table
 from wfl_lightning.data.readers.csv_text import read_csv
+from wfl_lightning.data.readers.pixels import open_cell
 from wfl_lightning.data.rows import TARGET_KEYS
 from wfl_lightning.data.settings import Request
+from wfl_lightning.support.delimited import lines_of, unpack
 from wfl_lightning.support.errors import InputError, first_line, nearest
 from wfl_lightning.support.files import decode
 
-_GAPS = {"na", "n/a", "#n/a", "nan", "<na>", "null", "none", "?", "-", "."}
-_FLAGS = {"true": "1", "false": "0"}
-_ROW_NUMBERS = re.compile(r"(Unnamed: \d+(\.\d+)?)?")  # how pandas and R head the index that they save
+MAX_UNPACKED_MEGABYTES = 1024
+
+# How pandas, R and Arrow head the index that they save.
+_NO_NAME = re.compile(r"(Unnamed: \d+(\.\d+)?|__index_level_\d+__)?")
 
 
-def read_table_file(path: Path, request: Request) -> RawData:
-    """Read Parquet, JSON lines, or else CSV."""
-    if path.suffix.lower() not in (".parquet", ".pq", ".jsonl") and not path.is_dir():
-        as_text = [*_label_names(request), *([request.by] if isinstance(request.by, str) else [])]
-        return read_table(read_csv(path, _label_names(request) or TARGET_KEYS, as_text), str(path), request)
+def content_of(path: Path) -> bytes:
     try:
-        if path.suffix.lower() == ".jsonl":
-            lines = decode(path.read_bytes(), path).text.split("\n")
-            frame = pd.DataFrame([json.loads(line) for line in lines if line.strip()])
-        else:
-            frame = pd.read_parquet(path)
+        return unpack(path.read_bytes(), path, MAX_UNPACKED_MEGABYTES)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def parse_json(text: str, where: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"Cannot read {where} as JSON: {first_line(error)}.") from error
+
+
+def read_csv_file(path: Path, request: Request) -> Table:
+    labels = [_plain(name).lower() for name in _label_names(request)]
+    words = [*labels, *(_plain(name).lower() for name in (request.by, *(request.reading.categories or ())))]
+    lines = lines_of(content_of(path), path)
+    return read_table(read_csv(path, lines, request, labels or TARGET_KEYS, words), str(path), request)
+
+
+def read_json_lines(path: Path, request: Request) -> Table:
+    lines = enumerate(decode(content_of(path), path).text.split("\n"), start=1)
+    records = {number: parse_json(line, f"{path}, line {number},") for number, line in lines if line.strip()}
+    return read_records(records, str(path), request)
+
+
+def read_records(records: dict[int, Any], name: str, request: Request) -> Table:
+    """Read JSON's objects, or its lists of values, by the numbers of their rows."""
+    kind = type(next(iter(records.values()), None))
+    for number, record in records.items():
+        if type(record) is not kind or kind not in (dict, list):
+            raise InputError(f'{name}, row {number} is not a record such as {{"x": 1.5, "label": 0}}.')
+    try:
+        frame = pd.DataFrame(list(records.values()), index=list(records))
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"Cannot read {name} as a table: {first_line(error)}.") from error
+    return read_table(frame, name, request)
+
+
+def read_parquet(path: Path, request: Request) -> Table:
+    """Read a file, or a folder as Spark and pandas write one, with the classes that Hugging Face declares in it."""
+    try:
+        import pyarrow.parquet
     except ImportError as error:
         raise InputError(f"Reading {path} needs the extra 'parquet': pip install pyarrow.") from error
-    except (OSError, ValueError, TypeError, NotImplementedError) as error:
+    try:
+        frame = pd.read_parquet(path)
+        metadata = pyarrow.parquet.ParquetDataset(path).schema.metadata or {}
+        features = json.loads(metadata.get(b"huggingface", "{}")).get("info", {}).get("features") or {}
+        declared = {key: own["names"] for key, own in features.items() if isinstance(own, dict) and "names" in own}
+    except (OSError, ValueError, TypeError, AttributeError, NotImplementedError) as error:
         raise InputError(f"Cannot read {path}: {first_line(error)}") from error
-    return read_table(frame, str(path), request)
+    return read_table(frame, str(path), request, {key: own for key, own in declared.items() if isinstance(own, list)})
 
 
-def read_table(frame: pd.DataFrame, name: str, request: Request) -> RawData:
-    """Read a table's inputs, labels and users.
+def read_table(frame: pd.DataFrame, name: str, request: Request, declared: Mapping[str, list] | None = None) -> Table:
+    """Sort a table's columns. All are inputs but the label, the user, the ignored ones and those beside images.
 
-    Every column but the label, the user and the ignored ones is an input. Messages name a row by its index.
+    `declared` has the names behind each column of class numbers.
     """
-    frame = _with_plain_columns(frame, name, [*_label_names(request), request.by])
-    request.used |= {"label", "reading.ignore"}
-    targets = [_label_column(frame, wanted, name) for wanted in _label_names(request)]
-    targets = targets or [_usual_label(frame, name)]
-    others = list(targets)
+    declared = {_plain(column): list(map(str, names)) for column, names in (declared or {}).items()}
+    frame, headings = _with_plain_columns(frame, name, request)
+    request.used |= {"label", "reading.ignore", "reading.categories"}
+    request.account.read[name] = len(frame)
+
+    labels, label_fault = _label_columns(headings, name, request)
+    user = _only_match(headings, request.by, name) if isinstance(request.by, str | int) else None
+    others = dict.fromkeys(labels, "the label") | ({} if user is None else {user: "the user"})
     for wanted in request.reading.ignore or ():
-        if (ignored := _matching(frame.columns, wanted)) is not None:  # a test table may lack it
-            others.append(ignored)
+        for column in _matches(headings, wanted):  # a test table may lack it
+            others.setdefault(column, "ignored")
             request.ignored.add(wanted)
-
-    users = None
-    if isinstance(request.by, str | int):
-        # A test table need not say whose its rows are. For training data, the partition asks.
-        if (user_column := _matching(frame.columns, request.by)) is not None:
-            others.append(user_column)
-            users = _users(frame[user_column], name)
-    elif callable(request.by):
-        users = np.array([request.by(row) for row in _records(frame)], dtype=object)
-
-    inputs = {column: _values(frame[column], name) for column in frame.columns if column not in others}
-    if not inputs:
+    inputs = [column for column in headings if column not in others]
+    images = [column for column in inputs if _holds_images(frame[column])]
+    if len(images) > 1:
+        raise InputError(f"{name} has images in {', '.join(images)}. Leave all but one out with data.reading.ignore.")
+    if images:
+        for column in inputs:
+            if column not in images:
+                request.account.leave_out(f"the column {column}", "The images are the only input.", expected=True)
+        inputs = images
+    if not inputs and label_fault is None:
         raise InputError(f"{name} has no column left to be an input.")
-    labels = _labels(frame[targets], name, as_rows=isinstance(request.label, list | tuple))
-    return RawData(name, pd.DataFrame(inputs), labels, users)
+    request.account.columns |= {key: others.get(key, "an input") for key in headings if key in others or key in inputs}
+
+    table = Table(name, frame[inputs], frame[labels], are_images=bool(images), label_fault=label_fault)
+    if user is not None:  # a test table need not say whose its rows are
+        table.users = frame[user].to_numpy(object) if images else _users(frame[user], name)
+    elif callable(request.by):
+        table.users = np.array([request.by(row) for row in _records(frame, images, name)], dtype=object)
+    _apply_declarations(table, declared, request)
+    return table
+
+
+def _apply_declarations(table: Table, declared: dict[str, list[str]], request: Request) -> None:
+    for column in declared.keys() & set(table.inputs.columns):
+        names = table.inputs[column].map(dict(enumerate(declared[column])))
+        table.inputs = table.inputs.assign(**{column: names.astype("category")})
+    if table.label_fault is None and not isinstance(request.label, list | tuple):
+        [(name, labels)] = table.labels.items()
+        table.classes = declared.get(name)
+        # Pandas takes its categories from the rows as a rule, so under privacy they are not public.
+        if isinstance(labels.dtype, pd.CategoricalDtype) and not request.private:
+            names = as_text(pd.Series(labels.cat.categories)).dropna().drop_duplicates()
+            if pd.to_numeric(names.astype(object), errors="coerce").isna().any():
+                table.classes = names.tolist()
+
+
+def _plain(name: object) -> str:
+    return " ".join(str(name).split())
 
 
 def _label_names(request: Request) -> list[str]:
@@ -76,138 +146,95 @@ def _label_names(request: Request) -> list[str]:
     return [str(name) for name in request.label] if isinstance(request.label, list | tuple) else [str(request.label)]
 
 
-def _with_plain_columns(frame: pd.DataFrame, name: str, wanted: list[object]) -> pd.DataFrame:
-    if levels := [level for level in frame.index.names if level is not None and level in wanted and level not in frame]:
-        frame = frame.reset_index(levels)
-    frame = frame.rename(columns=lambda column: str(column).strip())
-    frame = frame.loc[:, [not _ROW_NUMBERS.fullmatch(column) for column in frame.columns]]
-    if frame.columns.has_duplicates:
-        raise InputError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]}.")
+def _with_plain_columns(frame: pd.DataFrame, name: str, request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Drop the index, and number the names that repeat as pandas does. Also return each column's own heading."""
     if not len(frame):
         raise InputError(f"{name} has no rows.")
-    return frame
+    wanted = [*_label_names(request), *([request.by] if isinstance(request.by, str | int) else [])]
+    for level in frame.index.names:
+        if level in wanted and level not in frame:
+            frame = frame.reset_index([level])
+        elif level is not None and level not in frame:
+            request.account.leave_out(f"the index {level}", "An index is no input.", expected=True)
+
+    headings: dict[str, str] = {}
+    kept, seen = [], Counter[str]()
+    for position, heading in enumerate(map(_plain, frame.columns)):
+        if not _NO_NAME.fullmatch(heading):
+            column = heading
+            while column in headings:
+                seen[heading] += 1
+                column = f"{heading}.{seen[heading]}"
+            headings[column] = heading
+            kept.append(position)
+        elif not kept or heading.startswith("__"):
+            request.account.leave_out("the saved index", "An index is no input.", expected=True)
+        elif frame.iloc[:, position].notna().any():
+            request.account.leave_out(f"column {position + 1} of {name}", "It has no name.")
+    return frame.iloc[:, kept].set_axis(list(headings), axis=1), headings
 
 
-def _matching(columns: Iterable[str], wanted: object) -> str | None:
-    """The column of that name, or else the one that differs only in its letter case."""
-    wanted = str(wanted).strip()
-    alike = [column for column in columns if column.lower() == wanted.lower()]
-    return wanted if wanted in alike else next(iter(alike), None)
+def _matches(headings: dict[str, str], wanted: object) -> list[str]:
+    """The columns of that name, or else those that differ from it only in their letter case."""
+    wanted = _plain(wanted)
+    exact = [column for column, heading in headings.items() if wanted in (column, heading)]
+    return exact or [column for column, heading in headings.items() if heading.lower() == wanted.lower()]
 
 
-def _label_column(frame: pd.DataFrame, wanted: str, name: str) -> str:
-    found = _matching(frame.columns, wanted)
-    if found is None:
-        hint = nearest(wanted, frame.columns) or f" It has {', '.join(frame.columns[:20])}."
-        raise InputError(f"data.label is '{wanted}', but {name} has no such column.{hint}")
-    return found
+def _only_match(headings: dict[str, str], wanted: object, name: str) -> str | None:
+    found = _matches(headings, wanted)
+    if len(found) > 1:
+        raise InputError(f"{name} has two columns named {wanted}.")
+    return next(iter(found), None)
 
 
-def _usual_label(frame: pd.DataFrame, name: str) -> str:
-    found = [column for column in frame.columns if column.lower() in TARGET_KEYS]
-    if len(found) != 1:
-        raise InputError(
-            f"Say with data.label which column of {name} holds the label: {', '.join(frame.columns[:20])}. "
+def _label_columns(headings: dict[str, str], name: str, request: Request) -> tuple[list[str], str | None]:
+    """Return the label's columns, or else what is wrong. That is no error yet, since test labels may be withheld."""
+    listed = ", ".join(list(headings)[:20])
+    if request.label is None:
+        usual = [column for column, heading in headings.items() if heading.lower() in TARGET_KEYS]
+        fault = (
+            f"Say with data.label which column of {name} holds the label: {listed}. "
             "From Python, you may also put the inputs and the targets in a TensorDataset."
         )
-    return found[0]
+        if len(usual) > 1:
+            raise InputError(fault)
+        return usual, None if usual else fault
+    columns = []
+    for wanted in _label_names(request):
+        if (column := _only_match(headings, wanted, name)) is None:
+            hint = nearest(wanted, headings) or f" It has {listed}."
+            return [], f"data.label is '{wanted}', but {name} has no such column.{hint}"
+        columns.append(column)
+    return columns, None
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, object]]:
+def _holds_images(column: pd.Series) -> bool:
+    """Whether the cells are as Hugging Face stores an image."""
+    cell = first_value(column) if column.dtype == object else None
+    return isinstance(cell, dict) and cell.keys() == {"bytes", "path"}
+
+
+def _records(frame: pd.DataFrame, images: list[str], name: str) -> Iterable[dict[str, object]]:
     """The rows, as a function in data.by gets them."""
     columns = {}
-    for name, column in frame.items():
+    for heading, column in frame.items():
+        is_typed = images or is_numeric_dtype(column) or column.dtype.kind == "M"
         try:
-            columns[name] = column if is_numeric_dtype(column) or column.dtype.kind == "M" else pd.to_numeric(column)
-        except (ValueError, TypeError):
-            columns[name] = column
-    return pd.DataFrame(columns).to_dict("records")
-
-
-def _text(column: pd.Series) -> pd.Series:
-    stripped = column.astype("string").str.normalize("NFKC").str.strip()  # an accent has two spellings in Unicode
-    return stripped.mask(stripped.fillna("") == "")
-
-
-def _refuse(column: pd.Series, faulty: pd.Series | np.ndarray, name: str, fault: str) -> None:
-    """Raise an error about the first faulty row, if there is one."""
-    if faulty.any():
-        first = int(np.argmax(faulty))
-        value = "" if column.isna().iloc[first] else f" '{column.iloc[first]}'"
-        raise InputError(f"{name}, row {column.index[first]}, column {column.name}:{value} {fault}.")
-
-
-def _values(column: pd.Series, name: str) -> pd.Series:
-    """Return a column of numbers, of arrays of one length, or of text. Gaps stay."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _text(column).astype(object)
-    if not is_numeric_dtype(column):
-        kind = infer_dtype(column, skipna=True)
-        if isinstance(column.iloc[0], list | tuple | np.ndarray):
-            return _arrays(column, name)
-        if kind not in ("string", "empty", "boolean", "decimal", "integer", "floating") and "mixed-" not in kind:
-            raise InputError(
-                f"{name}: the column {column.name} holds neither numbers nor text, but {kind} values. "
-                "Leave it out with data.reading.ignore, or turn it into numbers."
-            )
-        column = _numbers_or_text(column, name)
-    if is_numeric_dtype(column):
-        _refuse(column, np.isinf(column.to_numpy(np.float64, na_value=np.nan)), name, "is not a finite number")
-    return column
-
-
-def _numbers_or_text(column: pd.Series, name: str) -> pd.Series:
-    text = _text(column)
-    spelt = text.str.lower().str.replace("\u2212", "-")
-    spelt = spelt.mask(spelt.isin(_GAPS))
-    if spelt.dropna().isin(_FLAGS).all():
-        spelt = spelt.replace(_FLAGS)
-    numbers = pd.to_numeric(spelt.astype(object).where(spelt.notna(), np.nan), errors="coerce")
-    strays = numbers.isna() & spelt.notna()
-    if not strays.any():
-        return numbers
-    # Taking such a column for categories would train, and be wrong.
-    look_like_numbers = spelt.str.fullmatch(r"[-+($€£¥ ]*\d[\d.,'’\s\u00a0\u202f]*[%)$€£¥ ]*").fillna(False)
-    if (numbers.notna() | look_like_numbers).sum() > spelt.notna().sum() / 2:
-        fault = "is not a plain number. Write numbers as 1234.5, or leave the column out with data.reading.ignore"
-        _refuse(column, strays, name, fault)
-    return text.astype(object)
-
-
-def _arrays(column: pd.Series, name: str) -> pd.Series:
-    try:
-        rows = np.array(column.tolist(), dtype=np.float64).reshape(len(column), -1)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name}: the lists in the column {column.name} must be numbers, of one length.") from error
-    _refuse(column, np.isinf(rows).any(axis=1), name, "holds a number that is not finite")
-    return pd.Series(list(rows), index=column.index)
-
-
-def _labels(columns: pd.DataFrame, name: str, as_rows: bool) -> np.ndarray:
-    read = []
-    for _, column in columns.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.astype(object)
-        values = _values(column, name)
-        _refuse(column, values.isna(), name, "the label is missing")
-        if is_numeric_dtype(values):
-            read.append(values.to_numpy(np.float64))
-        elif isinstance(values.iloc[0], np.ndarray):
-            read.append(np.stack(values.tolist()))
-        elif as_rows:
-            raise InputError(f"A list in data.label asks for numbers, but the column {column.name} holds text.")
-        else:
-            read.append(values.to_numpy(str))
-    return np.column_stack(read) if as_rows else read[0]
+            columns[heading] = column if is_typed else pd.to_numeric(column)
+        except (ValueError, TypeError, OverflowError):
+            columns[heading] = column
+    for number, row in zip(frame.index, pd.DataFrame(columns).to_dict("records"), strict=True):
+        yield row | {column: open_cell(row[column], f"{name}, row {number}") for column in images}
 
 
 def _users(column: pd.Series, name: str) -> np.ndarray:
     if is_numeric_dtype(column) and not is_bool_dtype(column):
-        _refuse(column, column.isna(), name, "the user is missing")
+        refuse_row(column, column.isna(), name, "the user is missing")
         return column.convert_dtypes().to_numpy(object)  # 7.0 is the user 7
-    text = _text(column)
-    _refuse(column, text.isna(), name, "the user is missing")
+    text = as_text(column)
+    refuse_row(column, text.isna(), name, "the user is missing")
     # As numbers they sort as people expect, but 007 is not 7.
-    if text.str.fullmatch(r"(0|-?[1-9]\d*)(\.0+)?").all():
+    if text.str.fullmatch(r"(0|-?[1-9]\d{0,99})(\.0+)?").all():
         return np.array([int(user.partition(".")[0]) for user in text], dtype=object)
     return text.to_numpy(object)

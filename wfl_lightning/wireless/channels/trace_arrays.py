@@ -19,7 +19,6 @@ KINDS = ("npz", "npy", "mat")
 _SIGNATURES = {b"PK\x03\x04": "npz", b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "mat", b"MATLAB 7.3 MAT": "mat"}
 _SAVE_AS_V7 = "Save it with save('trace.mat', 'downlink', 'uplink', '-v7')."
 _HDF5 = b"\x89HDF"
-_COMPRESSORS = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")  # gzip, bzip2 and xz
 
 
 def array_kind(path: Path, content: bytes) -> str | None:
@@ -31,8 +30,6 @@ def array_kind(path: Path, content: bytes) -> str | None:
         raise InputError(f"{path} is an HDF5 file, as MATLAB's v7.3 is, which cannot be read. {_SAVE_AS_V7}")
     if content.startswith(b"# Created by Octave"):
         raise InputError(f"{path} is in Octave's text format, which cannot be read. {_SAVE_AS_V7}")
-    if content.startswith(_COMPRESSORS):
-        raise InputError(f"{path} is compressed. Unpack it first.")
     for signature, kind in _SIGNATURES.items():
         if content.startswith(signature):
             return kind

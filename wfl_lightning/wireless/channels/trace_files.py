@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wfl_lightning.support.delimited import unpack
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.files import decode, read_bytes, write_atomically
+from wfl_lightning.support.files import read_bytes, write_atomically
 from wfl_lightning.wireless.arrays import Complexes
 from wfl_lightning.wireless.channels.trace_arrays import KINDS, array_kind, as_arrays, read_arrays
 from wfl_lightning.wireless.channels.trace_names import FORMAT_VERSION, LINKS, ONE_ANTENNA_VERSION
-from wfl_lightning.wireless.channels.trace_table import as_table, read_table
+from wfl_lightning.wireless.channels.trace_table import as_table, read_columns
 
 MAX_MEGABYTES = 512
 
@@ -28,7 +29,7 @@ def write_trace(path: Path, coefficients: Complexes) -> None:
 
 
 def read_trace(path: Path) -> Complexes:
-    """Read h from a CSV, NPZ, NPY or MAT file, with shape (rounds, 2, devices) or with antennas last.
+    """Read h from a CSV, NPZ, NPY or MAT file, packed or not, with shape (rounds, 2, devices) or with antennas last.
 
     Example:
         >>> import tempfile
@@ -37,9 +38,9 @@ def read_trace(path: Path) -> Complexes:
         ...     read_trace(Path(folder, "h.csv")).shape
         (5, 2, 3)
     """
-    content = read_bytes(path, MAX_MEGABYTES)
+    content = unpack(read_bytes(path, MAX_MEGABYTES), path, MAX_MEGABYTES)
     kind = array_kind(path, content)
-    links = read_arrays(path, content, kind, MAX_MEGABYTES) if kind else read_table(path, decode(content, path).text)
+    links = read_arrays(path, content, kind, MAX_MEGABYTES) if kind else read_columns(path, content)
     downlink, uplink = (_as_coefficients(path, name, values) for name, values in links.items())
     if downlink.ndim not in (2, 3) or downlink.shape != uplink.shape or not downlink.size:
         raise InputError(
