@@ -1,4 +1,6 @@
 import contextlib
+import ntpath
+import os
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -127,6 +129,17 @@ def test_an_agents_run_gets_the_metrics(wfl, monkeypatch, opened_by_the_user):
     [path] = run_files("." if opened_by_the_user else "a")
     assert path.name == "run-assigned.wandb"
     assert [row["round"] for row in history(path)] == ([0, 0, 0, 1, 2, 0] if opened_by_the_user else [1, 2])
+
+
+def test_late_scores_join_their_round_also_on_another_of_windows_drives(monkeypatch):
+    on_two_drives = SimpleNamespace(relpath=lambda path: ntpath.relpath(r"D:\runs", r"C:\work"))
+    monkeypatch.setattr("wfl_lightning.runs.wandb_logger.os", SimpleNamespace(path=on_two_drives, environ=os.environ))
+    logger = WandbRunLogger(mode="offline")
+    for row in ({"round": 1, "train/loss": 2.0}, {"round": 1, "test/loss": 3.0}):
+        logger.log_metrics(row, step=1)
+    logger.finalize("success")
+    [[row]] = map(history, run_files())
+    assert (row["train/loss"], row["test/loss"]) == (2, 3)
 
 
 class KillTheClient(RoundCallback):

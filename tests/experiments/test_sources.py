@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import scipy.io
 
-from tests.helpers import PROJECT
-from wfl_lightning.runs import file_digests
+from tests.helpers import PROJECT, TINY
+from wfl_lightning.runs import file_digests, sources
 from wfl_lightning.runs.file_digests import file_digest
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.identity import Source, tell_versions_apart
@@ -183,3 +183,13 @@ def test_a_named_data_set_counts_by_its_samples():
     images = Path("data/MNIST/t10k-images-idx3-ubyte")
     images.write_bytes(images.read_bytes()[:-1] + b"\xff")
     assert list(changed_sources(found, moved, Digests())) == ["data.root"]
+
+
+@pytest.mark.parametrize("flags", ["--data.partition=shards --data.reserve.validation=0.1", "--config=privacy"])
+def test_a_fit_takes_that_digest_from_the_data_that_it_has_loaded(wfl, monkeypatch, flags):
+    root = str(PROJECT / "wfl_lightning/data/sample")
+    expected = find_sources({"data.dataset": "mnist", "data.root": root}, Path("run"), Digests())["data.root"]
+    monkeypatch.delattr(sources, "_data_digest")
+    own_test_set = ["--data.dataset=mnist", f"--data.root={root}", "--data.test_dataset=null", "--model.engine=torch"]
+    assert wfl("fit", *TINY, *own_test_set, *flags.split(), "--rounds=1", "--run_dir=a").status == 0
+    assert read_sources(RunFolder(Path("a"))) == {"data.root": expected}

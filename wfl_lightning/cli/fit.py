@@ -141,7 +141,7 @@ def _close(folder: RunFolder, rules: int, draws_figure: bool) -> int:
     for label, key, style in (("accuracy", "accuracy_last20", ".2%"), ("loss", "test_loss_last20", ".4g")):
         if summary[key] is not None:
             print(f"Test {label} over the last {min(rounds, SCORED_ROUNDS)} rounds: {summary[key]:{style}}")
-    if silence := describe_silence(folder.read_rows()):
+    if silence := describe_silence(folder.read_rows(("devices/selected",))):
         print(f"But {silence}: see devices/selected. Check the scheme's threshold against the channel's gains.")
     if stuck := summary.get("stuck"):
         print(f"But {stuck}.")

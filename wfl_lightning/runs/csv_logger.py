@@ -1,16 +1,15 @@
 """One CSV row a round. Lightning's own CSV logger deletes the file when a run resumes."""
 
-import csv
-import io
 import os
-from collections.abc import Iterable
+from functools import cache
 
 from wfl_lightning.runs.folder import Row, RunFolder
 from wfl_lightning.runs.round_logger import RoundLogger
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.files import spreadsheet_text, write_atomically
+from wfl_lightning.support.files import csv_text, spreadsheet_text, write_atomically
 
 _ADDED_IN_FORMAT_4 = ("aggregation/mse", "aggregation/nmse", "aggregation/misalignment", "aggregation/noise")
+_column_of = cache(spreadsheet_text)
 
 
 class CSVRoundLogger(RoundLogger):
@@ -33,17 +32,16 @@ class CSVRoundLogger(RoundLogger):
         return rows[:rounds]
 
     def log_round(self, row: Row) -> None:
-        row = {spreadsheet_text(name): value for name, value in row.items() if name not in self._left_out}
+        row = {_column_of(name): value for name, value in row.items() if name not in self._left_out}
         if row["round"] == self._last_round:  # the scores of a run that was stopped between two evaluations
             *earlier, last = self._folder.read_rows()
             self._rewrite([*earlier, last | row])
-            return
-        self._last_round = row["round"]
-        if row.keys() - self._columns:
+        elif row.keys() - self._columns:
             self._rewrite([*self._folder.read_rows(), row])
-            return
-        with self._folder.metrics.open("a", encoding="utf-8", newline="") as file:
-            file.write(self._format([row]))
+        else:
+            with self._folder.metrics.open("ab") as file:
+                file.write(self._line(row).encode())
+        self._last_round = row["round"]
 
     def sync(self) -> None:
         """Get the rows onto the disk, so that not even a power cut leaves a checkpoint ahead of them."""
@@ -52,12 +50,7 @@ class CSVRoundLogger(RoundLogger):
 
     def _rewrite(self, rows: list[Row]) -> None:
         self._columns = list(dict.fromkeys(["round", *(name for row in rows for name in row)]))
-        write_atomically(self._folder.metrics, self._format(rows, header=True))
+        write_atomically(self._folder.metrics, csv_text([self._columns]) + "".join(map(self._line, rows)))
 
-    def _format(self, rows: Iterable[Row], header: bool = False) -> str:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, self._columns, lineterminator="\n")
-        if header:
-            writer.writeheader()
-        writer.writerows({name: repr(value).removesuffix(".0") for name, value in row.items()} for row in rows)
-        return text.getvalue()
+    def _line(self, row: Row) -> str:
+        return ",".join([repr(row[name]).removesuffix(".0") if name in row else "" for name in self._columns]) + "\n"

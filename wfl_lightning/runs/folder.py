@@ -39,11 +39,14 @@ class RunFolder:
             return True
         return self.path.is_dir() and all(child.name.startswith(".") for child in self.path.iterdir())
 
-    def read_rows(self) -> list[Row]:
-        """Return the CSV's whole rows, without their empty cells. A kill can leave a last line unfinished."""
+    def read_rows(self, starts: tuple[str, ...] = ("",)) -> list[Row]:
+        """Return the CSV's whole rows, with the cells that are not empty and whose names have one of the `starts`.
+
+        A kill can leave a last line unfinished.
+        """
         if not self.metrics.exists():
             return []
-        rows = _parse(self.metrics)
+        rows = _parse(self.metrics, ("round", *starts))
         if [row.get("round") for row in rows] != list(range(1, len(rows) + 1)):
             raise InputError(f"{self.metrics} is damaged: its rounds do not count up from 1.")
         return rows
@@ -84,7 +87,7 @@ class RunFolder:
 
     def write_summary(self, facts: dict[str, Any]) -> None:
         """Write `facts`, with the figures that the CSV gives."""
-        rows = self.read_rows()
+        rows = self.read_rows(("test/", "val/", "held_out/", "time/round", "devices/selected"))
         summary = {
             "format_version": FORMAT_VERSION,
             "rounds_completed": len(rows),
@@ -99,11 +102,15 @@ class RunFolder:
         write_atomically(self.summary, json.dumps(summary | facts, indent=2) + "\n")
 
 
-def _parse(table: Path) -> list[Row]:
+def _parse(table: Path, starts: tuple[str, ...] = ("",)) -> list[Row]:
     lines = read_text(table, max_megabytes=4096).split("\n")[:-1]
     try:
-        return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(lines)]
-    except (ValueError, TypeError, csv.Error) as error:
+        header, *rows = [cells for cells in csv.reader(lines) if cells] or [[]]
+        if any(len(cells) > len(header) for cells in rows):
+            raise ValueError("a row has more cells than the header")
+        columns = [(at, name) for at, name in enumerate(header) if name.startswith(starts)]
+        return [{name: float(cells[at]) for at, name in columns if at < len(cells) and cells[at]} for cells in rows]
+    except (ValueError, csv.Error) as error:
         raise InputError(f"{table} is damaged: {first_line(error)}.") from error
 
 

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, Timer
 
+from wfl_lightning.data.federation import Federation
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import RunFolder
@@ -29,11 +30,14 @@ _PACKAGES = ("wfl-lightning", "torch", "lightning", "torchmetrics", "numpy", "cv
 _CHECKPOINT_TIME_SHARE = 0.01
 
 
-class _Choosing(Protocol):
+class _Module(Protocol):
     """What the recorder needs of the FederatedModule."""
 
     @property
     def choices(self) -> dict[str, Any]: ...
+
+    @property
+    def federation(self) -> Federation: ...
 
     @property
     def device_scores(self) -> dict[int, dict[str, float]]: ...
@@ -104,14 +108,14 @@ class RunRecorder(Checkpoint):
             check_free(self._folder)
         settings = settings_of(self._config)
         write_atomically(self._folder.config, dump_yaml(self._config))
-        self._sources.record()
+        self._sources.record(cast(_Module, pl_module).federation)
         self._wandb.continue_from(settings, self._csv.rewind(self._saved_round))
         self._facts = {
             "rounds": trainer.max_epochs,
             "dataset": settings["data.dataset"],
             "parameters": sum(value.numel() for value in pl_module.parameters() if value.requires_grad),
             "ranks": trainer.world_size,
-            **cast(_Choosing, pl_module).choices,
+            **cast(_Module, pl_module).choices,
             "stages": {stage: owner.declaration() for stage, owner in Stages(callbacks_of(trainer)).owners.items()},
             **describe_hardware(trainer.strategy.root_device),
             "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
@@ -119,7 +123,7 @@ class RunRecorder(Checkpoint):
         self._record("running")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        facts = self._facts | cast(_Choosing, pl_module).choices
+        facts = self._facts | cast(_Module, pl_module).choices
         if trainer.is_global_zero and facts != self._facts:  # as when freezing a layer ends the native engine's part
             self._facts = facts
             self._record("running")
@@ -135,7 +139,7 @@ class RunRecorder(Checkpoint):
         if trainer.is_global_zero:
             self._csv.sync()
             self._record_devices(trainer)
-            self._folder.write_device_scores(cast(_Choosing, trainer.lightning_module).device_scores)
+            self._folder.write_device_scores(cast(_Module, trainer.lightning_module).device_scores)
             self._sources.update()
         trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
         self._saved_round = trainer.global_step
@@ -154,13 +158,13 @@ class RunRecorder(Checkpoint):
         out_of_time = any(left is not None and left <= 0 for left in (timer.time_remaining() for timer in timers))
         complete = self._saved_round == trainer.max_epochs or (trainer.should_stop and not out_of_time)
         if trainer.is_global_zero:  # a run that was stopped early has only now been scored
-            self._folder.write_device_scores(cast(_Choosing, pl_module).device_scores)
-            self._facts |= cast(_Choosing, pl_module).choices
+            self._folder.write_device_scores(cast(_Module, pl_module).device_scores)
+            self._facts |= cast(_Module, pl_module).choices
         self._record("finished" if complete else "interrupted")
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if self._facts:
-            self._facts |= cast(_Choosing, pl_module).choices
+            self._facts |= cast(_Module, pl_module).choices
         with contextlib.suppress(OSError):  # a full disk must not hide the first error
             if isinstance(exception, DivergedError):
                 self._record("diverged", diverged_round=exception.round_number, error=str(exception))

@@ -18,6 +18,7 @@ from lightning.pytorch.plugins.environments import (
 
 from wfl_lightning.support import slurm
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.lightning_private import cluster_environment
 
 _FIRST_PORT, _PORTS = 15_000, 10_000  # the range that Lightning uses
 
@@ -142,3 +143,23 @@ class Notice:
 
     def close(self) -> None:
         signal.signal(self._number, self._handler_before)
+
+
+class LightningsRequeue:
+    """Holds back a stock Trainer's own handler, which would save a checkpoint in the middle of a round."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer, self._notice = trainer, None
+        environment = cluster_environment(trainer)
+        number = (
+            environment.requeue_signal
+            if isinstance(environment, SLURMEnvironment) and environment.auto_requeue
+            else None
+        )
+        # Lightning sets no handler outside the main thread. It puts the earlier one back when the fit ends.
+        if number is not None and callable(signal.getsignal(number)):
+            self._notice = Notice(number)
+
+    def act_if_due(self) -> None:
+        if self._notice is not None and self._notice.has_come(self._trainer):
+            self._notice.pass_on()

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from wfl_lightning.runs import own_code
 from wfl_lightning.runs.file_digests import file_digest, files_in
@@ -16,6 +16,9 @@ from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, user_path, write_atomically
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.settings import essential_settings, texts_in
+
+if TYPE_CHECKING:
+    from wfl_lightning.data.federation import Federation
 
 _DOTTED_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
 _WRITTEN_AS_A_PATH = re.compile(r"\w[./\\]|[./\\]\w")
@@ -40,6 +43,8 @@ class Digests:
         self.edited_modules = cache(own_code.edited_modules)
         self.of_file = cache(lambda text: file_digest(user_path(text)))
         self._of_data = cache(lambda *arguments: call_with_torch(_data_digest, *arguments))
+        self.of_loaded_data: str | None = None
+        """The digest of the named data set, where a fit has loaded it already."""
 
     def of(self, kind: Kind, text: str, settings: Settings) -> str | None:
         """The digest of what `text` names now, or None if that is not there."""
@@ -51,7 +56,8 @@ class Digests:
         if not root.is_dir():
             return None
         if settings["data.dataset"] != "image_folder":
-            return self._of_data(settings["data.dataset"], root, settings.get("model.rules", LATEST_RULES))
+            rules = settings.get("model.rules", LATEST_RULES)
+            return self.of_loaded_data or self._of_data(settings["data.dataset"], root, rules)
         # Its files are quicker to read than to decode.
         splits = [root / split for split in ("train", "test", "val")] if (root / "train").is_dir() else [root]
         return _joined([self.of_file(str(split)) for split in splits])
@@ -86,13 +92,17 @@ def names_a_file(key: str, text: str, run_dir: Path) -> bool:
     return bool(is_meant) and not run_dir.resolve().is_relative_to(path.resolve())
 
 
-def find_sources(settings: Settings, run_dir: Path, digests: Digests) -> Sources:
-    """Digest all that a run's flat settings name."""
+def _names_a_data_set(settings: Settings) -> bool:
     from wfl_lightning.data.datasets import DatasetName  # imports torch, which a sweep and a report do without
 
+    return settings.get("data.dataset") in get_args(DatasetName)
+
+
+def find_sources(settings: Settings, run_dir: Path, digests: Digests) -> Sources:
+    """Digest all that a run's flat settings name."""
     texts = texts_in(essential_settings(settings))
     kinds: dict[str, Kind] = {}
-    if settings.get("data.dataset") in get_args(DatasetName):
+    if _names_a_data_set(settings):
         del texts["data.dataset"]
         if settings["data.dataset"] != "mnist_sample":
             kinds["data.root"] = "data"
@@ -186,11 +196,14 @@ class SourceKeeper:
                 f"Undo that, or start a new run. If the results cannot differ, delete {self._folder.sources}."
             )
 
-    def record(self) -> None:
-        """Write down what the run depends on.
+    def record(self, federation: "Federation | None" = None) -> None:
+        """Write down what the run depends on. A fit's `federation` saves reading a named data set again.
 
         A source that is gone, such as the initial weights, keeps its earlier entry.
         """
+        has_another_test_set = any(self._settings.get(key) for key in ("data.test_dataset", "data.reserve.test"))
+        if federation is not None and _names_a_data_set(self._settings) and not has_another_test_set:
+            self._digests.of_loaded_data = _joined(federation.fingerprint())
         for key, source in find_sources(self._settings, self._folder.path, self._digests).items():
             self._sources[key] = source._replace(modules=self._sources.get(key, source).modules)
         self._add_new_modules()

@@ -123,12 +123,16 @@ def _replace(source: Path, target: Path) -> None:
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write a table atomically. None becomes an empty cell, and no text can become a spreadsheet's formula."""
+    """Write a table atomically, with the cells that `csv_text` gives."""
+    write_atomically(path, csv_text(itertools.chain([header], rows)))
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """None becomes an empty cell, and no text can become a spreadsheet's formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    for row in itertools.chain([header], rows):
-        writer.writerow(spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row)
-    write_atomically(path, text.getvalue())
+    writer.writerows([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    return text.getvalue()
 
 
 def spreadsheet_text(text: str) -> str:

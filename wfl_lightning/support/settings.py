@@ -1,5 +1,6 @@
 """YAML settings: reading them within limits, writing them, and comparing them."""
 
+import contextlib
 import logging
 import re
 from collections.abc import Callable
@@ -39,6 +40,16 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
+class _QuickLoader(_Loader):
+    """The same, with the events from libyaml, which is quicker but says less about a mistake."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__("")
+        events = yaml.CSafeLoader(text)
+        self.check_event, self.peek_event = events.check_event, events.peek_event  # type: ignore[method-assign]
+        self.get_event = events.get_event  # type: ignore[method-assign]
+
+
 class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -51,13 +62,13 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
-def _check_limits(text: str, source: object) -> None:
+def _check_limits(text: str, source: object, loader: type[_Loader]) -> None:
     """Measure the document as it would be with its aliases expanded, without expanding them."""
     anchors: dict[str | None, tuple[int, int]] = {}
     open_nodes: list[tuple[str | None, int]] = []
     heights = [0]
     values = 0
-    for event in yaml.parse(text, _Loader):
+    for event in yaml.parse(text, loader):
         height = 0
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append((event.anchor, values))
@@ -83,8 +94,12 @@ def _check_limits(text: str, source: object) -> None:
 
 
 def parse_yaml(text: str, source: object) -> Any:
+    if yaml.__with_libyaml__:
+        with contextlib.suppress(yaml.YAMLError, UnicodeError):
+            _check_limits(text, source, _QuickLoader)
+            return yaml.load(text, _QuickLoader)
     try:
-        _check_limits(text, source)
+        _check_limits(text, source, _Loader)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""

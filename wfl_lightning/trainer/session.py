@@ -17,6 +17,7 @@ from wfl_lightning.preflight.settings import FitSettings, Site
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.checkpoint import Stamp
+from wfl_lightning.runs.slurm_launch import LightningsRequeue
 from wfl_lightning.simulation.loop import RoundResult, Simulation, timing
 from wfl_lightning.simulation.rates import Rates
 from wfl_lightning.simulation.server import Server
@@ -31,7 +32,6 @@ from wfl_lightning.trainer.fixed_settings import FixedSettings
 from wfl_lightning.trainer.flags import check_unused
 from wfl_lightning.trainer.history import History
 from wfl_lightning.trainer.metrics_log import RoundLog
-from wfl_lightning.trainer.requeue import LightningsRequeue
 from wfl_lightning.trainer.resuming import announce_corrections, engine_to_resume_on
 from wfl_lightning.trainer.server_schedulers import step_server_schedulers
 from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation
