@@ -7,6 +7,7 @@ from torch.utils.data import TensorDataset
 
 from tests.helpers import blobs, fit, wireless
 from wfl_lightning import FederatedData, Round
+from wfl_lightning import callbacks as cb
 from wfl_lightning.callbacks import Collusion, LabelFlip, NoiseAttack, SignFlip, communicate
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.testing import check_stage
@@ -20,9 +21,17 @@ def one_round(*callbacks, steps=STEPS, number=1, **options):
     return record
 
 
-@pytest.mark.parametrize("attack", [SignFlip, Collusion, NoiseAttack, LabelFlip])
-def test_each_keeps_the_contract(attack):
-    check_stage(attack(attackers=2))
+@pytest.mark.parametrize(
+    ("attack", "uplink"),
+    [
+        (SignFlip, cb.GroupAggregation(groups=3)),
+        (Collusion, cb.MedianAggregation()),
+        (NoiseAttack, cb.TrimmedMeanAggregation()),
+        (LabelFlip, cb.StandardisedAggregation()),
+    ],
+)
+def test_each_attack_each_defence_and_the_costs_keep_the_contract(attack, uplink):
+    check_stage(attack(attackers=2), uplink, cb.CostMeter(cycles_per_step=1e6))
 
 
 def test_sign_flipping_reverses_the_attackers_of_the_cohort_only():
@@ -50,8 +59,9 @@ def test_noise_has_its_deviation_and_is_fresh_for_each_device_and_round():
 def test_flipping_labels_equals_training_on_flipped_data():
     parts = [blobs(30, seed) for seed in range(3)]
     flipped = [parts[0], TensorDataset(parts[1].tensors[0], 2 - parts[1].tensors[1]), parts[2]]
-    attacked, kept = fit(callbacks=[LabelFlip(attackers=[1])], data=FederatedData(parts))
-    torch.testing.assert_close(attacked.state_dict(), fit(data=FederatedData(flipped))[0].state_dict(), rtol=0, atol=0)
+    attacked, kept = fit(callbacks=[LabelFlip(attackers=[1])], data=FederatedData(parts), engine="torch")
+    honest, _ = fit(data=FederatedData(flipped), engine="torch")
+    torch.testing.assert_close(attacked.state_dict(), honest.state_dict(), rtol=0, atol=0)
     np.testing.assert_allclose(kept.metric("attack/weight"), 1 / 3)
 
 
@@ -87,4 +97,4 @@ def test_mistakes_are_named(attack, message):
 def test_labels_must_be_classes_to_be_flipped():
     data = FederatedData(TensorDataset(torch.ones(8, 6), torch.ones(8, 3)), devices=2)
     with pytest.raises(InputError, match="class numbers"):
-        fit(callbacks=[LabelFlip()], data=data, loss=torch.nn.MSELoss())
+        fit(callbacks=[LabelFlip()], data=data, loss=torch.nn.MSELoss(), engine="torch")

@@ -172,7 +172,9 @@ def test_silent_devices_do_not_draw_the_receive_beam(beams):
 )
 def test_measured_noise_is_as_predicted(beams, broadcast):
     callbacks = [*wireless(antennas=4, broadcast=broadcast), beams()]
-    _, rounds = fit(torch.nn.Sequential(torch.nn.Linear(6, 800), torch.nn.Linear(800, 3)), callbacks, rounds=2)
+    _, rounds = fit(
+        torch.nn.Sequential(torch.nn.Linear(6, 800), torch.nn.Linear(800, 3)), callbacks, rounds=2, engine="torch"
+    )
     for link in ("downlink", "uplink"):
         predicted = rounds.metric(f"noise/{link}_predicted")[-1]
         assert rounds.metric(f"noise/{link}_measured")[-1] == pytest.approx(predicted, rel=0.06, abs=0)

@@ -4,7 +4,6 @@ import pytest
 from tests.helpers import play, wireless
 from wfl_lightning import InputError
 from wfl_lightning.callbacks import CostMeter, IdealFedAvg, RoundCallback
-from wfl_lightning.testing import check_stage
 
 
 def costs(record):
@@ -51,7 +50,3 @@ def test_perfect_links_have_no_costs(stages):
 def test_totals_that_would_miss_earlier_rounds_are_left_out():
     stages = [*wireless(), CostMeter()]
     assert not any(costs(play(stages, number=number)) for number in (3, 4))
-
-
-def test_the_contract():
-    check_stage(CostMeter(cycles_per_step=1e6))

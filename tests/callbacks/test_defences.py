@@ -17,12 +17,6 @@ from wfl_lightning.callbacks import (
     TruncatedInversion,
     WirelessChannel,
 )
-from wfl_lightning.testing import check_stage
-
-
-@pytest.mark.parametrize("defence", [GroupAggregation(groups=3), MedianAggregation(), TrimmedMeanAggregation()])
-def test_each_keeps_the_contract(defence):
-    check_stage(defence)
 
 
 @pytest.mark.parametrize("send", ["model", "update"])

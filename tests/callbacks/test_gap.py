@@ -68,7 +68,9 @@ def test_the_estimates_match_per_sample_gradients():
     nn.init.zeros_(network.weight), nn.init.zeros_(network.bias)
     per_sample = [-2 * y * torch.cat([x, torch.ones_like(y)], 1) for x, y in (data.tensors for data in sets)]
     mean = torch.cat(per_sample).mean(0)
-    _, rounds = fit(network, [GapTracker()], 1, FederatedData(sets), loss=nn.MSELoss(), local=LocalSGD(1, 5, 1e-3))
+    _, rounds = fit(
+        network, [GapTracker()], 1, FederatedData(sets), loss=nn.MSELoss(), local=LocalSGD(1, 5, 1e-3), engine="torch"
+    )
     metrics = rounds.records[0].metrics
     assert metrics["bound/delta"] == pytest.approx(
         max((g.mean(0) - mean).square().sum().item() for g in per_sample), rel=1e-4

@@ -202,7 +202,7 @@ def test_what_would_void_the_guarantee_is_refused(callbacks, message):
 @pytest.mark.parametrize(("layer", "name"), [(nn.BatchNorm1d(8), "1.running_mean"), (Remembering(), "1.seen")])
 def test_state_that_travels_free_of_noise_is_refused(layer, name):
     with pytest.raises(InputError, match=f"cannot cover.*'{name}'"):
-        fit(small_network(layer), [*wireless(), ChannelPrivacy()])
+        fit(small_network(layer), [*wireless(), ChannelPrivacy()], engine="torch")
 
 
 def test_the_account_cannot_be_left_open_skipped_or_started_again():
@@ -241,6 +241,7 @@ def test_the_preset_runs_and_extends_only_as_far_as_planned(wfl):
 
 def test_a_run_that_spent_its_target_cannot_be_extended(wfl):
     words = ["fit", "--config", PROJECT / "tests/fixtures/tiny.yaml", "--privacy.epsilon=2", "--run_dir=a"]
+    words += ["--model.engine=torch"]
     assert wfl(*words, "--rounds=1").status == 0
     before = Path("a/config.yaml").read_text(), Path("a/summary.json").read_text()
     result = wfl(*words, "--resume", "--rounds=2")

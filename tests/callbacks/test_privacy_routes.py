@@ -62,11 +62,13 @@ SETUPS = {
     "epochs, momentum and dropout": {
         "local": LocalSGD(epochs=2, batch_size=4, momentum=0.9),
         "layers": [nn.Dropout()],
+        "engine": "torch",
     },
     "vectorised": {"batched": 4},
     "personal BatchNorm, kept Adam and stragglers": {
         "layers": [nn.BatchNorm1d(8)],
         "personal": ["1.*"],
+        "engine": "torch",
         "local": LocalSGD(3, 8, 0.01, optimizer=torch.optim.Adam, keep_optimizer_state=True),
         "others": [Participation(availability=0.8, dropout=0.2, stragglers=0.5)],
     },
@@ -172,7 +174,7 @@ def test_one_devices_images_do_not_rescale_the_others():
     data = image_folder("first")
     neighbour = image_folder("second", brighten=data.federate(seed=0).devices[0].indices)
     assert_within_the_account(
-        lambda data, watcher: fit(image_network(), private(watcher), data=data)[1], data, neighbour
+        lambda data, watcher: fit(image_network(), private(watcher), data=data, engine="torch")[1], data, neighbour
     )
 
 

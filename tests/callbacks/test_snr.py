@@ -8,7 +8,6 @@ import yaml
 from tests.helpers import TINY, assert_identical, fit, fixed, play, read_metrics, read_weights, wireless
 from wfl_lightning import InputError, report_figures
 from wfl_lightning import callbacks as cb
-from wfl_lightning.testing import check_stage
 from wfl_lightning.wireless import PathLoss, Rician, Trace
 
 BUDGETS = np.array([0.1, 0.2, 0.4, 0.8])
@@ -212,7 +211,3 @@ def test_each_devices_place_and_mean_snr_are_those_that_its_rounds_had():
     gains = np.mean([abs(record.uplink.coefficients) ** 2 for record in rounds], axis=0)
     assert table["uplink_snr_db"] == pytest.approx(db(BUDGETS * gains / 1e-12))
     assert table["path_gain_db"] == pytest.approx(-30 - 20 * np.log10(np.hypot(table["x_m"], table["y_m"])))
-
-
-def test_the_contract():
-    check_stage(cb.OFDMChannel(subcarriers=4, snr_db=30, fading=faint, uplink_csi_error="-20 dB"), cb.OFDMAggregation())

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from tests.callbacks.test_snr import faint
 from tests.helpers import TINY, play, read_metrics
 from wfl_lightning import InputError
 from wfl_lightning.callbacks import (
@@ -34,7 +35,7 @@ def hard_channel():
         [OFDMAggregation(), hard_channel()],
         [OneBitAggregation(), hard_channel()],
         [SparseAggregation(), hard_channel()],
-        [hard_channel(), OFDMAggregation("model")],
+        [OFDMChannel(subcarriers=4, snr_db=30, fading=faint, uplink_csi_error="-20 dB"), OFDMAggregation("model")],
         [
             DigitalAggregation(bucket=16),
             WirelessChannel(uplink_csi_error=0.05),
