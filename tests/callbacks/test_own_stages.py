@@ -67,6 +67,18 @@ def test_the_bound_uses_the_noise_that_an_uplink_states():
     assert metrics_of(Stated(), tracker())["G/d_uplink"] == pytest.approx(2 * 50 * 10 * 0.25)  # 2dL × the variance
 
 
+def test_a_power_stage_that_solves_no_problem_still_gets_its_noise_terms():
+    class Even(cb.RoundCallback):
+        stage = "power"
+
+        def on_power_control(self, record):
+            record.weights = np.full(4, 0.25)
+
+    record = play([cb.WirelessChannel(0.1, 3.0), Even(), cb.AirCompAggregation(), tracker()])
+    assert record.metrics["G/d_uplink"] == pytest.approx(2 * 50 * 10 * 9)
+    assert record.metrics["G/c_downlink"] == pytest.approx(500 * 1.02 / 0.99 * record.downlink_variance.sum() / 16)
+
+
 def test_a_subclass_that_only_observes_keeps_every_metric():
     class Observed(cb.AirCompAggregation):
         def on_round_end(self, record):

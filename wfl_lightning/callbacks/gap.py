@@ -85,11 +85,7 @@ class GapTracker(RoundCallback):
             self._explain_absence(record)
             return
         bound, moments = record.bound, self._update_moments(record)
-        downlink = uplink = 0.0
-        if record.power.problem is not None:
-            downlink, uplink = record.power.problem.terms(record.weights, record.receive_scale)
-        if record.reception.noise is not None:
-            uplink = bound.uplink_noise(record.reception.noise)
+        downlink, uplink = _noise_terms(record, bound)
         stepped = record.weights.any()
         terms = {
             "G/a_gradient_variance": bound.gradient_variance_term(moments.variance, moments.divergence),
@@ -150,6 +146,15 @@ class GapTracker(RoundCallback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._gap = state_dict["gap"]
         self._moments = GradientMoments(*state_dict["moments"]) if state_dict["moments"] else None
+
+
+def _noise_terms(record: Round, bound: Bound) -> tuple[float, float]:
+    """Terms (c) and (d), from the links and the weights. A user's power stage may have solved any problem, or none."""
+    heard = record.weights > 0
+    downlink = float(bound.theta(record.downlink_variance[heard]) @ record.weights[heard] ** 2)
+    if record.reception.noise is not None:
+        return downlink, bound.uplink_noise(record.reception.noise)
+    return downlink, bound.uplink_noise(record.uplink.noise_variance) / record.receive_scale**2
 
 
 def _explain_large_rate(bound: Bound) -> None:
