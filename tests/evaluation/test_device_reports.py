@@ -5,9 +5,8 @@ import pytest
 
 from tests.helpers import TINY, read_metrics, read_summary
 from wfl_lightning import Contract
-from wfl_lightning.experiments.report import device_figures, figures, tables
-from wfl_lightning.experiments.report.groups import group_runs
-from wfl_lightning.experiments.report.runs import find_runs
+from wfl_lightning.experiments.report import diagnostics
+from wfl_lightning.experiments.report.comparison import Comparison
 
 
 @pytest.mark.draws_the_run
@@ -21,10 +20,10 @@ def test_a_run_keeps_and_draws_the_scores_of_its_validation_split_and_its_device
     assert devices["device"].tolist() == list(range(5))
     assert devices["loss"].max() == pytest.approx(rounds["held_out/loss/worst_tenth"].iloc[-1])
 
-    groups = group_runs(find_runs([Path("a")]))
-    [row] = tables.build_table(groups, None)
+    found = Comparison([Path("a")])
+    [row] = found.tables(found.sections[0])["table"].rows
     assert row["Devices' mean (%)"] == pytest.approx(100 * rounds["held_out/accuracy/mean"].mean())
-    mean, _, _, at_the_end = device_figures.devices_figure(groups).axes
+    mean, _, _, at_the_end = diagnostics.devices_figure(found.runs).axes
     assert mean.lines[0].get_ydata() == pytest.approx(100 * rounds["held_out/accuracy/mean"].to_numpy())
     assert at_the_end.lines[0].get_xdata()[1:] == pytest.approx(100 * devices["accuracy"].sort_values().to_numpy())
-    assert "The 5 devices at the end" in [axes.get_title() for axes in figures.run_figure(groups[0]).axes]
+    assert "The 5 devices at the end" in [axes.get_title() for axes in diagnostics.run_figure(found.runs).axes]

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.experiments.stored_runs import make_run
+from tests.experiments.stored_runs import compare, groups, latex_rows, legend_of, make_run, without_figures
 from tests.helpers import PROJECT, TINY, read_metrics
 from wfl_lightning import InputError, load_runs, report_figures
-from wfl_lightning.experiments.report import compact
-from wfl_lightning.experiments.report.comparison import Comparison
-from wfl_lightning.experiments.report.final_figures import sensitivity_figure
-from wfl_lightning.experiments.report.latex import as_latex
+from wfl_lightning.experiments.report.figures import sensitivity_figure
+from wfl_lightning.experiments.report.latex import score_latex
 from wfl_lightning.experiments.report.layout import line_styles
+from wfl_lightning.experiments.report.scores import ACCURACY
 
 AWKWARD = ['R&D_50% #1 {x} $\\frac$ ~^ <a> "q" --- `', "[ρ] λ ≤ ε, Müller", "*star"]
 
@@ -35,16 +34,9 @@ def _snr_sweep():
             make_run(f"mine{snr}_{seed}", 0.8 + snr / 100 + seed / 50, status, power="gone.MyRule", **cell)
 
 
-def compare(**options):
-    return Comparison([Path("runs")], **options)
-
-
-def legend_of(figure):
-    return [text.get_text() for text in figure.legends[0].get_texts()]
-
-
-def rows_of(table):
-    return [line.removesuffix(r" \\").split(" & ") for line in as_latex(table).splitlines() if line.endswith(r"\\")]
+@pytest.fixture
+def report(wfl, monkeypatch):
+    return without_figures(wfl, monkeypatch)
 
 
 @pytest.mark.usefixtures("_snr_sweep")
@@ -80,16 +72,16 @@ def test_a_second_swept_setting_gives_panels_and_a_scheme_without_the_setting_a_
         for gain in (0.01, 0.1, 1):
             truncated = {"class_path": "TruncatedInversion", "init_args": {"min_gain": gain}}
             make_run(f"{gain}{partition}", 0.9 - gain / 10, power=truncated, **{"data.partition": partition})
-    panels = sensitivity_figure(compare().groups).axes
+    panels = sensitivity_figure(compare().runs, ACCURACY).axes
     assert [axes.get_title() for axes in panels] == ["i.i.d.", "non-i.i.d."]
     assert (panels[0].get_xlabel(), panels[0].get_xscale()) == ("Gain threshold", "log")
     np.testing.assert_allclose([line.get_ydata() for line in panels[1].lines], [[50, 50, 50], [89.9, 89, 80]])
 
 
 @pytest.mark.usefixtures("_snr_sweep")
-def test_the_compact_tables_by_hand():
-    found = compare(legend=["myrule=Ours"], target=75)
-    _, header, ours, ideal, guo, *notes = rows_of(compact.score_table(found.groups))
+def test_the_compact_tables_by_hand(report):
+    report("--legend", "myrule=Ours", "--target", 75)
+    _, header, ours, ideal, guo, *notes = latex_rows("table")
     assert header == ["Scheme", "$-$10", "0", "10"]
     spread = r"{\scriptsize$\pm$1.41}"  # √2
     marks = [rf"\rlap{{\textsuperscript{{{letter}}}}}" for letter in "ab"]
@@ -98,20 +90,18 @@ def test_the_compact_tables_by_hand():
     assert guo[1:] == [f"{mean}.00{spread}" for mean in (61, 71, 81)]
     assert "{b}seed 1 diverged in round 26" in notes[-1][0]
 
-    assert rows_of(compact.difference_table(found.differences))[3][1].startswith("$-$35.00")
-    above, _, ours, _, guo, *notes = rows_of(compact.cost_table(found.groups, found.goal))
+    assert latex_rows("difference")[3][1].startswith("$-$35.00")
+    above, _, ours, _, guo, *notes = latex_rows("cost")
     assert r"Rounds to 75\% accuracy, by SNR (dB)" in above[1]
     assert (guo[1][:2], guo[3], ours[3]) == ("--", *[r"\textbf{6.0}{\scriptsize$\pm$0.0}"] * 2)
     assert any("seeds 0, 1 had not reached it by 25" in note for [note] in notes)
 
 
-def test_the_least_loss_is_the_best():
+def test_the_least_loss_is_the_best(report):
     for power, loss in (("FullPower", 0.0321), ("MSEOptimal", 0.00123)):
-        make_run(power, 0, power=power)
-        Path("runs", power, "summary.json").write_text(
-            f'{{"format_version": 3, "status": "finished", "test_loss_last20": {loss}}}'
-        )
-    assert rows_of(compact.score_table(compare().groups))[:3] == [
+        make_run(power, 0, power=power, logs={"test/loss": [loss]})
+    report()
+    assert latex_rows("table")[:3] == [
         ["Scheme", "Test loss"],
         ["Full power", "0.03210"],
         ["MSE-optimal", r"\textbf{0.00123}"],
@@ -124,7 +114,7 @@ def test_awkward_names_and_many_settings_compile():
         for snr in range(-30, 30, 3):
             make_run(f"{number}_{snr}", 0.5, power=f"own.Rule{number}", channel={"snr_db": snr})
     legend = {f"Rule{number}": name for number, name in enumerate(AWKWARD)}
-    table = as_latex(compact.score_table(compare(legend=legend).groups))
+    table = score_latex(compare(legend=legend).runs, ACCURACY)
     preamble = r"\documentclass{article}\usepackage{booktabs}\textwidth=8in\begin{document}\footnotesize\noindent"
     Path("paper.tex").write_text(f"{preamble}\n{table}\\end{{document}}", encoding="utf-8")
     done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "paper"], capture_output=True, errors="replace")
@@ -138,7 +128,7 @@ def test_the_legend_names_parts_of_labels_and_refuses_what_would_mislead():
             make_run(f"{send}{budget}", 0.9, aggregation={"send": send}, **{"power.budget": budget})
 
     def schemes(*legend):
-        return [group.scheme(in_words=True) for group in compare(legend=legend).rows]
+        return [group.scheme(in_words=True) for group in groups(legend=legend)]
 
     assert schemes("Guo et al. (SDR), updates, budget=2=a=b", "sdrpowercontrol=G", "power budget = 1 W=") == [
         "a=b",
@@ -147,7 +137,7 @@ def test_the_legend_names_parts_of_labels_and_refuses_what_would_mislead():
         "G, updates",
     ]
     assert schemes("send=update")[0] == "Guo et al. (SDR), updates, power budget = 1 W"
-    assert compare(papers_words=True).rows[0].scheme() == "Proposed (SDR), budget=1"
+    assert groups(papers_words=True)[0].scheme() == "Proposed (SDR), budget=1"
     for legend, fault in {
         ("SDRPowerControll=G",): "Did you mean 'SDRPowerControl'",
         ("budget=1=low", "budget=2=low"): "to runs that differ",
@@ -170,14 +160,13 @@ class Loud(FullPower):
 """
 
 
-def test_stages_name_themselves_even_after_their_code_is_gone(wfl, monkeypatch):
-    monkeypatch.setattr(Comparison, "figures", lambda self: {})
+def test_stages_name_themselves_even_after_their_code_is_gone(wfl, report):
     Path("labelled.py").write_text(OWN)
     for name in ("Bound", "Loud"):
-        assert wfl("fit", *TINY, "--rounds=2", f"--power=labelled.{name}", f"--run_dir=runs/{name}").status == 0
+        flags = ["--rounds=2", "--model.engine=torch", f"--power=labelled.{name}", f"--run_dir=runs/{name}"]
+        assert wfl("fit", *TINY, *flags).status == 0
     Path("labelled.py").unlink()
-    assert wfl("report", "runs").status == 0
-    table = pd.read_csv("report/table.csv")
+    table = pd.DataFrame(report())
     assert table["Scheme"].tolist() == ["Noiseless bound", "Loud"]
     assert table["Baseline"][1] == "Noiseless bound"
 

@@ -7,33 +7,41 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.experiments.stored_runs import make_run
+from tests.experiments.stored_runs import compare, groups, make_run, without_figures
 from tests.helpers import PROJECT, TINY
-from wfl_lightning import report_figures
-from wfl_lightning.experiments.report import costs, figures, final_figures, tables
-from wfl_lightning.experiments.report.comparison import Comparison
-from wfl_lightning.experiments.report.differences import find_differences
-from wfl_lightning.experiments.report.groups import group_runs
-from wfl_lightning.experiments.report.runs import find_runs
+from wfl_lightning import load_runs, report_figures
+from wfl_lightning.experiments.report import diagnostics, figures
+from wfl_lightning.experiments.report.scores import ACCURACY
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.sources import Source, write_sources
 
 HOSTILE = r"=1+1 <script>$\frac$ 50%_&#|"
 
 
-def groups():
-    return group_runs(find_runs([Path("runs")]))
+@pytest.fixture
+def report(wfl, monkeypatch):
+    return without_figures(wfl, monkeypatch)
 
 
-def test_seeds_pool_and_only_finished_runs_score():
+def differences():
+    found = compare()
+    return found.differences(found.sections[0])
+
+
+def difference_panels():
+    found = compare()
+    return figures.difference_figure(found.runs, ACCURACY, found.differences(found.sections[0])).axes
+
+
+def test_seeds_pool_and_only_finished_runs_score(report):
     for seed, (accuracy, status) in enumerate(
         [(0.9, "finished"), (0.8, "finished"), (0.1, "diverged"), (0.2, "running")]
     ):
         make_run(f"s{seed}", accuracy, status, seed=seed, workers=seed)
-    [row] = tables.build_table(groups(), None)
+    [row] = report()
     assert (row["Accuracy (%)"], row["Std"], row["Seeds"]) == pytest.approx((85, 50**0.5, 2))
     assert row["Status"] == "seed 2 diverged in round 26; seed 3 unfinished at round 25"
-    [axes] = figures.accuracy_figure(groups(), None).axes
+    [axes] = figures.curves_figure(compare().runs, ACCURACY).axes
     assert axes.lines[0].get_ydata()[-1] == pytest.approx(85)
     assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(90)
 
@@ -47,7 +55,7 @@ def test_labels_hold_only_what_differs():
         "Guo et al. (SDR), budget=2",
         "Guo et al. (SDR), budget=10",
     ]
-    assert final_figures.sensitivity_figure(groups()).axes[0].lines[1].get_xdata().tolist() == [2, 10]
+    assert figures.sensitivity_figure(compare().runs, ACCURACY).axes[0].lines[1].get_xdata().tolist() == [2, 10]
 
 
 def test_a_repeated_seed_is_not_counted_as_spread():
@@ -77,18 +85,6 @@ def test_every_file_is_written_and_names_stay_text(wfl):
     assert r"\<script\>" in Path("out/table.md").read_text()
 
 
-@pytest.fixture
-def report(wfl, monkeypatch):
-    """Runs `wfl report` without its figures, which take most of the time."""
-    monkeypatch.setattr(Comparison, "figures", lambda self: {})
-
-    def run(*words, table="table"):
-        result = wfl("report", "runs", *words)
-        return pd.read_csv(f"report/{table}.csv").to_dict("records") if result.status == 0 else result.err
-
-    return run
-
-
 def test_differences_pair_by_seed_and_agree_with_scipy(report):
     ideal, ours = np.random.default_rng(0).uniform(0.8, 0.9, (2, 6))
     for seed in range(6):
@@ -103,7 +99,7 @@ def test_differences_pair_by_seed_and_agree_with_scipy(report):
     assert paired["Unpaired"] == "seed 1 missing; seed 3 diverged; seed 4 missing; seed 7 missing in the baseline"
     assert single["Difference"] == pytest.approx(50 - 100 * ideal[4])
     assert np.isnan([base["Difference"], single["Difference low"], single["Difference high"]]).all()
-    [axes] = final_figures.difference_figure(find_differences(groups())).axes
+    [axes] = difference_panels()
     assert axes.lines[3].get_xdata() == pytest.approx(expected)
 
     turned = report("--baseline", "runs/p9")[0]
@@ -115,7 +111,7 @@ def test_a_collapse_in_one_setting_leaves_the_differences_in_another_readable():
     for partition, accuracies in {"iid": (0.9, 0.899, 0.898), "dirichlet": (0.9, 0.8, 0.1)}.items():
         for power, accuracy in zip(("IdealFedAvg", "SDRPowerControl", "FullPower"), accuracies, strict=True):
             make_run(partition + power, accuracy, power=power, **{"data.partition": partition})
-    close, apart = final_figures.difference_figure(find_differences(groups())).axes
+    close, apart = difference_panels()
     assert (close.get_title(), apart.get_title()) == ("i.i.d.", "Dirichlet split")
     assert [label.get_text() for label in close.get_yticklabels()] == [
         "Full power (1 seed)",
@@ -143,7 +139,7 @@ def test_the_default_baseline_has_the_same_task_and_any_radio():
     make_run("attacked", 0.46, attack={"share": 0.2})
     make_run("other", 0.65, **{"data.partition": "dirichlet"})
     make_run("longer", 0.1, rounds=50)
-    found = {difference.group.runs[0].name: difference.mean for difference in find_differences(groups())}
+    found = {group.name: difference.mean for group, difference in differences().items()}
     assert found == pytest.approx({"radio": -1, "ideal signs": -2, "private": -3, "attacked": -4, "other": -5})
 
 
@@ -161,14 +157,14 @@ def test_labels_name_uplinks_and_what_is_switched_on():
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_runs_of_earlier_formats_pool_with_todays(wfl, version):
-    """This fails if a new setting has a default that report/defaults.py cannot read from its class."""
+    """This fails if a new setting has a default that report/runs.py cannot read from its class."""
     old = PROJECT / "tests/fixtures" / f"format_{version}"
     Path("old.yaml").write_text((old / "config.yaml").read_text().replace(f"format_version: {version}\n", ""))
     for name, flags in {"old": None, "new": ["--seed=1"], "other": ["--cost.bandwidth=5"]}.items():
         shutil.copytree(old, f"runs/{name}")
         if flags:
             Path(f"runs/{name}/config.yaml").write_text(wfl("fit", "--config=old.yaml", *flags, "--print_config").out)
-    assert [(group.case(), len(group.runs)) for group in groups()] == [("bandwidth=5", 1), ("bandwidth=1e+06", 2)]
+    assert [(group.case(), len(group.paths)) for group in groups()] == [("bandwidth=5", 1), ("bandwidth=1e+06", 2)]
     shutil.rmtree("runs/new")
     assert [group.case() for group in groups()] == ["bandwidth=5", "bandwidth=1e+06"]
 
@@ -190,7 +186,7 @@ def test_runs_under_old_rules_stay_apart_only_where_a_correction_touches_them(re
     shutil.rmtree("runs")
     make_run("ideal", 0.9, power="IdealFedAvg", format_version=2, data={"partition": "dirichlet"})
     make_run("ours", 0.8, data={"partition": "dirichlet"})
-    assert find_differences(groups()) == []
+    assert differences() == {}
 
 
 def test_runs_pool_and_pair_by_what_their_sources_hold():
@@ -202,21 +198,22 @@ def test_runs_pool_and_pair_by_what_their_sources_hold():
         write_sources(RunFolder(Path("runs", name)), sources)
 
     make("first", 0), make("moved", 1, path="elsewhere/h.npz"), make("ideal", 0, power="IdealFedAvg")
-    assert [(group.label(), len(group.runs)) for group in groups()] == [("Ideal FedAvg", 1), ("Scheme", 2)]
+    assert [(group.label(), len(group.paths)) for group in groups()] == [("Ideal FedAvg", 1), ("Scheme", 2)]
     make("new code", 2, code="x"), make("new trace", 3, trace="x"), make("new data", 4, data="x")
-    assert sorted(len(group.runs) for group in groups()) == [1, 1, 1, 1, 2]
-    assert len({group.label() for group in groups() if group.runs[0].name not in group.label()}) == 5
-    paired = {difference.group.runs[0].name for difference in find_differences(groups())}
+    assert sorted(len(group.paths) for group in groups()) == [1, 1, 1, 1, 2]
+    assert len({group.label() for group in groups() if group.name not in group.label()}) == 5
+    paired = {group.name for group in differences()}
     assert paired == {"first", "new code", "new trace"}
 
 
-def test_a_seed_that_was_not_extended_stays_in_its_row():
+def test_a_seed_that_was_not_extended_stays_in_its_row(report):
     for seed, (status, rounds) in enumerate([("finished", 25), ("diverged", 10), ("failed", 10)]):
         make_run(f"s{seed}", 0.9, status, seed=seed, rounds=rounds)
-    [row] = tables.build_table(groups(), None)
+    [row] = report()
     assert row["Status"] == "seed 1 diverged in round 26; seed 2 failed at round 25"
     make_run("short", 0.9, seed=3, rounds=10)
-    assert tables.build_table(groups(), None)[1]["Status"] == f"{row['Status']}; seed 3 has run only 25 rounds"
+    assert report()[1]["Status"] == f"{row['Status']}; seed 3 has run only 25 rounds"
+    assert len(load_runs("runs")) == 4 * 25  # the two that broke off are in both rows, but count once
 
 
 def test_every_figure_names_a_seed_that_has_no_curve_and_one_that_never_transmitted():
@@ -227,8 +224,8 @@ def test_every_figure_names_a_seed_that_has_no_curve_and_one_that_never_transmit
     Path("runs/lost/metrics.csv").write_text("round\n")
     Path("runs/FullPower1/metrics.csv").write_text("round,test/accuracy,devices/selected\n1,0.1,0\n2,0.1,0\n")
     drawn = report_figures("runs", against="G/total", target=50)
-    assert len(drawn) == 5
-    for figure in drawn.values():
+    assert len(drawn) == 7
+    for figure in (figure for name, figure in drawn.items() if not name.startswith("at_cost")):
         assert figure.get_suptitle().splitlines() == [
             "Full power, power budget = 1 W: nobody ever transmitted",
             "Full power, power budget = 2 W: seed 1 diverged in round 26",
@@ -236,28 +233,28 @@ def test_every_figure_names_a_seed_that_has_no_curve_and_one_that_never_transmit
         notes = " ".join(figure.numbers["Notes"].dropna())
         assert "nobody ever transmitted" in notes
         assert "seed 1 diverged in round 26" in notes
-    found = groups()
-    *_, silent, diverged = costs.cost_rows(found, costs.Goal("round", 50))
+    found = compare(target=50)
+    tables = found.tables(found.sections[0])
+    *_, silent, diverged = tables["cost"].rows
     assert (diverged["Reached"], diverged["Notes"]) == ("1 of 2", "seed 1 diverged in round 26")
-    assert silent["Notes"].endswith(tables.build_table(found, None)[2]["Notes"])
+    assert silent["Notes"].endswith(tables["table"].rows[2]["Notes"])
 
 
-def make_costly_run(name, accuracies, joules_a_round, status="finished", **settings):
-    make_run(name, 0, status, **settings)
-    rows = "".join(f"{n},{accuracy},{n * joules_a_round},{-n}\n" for n, accuracy in enumerate(accuracies, start=1))
-    Path("runs", name, "metrics.csv").write_text("round,test/accuracy,cost/joules,falling\n" + rows)
-    RunFolder(Path("runs", name)).write_summary({"status": status, "diverged_round": 5})
+def make_costly_run(name, accuracies, joules_a_round, **settings):
+    rounds = np.arange(1, len(accuracies) + 1)
+    logs = {"test/accuracy": accuracies, "cost/joules": rounds * joules_a_round, "falling": -rounds}
+    make_run(name, 0, logs=logs, **settings)
 
 
 def test_the_cost_of_a_target_shows_the_seeds_that_missed_it(report):
-    make_costly_run("a", [0.1, "", 0.57, 0.4], 2, seed=0)
-    make_costly_run("b", [0.1, "", 0.2, 0.9], 4, seed=1)
-    make_costly_run("c", [0.1, "", 0.2, 0.3], 3, seed=2)
+    make_costly_run("a", [0.1, None, 0.57, 0.4], 2, seed=0)
+    make_costly_run("b", [0.1, None, 0.2, 0.9], 4, seed=1)
+    make_costly_run("c", [0.1, None, 0.2, 0.3], 3, seed=2)
     make_run("ideal", 0.9, power="IdealFedAvg")
     free, row = report("--against", "cost/joules", "--target", "57", table="cost")
     assert [row[name] for name in ("Cost", "Least", "Greatest", "Reached")] == [11, 6, 16, "2 of 3"]
     assert (row["Notes"], free["Notes"]) == ("seed 2 had not reached it by 12", "not logged")
-    [axes] = figures.accuracy_figure(groups(), None, costs.Goal("cost/joules", 57)).axes
+    [axes] = figures.curves_figure(compare().runs, ACCURACY, against="cost/joules").axes
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[3, 10], [9, 97 / 3], [12, 160 / 3]])
 
     assert report("--target", "0.57", table="cost")[1]["Cost"] == 3.5
@@ -271,12 +268,77 @@ def test_the_cost_of_a_target_shows_the_seeds_that_missed_it(report):
 
 def test_a_run_needs_no_terms_and_no_weights():
     make_costly_run("a", [0.1, 0.2], 1)
-    assert (figures.gap_figure(groups()), figures.weights_figure(groups())) == (None, None)
-    [axes] = figures.run_figure(groups()[0]).axes
+    runs = compare().runs
+    assert (diagnostics.gap_figure(runs), diagnostics.weights_figure(runs)) == (None, None)
+    [axes] = diagnostics.run_figure(runs).axes
     assert axes.lines[0].get_ydata() == pytest.approx([10, 20])
 
 
 def test_other_uplinks_share_a_setting_with_the_papers(wfl):
     for name, preset in (("a", "send_updates"), ("b", "uplink/ofdm")):
-        assert wfl("fit", *TINY, "--rounds=1", f"--config={preset}", f"--run_dir=runs/{name}").status == 0
-    assert [group.case() for group in group_runs(find_runs([Path("runs")]))] == ["", ""]
+        flags = ["--rounds=1", "--model.engine=torch", f"--config={preset}", f"--run_dir=runs/{name}"]
+        assert wfl("fit", *TINY, *flags).status == 0
+    assert [group.case() for group in groups()] == ["", ""]
+
+
+def test_a_report_pools_equal_spellings_and_draws_against_dbm():
+    for seed, (budget, band) in enumerate([("10 dBm", "1 MHz"), ("10mW", 1e6), ("−5 dBm", "1000 kHz")]):
+        make_run(str(seed), 0.5, seed=seed, power="own.Rule", **{"power.budget": budget, "cost.bandwidth": band})
+    found = [(group.differences, len(group.paths)) for group in groups()]
+    assert found == [({"power.budget": "-5 dBm"}, 1), ({"power.budget": "10 dBm"}, 2)]
+    assert figures.sensitivity_figure(compare().runs, ACCURACY).axes[0].get_xlabel() == "Power budget (dBm)"
+
+
+def test_runs_that_are_stuck_or_in_doubt_count_and_are_named(report):
+    make_run("a", 0.1, summary={"stuck": "it is at chance (10.0%) with a loss of 3e+04"})
+    make_run("b", 0.9, seed=1, summary={"stuck": None, "rounds_in_doubt": [3, 4]})
+    [row] = report()
+    notes = "stuck at chance with seed 0; rounds 3 to 4 in doubt with seed 1"
+    assert (row["Accuracy (%)"], row["Notes"]) == (pytest.approx(50), notes)
+    assert [row["Notes"] for row in report(table="seeds")] == ["stuck at chance", "rounds 3 to 4 in doubt"]
+    assert "stuck at chance with seed 0" in Path("report/table.tex").read_text()
+
+
+def test_with_personal_layers_the_tables_say_whose_score_they_show(report):
+    logs = {"test/accuracy": [0.3], "held_out/accuracy/mean": [0.9]}
+    make_run("personal", 0, logs=logs, model={"personal": ["head.*"]})
+    make_run("shared", 0, logs=logs, model={"personal": None})
+    for table in ("table", "seeds"):
+        shared, personal = report(table=table)
+        assert np.isnan(shared["Notes"])
+        assert "test scores are of the server's model" in personal["Notes"]
+        assert "held-out scores are of each device's model" in personal["Notes"]
+    report("--metric", "held_out/accuracy/mean")
+    usual, own = (Path(f"report/{name}.tex").read_text() for name in ("table", "held_out_accuracy_mean_table"))
+    assert ("server's model" in usual, "each device's" in usual) == (True, False)
+    assert ("server's model" in own, "each device's" in own) == (False, True)
+
+
+def test_a_finished_run_without_a_finite_loss_is_not_left_out_in_silence(report):
+    for seed, loss in enumerate([0.5, np.inf]):
+        make_run(str(seed), 0, seed=seed, logs={"test/loss": [loss]})
+    assert report()[0]["Status"] == "seed 1 had no score"
+    assert "| nan |" in Path("report/table.md").read_text()
+
+
+def test_only_whole_lines_are_read_with_every_digit_and_damage_is_named(report):
+    values = np.random.default_rng(0).lognormal(0, 20, 300).tolist()
+    make_run("a", 0, logs={"own": values})
+    file = Path("runs/a/metrics.csv")
+    whole = file.read_text()
+    file.write_text(whole + "301,0.12")
+    assert load_runs("runs")["own"].tolist() == values
+    for text in (whole + "7,1\n", whole + "301,x\n", whole + "301,1,2\n", "round,own\n1,2,3\n", "own\n1\n"):
+        file.write_text(text)
+        assert "metrics.csv is damaged" in report()
+
+
+@pytest.mark.parametrize("folder", sorted(PROJECT.glob("tests/fixtures/format_*")), ids=lambda path: path.name)
+def test_a_stored_run_of_any_format_reports_whole(report, folder):
+    shutil.copytree(folder, "runs")
+    logged = pd.read_csv(folder / "metrics.csv")
+    [row] = report("--metric", "train/loss")
+    assert (row["Status"], row["Rounds"]) == ("finished", len(logged))
+    assert row["Accuracy (%)"] == pytest.approx(100 * logged["test/accuracy"].mean())
+    assert pd.read_csv("report/train_loss_table.csv")["train/loss"][0] == pytest.approx(logged["train/loss"].mean())
+    pd.testing.assert_frame_equal(load_runs("runs")[logged.columns], logged, check_dtype=False)

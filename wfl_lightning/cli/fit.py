@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
 from wfl_lightning.config.arguments import Arguments
-from wfl_lightning.experiments.report.build import draw_run
+from wfl_lightning.experiments.results import draw_run
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, describe_silence

@@ -24,7 +24,7 @@ _COMMANDS = {
     "radio": ("radio:radio", "Draw the channel and play the stages on it, with no model, data or training."),
     "data": ("data:data", "Show what `wfl fit` would read with the same flags, and draw how it would divide it."),
     "sweep": ("sweep:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
-    "report": ("reproduce:report", "Turn run folders into figures, tables and an HTML page."),
+    "report": ("report:report", "Turn run folders into figures, tables and an HTML page."),
     "reproduce mnist": ("reproduce:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
     "reproduce cifar10": ("reproduce:cifar10", "The same on CIFAR-10."),
     "reproduce leaderboard": ("reproduce:leaderboard", "Rank every scheme, and your own, on the same fading."),

@@ -1,7 +1,5 @@
 """`wfl report`."""
 
-import argparse
-import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +8,24 @@ from wfl_lightning.experiments.paper import paper_accuracy
 from wfl_lightning.support.files import user_path
 
 
-def read_options(words: list[str]) -> dict[str, Any]:
-    """Return the arguments of `write`."""
+def report(words: list[str]) -> int:
     parser = Options("report", "Turn run folders into figures, tables and an HTML page.")
     parser.add_argument("paths", nargs="+", type=user_path, metavar="RUN_DIR", help="Run folders, or folders of them.")
     parser.add_argument("--out", type=user_path, default="report", help="Where the report goes. Default: report.")
+    parser.add_argument(
+        "--metric",
+        dest="metrics",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="Also draw and tabulate these logged metrics, such as aggregation/mse, in files named after them.",
+    )
+    parser.add_argument("--log", action="store_true", help="Draw them on a logarithmic axis.")
+    parser.add_argument("--beside", metavar="NAME", help="A second metric, such as a bound, to set beside the first.")
+    parser.add_argument(
+        "--best", metavar="min|max", help="Which end of a metric of your own is good, for bold type and --target."
+    )
     parser.add_argument(
         "--legend",
         nargs="+",
@@ -38,16 +49,20 @@ def read_options(words: list[str]) -> dict[str, Any]:
     parser.add_argument(
         "--against",
         metavar="METRIC",
-        help="Plot accuracy against a running total, such as cost/joules, and not rounds.",
+        help="Draw the curves against a running total, such as cost/joules, and compare the runs at equal cost.",
+    )
+    parser.add_argument(
+        "--at", type=float, metavar="COST", help="That cost, or a round. Default: the most that all runs have spent."
     )
     parser.add_argument(
         "--target",
-        type=_percentage,
-        metavar="PERCENT",
-        help="Tabulate the cost of reaching this accuracy. Default with --against: 95%% of the best.",
+        metavar="VALUE",
+        help="Tabulate the cost of reaching this accuracy, or this value of the first --metric. "
+        "Default with --against: 95%% of the best accuracy.",
     )
     options = parser.parse_args(words)
-    return vars(options) | {"papers_words": options.paper}
+    write(**vars(options), papers_words=options.paper)
+    return 0
 
 
 def write(paths: list[Path], out: Path, paper: bool, **choices: Any) -> None:
@@ -56,11 +71,3 @@ def write(paths: list[Path], out: Path, paper: bool, **choices: Any) -> None:
 
     print(write_report(Comparison(paths, paper_accuracy if paper else None, **choices), out))
     print(f"The report is {out / 'report.html'}, with its figures and tables beside it.")
-
-
-def _percentage(word: str) -> float:
-    with contextlib.suppress(ValueError):
-        value = float(word.removesuffix("%"))
-        if 0 < value <= 100:
-            return 100 * value if value <= 1 and not word.endswith("%") else value  # metrics.csv has fractions
-    raise argparse.ArgumentTypeError(f"{word!r} is not an accuracy such as 90 or 0.9")

@@ -52,11 +52,6 @@ def leaderboard(words: list[str]) -> int:
     return _report_on(runs, out, paper=False, baselines=ideal, rank=True)
 
 
-def report(words: list[str]) -> int:
-    cli_report.write(**cli_report.read_options(words))
-    return 0
-
-
 def _report_on(runs: list[SweepRun], out: Path, **choices: Any) -> int:
     if any(run.folder.metrics.exists() for run in runs):
         cli_report.write([run.folder.path for run in runs], out / "report", papers_words=True, **choices)

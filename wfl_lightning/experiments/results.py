@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wfl_lightning.support.errors import InputError, check_number
+from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import user_path
 
 if TYPE_CHECKING:
@@ -38,17 +39,22 @@ def load_runs(folder: Folder | Iterable[Folder]) -> "pd.DataFrame":
         0   Rule     0  unfinished      1            0.5
         1   Rule     0  unfinished      2            0.7
     """
-    from wfl_lightning.experiments.report.history import history_of
+    from wfl_lightning.experiments.report import labels, runs, tables
 
-    return history_of(_paths(folder))
+    return tables.round_table(labels.labelled(runs.read_runs(_paths(folder))))
 
 
 def report_figures(
     folder: Folder | Iterable[Folder],
     *,
+    metric: str | Iterable[str] = (),
+    log: bool = False,
+    beside: str | None = None,
+    best: str | None = None,
     legend: Mapping[str, str] | Iterable[str] = (),
     against: str | None = None,
     target: float | None = None,
+    at: float | None = None,
     baseline: Folder | None = None,
 ) -> "dict[str, Figure]":
     """Draw the figures of `wfl report` as Matplotlib figures, and write no file.
@@ -58,13 +64,19 @@ def report_figures(
 
     Args:
         folder: As for `load_runs`.
+        metric: One or more logged metrics to draw as well, such as "convex/gap".
+        log: Draw them on a logarithmic axis.
+        beside: A second metric, such as a bound, to draw beside the first.
+        best: "min" or "max": which end of your own metric is good. `target` needs that.
         legend: New names by old ones, in the order to show them, as in {"MyRule": "Proposed"}. A list sets the order.
         against: A running total, such as "cost/joules", for the x axis of the learning curves.
-        target: An accuracy to mark on the learning curves, as 90 or 0.9.
+        target: An accuracy to mark on the learning curves, as 90 or 0.9. With `metric`, a value of the first.
+        at: The amount of `against` at which the runs are compared. Default: the most that all of them reach.
         baseline: A run of the scheme that differences are taken from. Default: each setting's ideal FedAvg.
 
     Returns:
         Those of "accuracy", "sensitivity", "difference", "devices", "gap", "weights" and "cell" that the runs can show.
+        A metric such as "convex/gap" adds "convex_gap", "convex_gap_sensitivity" and "convex_gap_difference".
 
     Example:
         >>> import pathlib, tempfile
@@ -77,13 +89,26 @@ def report_figures(
     """
     from wfl_lightning.experiments.report.comparison import Comparison
 
-    if target is not None:
-        target = check_number("target", target, above=True, high=100)
-        target = 100 * target if target <= 1 else target
-    baselines = [] if baseline is None else _paths(baseline)
-    return dict(
-        Comparison(_paths(folder), baselines=baselines, against=against, target=target, legend=legend).figures()
+    comparison = Comparison(
+        _paths(folder),
+        metrics=[metric] if isinstance(metric, str) else list(metric),
+        log=log,
+        beside=beside,
+        best=best,
+        target=target,
+        against=against,
+        at=at,
+        baselines=[] if baseline is None else _paths(baseline),
+        legend=legend,
     )
+    return dict(comparison.figures())
+
+
+def draw_run(folder: RunFolder) -> None:
+    """Write a run's figure.png."""
+    from wfl_lightning.experiments.report import files
+
+    files.draw_run(folder)
 
 
 def _paths(folder: Folder | Iterable[Folder]) -> list[Path]:

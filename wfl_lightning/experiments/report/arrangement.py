@@ -1,14 +1,78 @@
-"""Schemes by setting: the lines and panels of a figure, and the rows and columns of a compact table."""
+"""Which groups go together: a scheme and its baseline, the lines of a panel, and the columns of a compact table."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable
+from pathlib import Path
 
-from wfl_lightning.experiments.report.differences import ideal_for
 from wfl_lightning.experiments.report.groups import Group
+from wfl_lightning.experiments.report.runs import root
 from wfl_lightning.experiments.report.wording import Quantity, for_both_links, on_an_axis, quantity
+from wfl_lightning.runs.identity import Settings
+from wfl_lightning.support.errors import InputError
 
 Cases = dict[str, list[Group]]
 """The groups that are compared in each setting, by its words."""
+
+# Any other group of settings, such as an attack, is an extra.
+_LEARNING = ("rounds", "draws", "model", "data", "trainer")
+RADIO = ("channel", "power", "beams", "aggregation", "gap", "cost")
+
+
+def find_baselines(groups: list[Group], named: Collection[Path] = ()) -> dict[Group, Group]:
+    """Give each group the nearest baseline that fits: a group that holds one of the `named` runs, or ideal FedAvg."""
+    if named:
+        paths = {path.resolve() for path in named}
+        baselines = [group for group in groups if any(path.resolve() in paths for path in group.paths)]
+        if len(schemes := sorted({group.scheme() for group in baselines})) > 1:
+            raise InputError(f"--baseline holds several schemes ({'; '.join(schemes)}). Name a run of one of them.")
+    else:
+        baselines = [group for group in groups if group.is_ideal]
+    found = {}
+    for group in groups:
+        fitting = [baseline for baseline in baselines if _fits(baseline, group)]
+        if named and not fitting:  # it was asked for, so its training may differ
+            fitting = [baseline for baseline in baselines if len(baselines) == 1 or _data(baseline) == _data(group)]
+        if group not in baselines and (nearest := _nearest(fitting, group)):
+            found[group] = nearest
+    return found
+
+
+def _ideal_for(group: Group, groups: list[Group]) -> Group | None:
+    """The ideal FedAvg that does the same as this group but for the radio, which it does not meet."""
+    ideals = (other for other in groups if other.is_ideal and _fits(other, group))
+    return _nearest([ideal for ideal in ideals if _extras(ideal) == _extras(group)], group)
+
+
+def _fits(baseline: Group, group: Group) -> bool:
+    """The task must be the same, but not the radio. An attack, say, must be the same or absent."""
+    same_task = _learning(baseline) == _learning(group) and _same_rules(baseline, group)
+    return same_task and _extras(baseline) in ({}, _extras(group))
+
+
+def _nearest(baselines: list[Group], group: Group) -> Group | None:
+    def distance(baseline: Group) -> tuple[bool, bool, int, int]:
+        ours, theirs = group.experiment, baseline.experiment
+        apart = sum(ours.get(key) != theirs.get(key) for key in ours | theirs)
+        return not _same_rules(baseline, group), _extras(baseline) != _extras(group), apart, -baseline.finished
+
+    return min(baselines, key=distance, default=None)
+
+
+def _same_rules(baseline: Group, group: Group) -> bool:
+    """A side that no correction touches stands for its like under any rules."""
+    return baseline.rules == group.rules or None in (baseline.rules, group.rules)
+
+
+def _learning(group: Group) -> Settings:
+    return {key: value for key, value in group.experiment.items() if root(key) in _LEARNING}
+
+
+def _data(group: Group) -> Settings:
+    return {key: value for key, value in group.experiment.items() if root(key) in ("data", "rounds", "draws")}
+
+
+def _extras(group: Group) -> Settings:
+    return {key: value for key, value in group.experiment.items() if root(key) not in (*_LEARNING, *RADIO)}
 
 
 def by_case(groups: list[Group], without: Collection[str] = ()) -> Cases:
@@ -21,7 +85,7 @@ def by_case(groups: list[Group], without: Collection[str] = ()) -> Cases:
         cases.setdefault(group.case(without, in_words=True), []).append(group)
     lent = set()
     for members in cases.values():
-        if not any(group.is_ideal for group in members) and (ideal := ideal_for(members[0], groups)):
+        if not any(group.is_ideal for group in members) and (ideal := _ideal_for(members[0], groups)):
             members.insert(0, ideal)
             lent.add(ideal)
     return {case: members for case, members in cases.items() if not lent.issuperset(members)}

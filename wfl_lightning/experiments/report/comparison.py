@@ -1,33 +1,95 @@
-"""What a report compares, and the figures that it draws of that."""
+"""What a report is asked for: its runs, its metrics, and the figures and tables of each, by their files' names."""
 
+import math
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
-from wfl_lightning.experiments.report import caveats, device_figures, figures, final_figures
-from wfl_lightning.experiments.report.cell_figure import cell_figure
-from wfl_lightning.experiments.report.costs import choose_goal
-from wfl_lightning.experiments.report.differences import find_differences
-from wfl_lightning.experiments.report.groups import group_runs, ranked
-from wfl_lightning.experiments.report.layout import add_notes
-from wfl_lightning.experiments.report.legend import Legend, apply_legend, use_papers_words
-from wfl_lightning.experiments.report.paper_figure import PaperFigure, paper_style
-from wfl_lightning.experiments.report.runs import find_runs, gather_runs
-from wfl_lightning.experiments.report.tables import Reference
+from wfl_lightning.experiments.report import diagnostics, figures, latex, tables
+from wfl_lightning.experiments.report.arrangement import find_baselines
+from wfl_lightning.experiments.report.groups import Group, groups_of, with_groups
+from wfl_lightning.experiments.report.labels import Legend, labelled
+from wfl_lightning.experiments.report.layout import PaperFigure, paper_style
+from wfl_lightning.experiments.report.runs import any_logs, is_of_draws, logged, read_runs, run_folders
+from wfl_lightning.experiments.report.scores import (
+    ACCURACY,
+    Budget,
+    Estimates,
+    Goal,
+    Metric,
+    common_budget,
+    curve_metric,
+    differences,
+    metric_named,
+    score_metric,
+    scores,
+    whose_score,
+)
+from wfl_lightning.experiments.report.tables import Columns, Reference, Table
+from wfl_lightning.experiments.report.wording import capitalised
+from wfl_lightning.support.errors import InputError, check_choice, check_number, nearest
+
+DIAGNOSTICS = {
+    "devices": diagnostics.devices_figure,
+    "gap": diagnostics.gap_figure,
+    "weights": diagnostics.weights_figure,
+    "cell": diagnostics.cell_figure,
+}
+KINDS = ("table", "seeds", "cost", "sensitivity", "difference")
+"""What follows a section's prefix in the names of its files."""
+AT_COST = "at_cost_"
+
+_SHARE_OF_THE_BEST = 0.95
+
+
+@dataclass(frozen=True)
+class Section:
+    """The figures and tables of one metric.
+
+    Attributes:
+        prefix: What their files' names start with. Empty for the usual scores.
+        metric: What the compact table and the sensitivity figure show.
+        columns: Those of the full tables. Differences are taken in the first.
+        curve: What is drawn over the rounds, if anything is.
+    """
+
+    prefix: str
+    metric: Metric
+    columns: Columns
+    curve: Metric | None
+    beside: Metric | None = None
+    log: bool = False
+    goal: Goal | None = None
+    reference: Reference | None = None
+
+    @property
+    def paired(self) -> Metric:
+        return next(iter(self.columns.values()))
+
+
+def name_of_curves(prefix: str) -> str:
+    return prefix.removesuffix("_") or "accuracy"
 
 
 class Comparison:
-    """The runs below some paths, pooled over their seeds and named.
+    """The runs below some paths, and what to show of them. docs/reports.md describes each choice as a flag.
 
     Args:
         paths: Run folders, or folders that hold them.
         reference: Gives the paper's accuracy for a run's settings.
+        metrics: Logged metrics to show besides the usual scores. With none, the next four apply to those scores.
+        log: Draw the metrics on a logarithmic axis.
+        beside: A second metric to set beside the first.
+        best: "min" or "max": which end of the metrics is good.
+        target: The value of the first metric whose cost is tabulated. An accuracy is 90, 0.9 or "90%".
+        against: A running total for the x axis of the curves, and for costs.
+        at: The amount of that total at which runs are compared. Default with `against`: the most that all reach.
         baselines: The runs that differences are taken from. Default: each setting's ideal FedAvg.
-        against: A running total for the x axis of the learning curves.
-        target: The accuracy, in per cent, whose cost is tabulated.
-        rank: Put the best first in the full tables.
         legend: The user's names and order.
+        rank: Put the best first in the full tables.
         papers_words: Call Guo et al.'s scheme "Proposed", as their paper does.
     """
 
@@ -36,48 +98,211 @@ class Comparison:
         paths: list[Path],
         reference: Reference | None = None,
         *,
-        baselines: Sequence[Path] = (),
+        metrics: Sequence[str] = (),
+        log: bool = False,
+        beside: str | None = None,
+        best: str | None = None,
+        target: float | str | None = None,
         against: str | None = None,
-        target: float | None = None,
-        rank: bool = False,
+        at: float | None = None,
+        baselines: Sequence[Path] = (),
         legend: Legend = (),
+        rank: bool = False,
         papers_words: bool = False,
     ) -> None:
-        runs, self.lost = gather_runs([*paths, *baselines])
-        self.groups, self.reference = group_runs(runs), reference
-        self.rows = ranked(self.groups) if rank else self.groups
-        if papers_words:
-            use_papers_words(self.groups)
-        apply_legend(self.groups, legend)
-        if legend and not rank:
-            cases = list(dict.fromkeys(group.case() for group in self.groups))
-            self.rows = sorted(
-                self.groups, key=lambda group: (group.case_place, cases.index(group.case()), group.place)
-            )
-        self.differences = find_differences(self.rows, find_runs(list(baselines)) if baselines else None)
-        self.goal = choose_goal(self.groups, against or "round", target) if against or target is not None else None
+        self.runs = runs = labelled(read_runs([*paths, *baselines]), legend, rank, papers_words)
+        self.table_order = _best_first(runs) if rank else _in_legend_order(runs) if legend else runs
+        named = [folder for path in baselines for folder in run_folders(path)]
+        if baselines and not named:
+            raise InputError(f"No run in {baselines[0]} has started, so it cannot be the baseline.")
+        self.baselines = find_baselines(groups_of(self.table_order), named)
+        self.of_draws = _are_draws(runs)
+        if self.of_draws and (against or target is not None or at is not None):
+            raise InputError("--against, --target and --at follow training over its rounds, but these runs are draws.")
+        self.against = _running_total(runs, against) if against else "round"
+
+        usual = Section("", score_metric(runs), tables.USUAL_COLUMNS, curve_metric(runs), reference=reference)
+        if against and (metrics or target is None):
+            usual = replace(usual, goal=_default_goal(runs, self.against))
+        asked = _named_sections(runs, metrics or (["aggregation/mse"] if self.of_draws else []), best)
+        # The choices are about the metrics that are named, or else about the usual scores.
+        first, *others = (replace(section, log=log) for section in asked or [usual])
+        if beside:
+            first = _with_second_metric(first, _logged_metric(runs, "--beside", beside))
+        if target is not None:
+            first = replace(first, goal=Goal(self.against, _checked_target(runs, first.paired, target)))
+        self.sections = [usual, first, *others] if asked and not self.of_draws else [first, *others]
+        if budget := _budget(runs, against, at):
+            self.sections += [_at_cost(section, budget) for section in self.sections]
+
+    def differences(self, section: Section) -> Estimates:
+        return differences(self.table_order, section.paired, self.baselines)
 
     def figures(self) -> dict[str, PaperFigure]:
-        """Those that the runs have something to show in, by the names of their files."""
+        """Those that the runs have something to show in."""
+        drawn = {}
         with paper_style():
-            drawn = {
-                "accuracy": figures.accuracy_figure(self.groups, self.reference, self.goal),
-                "difference": final_figures.difference_figure(self.differences),
-                "sensitivity": final_figures.sensitivity_figure(self.groups),
-                "devices": device_figures.devices_figure(self.groups),
-                "gap": figures.gap_figure(self.groups),
-                "weights": figures.weights_figure(self.groups),
-                "cell": cell_figure(self.groups),
-            }
-            return {name: self._with_failures(figure) for name, figure in drawn.items() if figure is not None}
+            for section in self.sections:
+                found = scores(self.runs, section.metric)
+                for name, figure in self._figures_of(section).items():
+                    if figure is not None:
+                        if name not in DIAGNOSTICS:
+                            figure.notes += self._which_model(section.metric)
+                        figure.annotate(self.runs, found)
+                        drawn[name] = figure
+        return drawn
 
-    def _with_failures(self, figure: PaperFigure) -> PaperFigure:
-        """Name every seed that is left out, above the figure and among its numbers, even if it has no line."""
-        add_notes(figure, [*caveats.figure_notes(self.groups), *caveats.lost_notes(self.lost), *figure.notes])
-        for group in self.groups:
-            if group not in figure.recorded and (remarks := caveats.remarks(group)):
-                no_numbers = pd.DataFrame(index=[0])
-                figure.record(group, no_numbers, group.case(in_words=True), group.scheme(in_words=True), remarks)
-        for run in self.lost:
-            figure.add_numbers(pd.DataFrame({"Scheme": [run.name], "Notes": [f"{run.status} at round 0"]}))
-        return figure
+    def _figures_of(self, section: Section) -> dict[str, PaperFigure | None]:
+        runs, prefix = self.runs, section.prefix
+        drawn: dict[str, PaperFigure | None] = {}
+        if self.of_draws:
+            drawn[name_of_curves(prefix)] = figures.draws_figure(runs, section.metric, section.beside, section.log)
+        elif section.curve:
+            drawn[name_of_curves(prefix)] = figures.curves_figure(
+                runs,
+                section.curve,
+                against=self.against,
+                beside=section.beside,
+                log=section.log,
+                target=section.goal and section.goal.target,
+                reference=section.reference,
+            )
+        found = self.differences(section)
+        drawn[f"{prefix}difference"] = figures.difference_figure(self.table_order, section.paired, found)
+        drawn[f"{prefix}sensitivity"] = figures.sensitivity_figure(runs, section.metric, section.beside, section.log)
+        if section is self.sections[0]:
+            drawn |= {name: draw(runs) for name, draw in DIAGNOSTICS.items() if name == "cell" or not self.of_draws}
+        return drawn
+
+    def _which_model(self, metric: Metric) -> list[str]:
+        notes = (note for run in self.runs.itertuples() for note in whose_score(run, replace(metric, at=None)))
+        return [capitalised(note) for note in dict.fromkeys(notes)]
+
+    def tables(self, section: Section) -> dict[str, Table]:
+        """The full tables, by their kinds."""
+        runs, columns = self.table_order, section.columns
+        made = {
+            "table": tables.score_table(runs, columns, section.metric, self.differences(section), section.reference),
+            "seeds": tables.seed_table(runs, columns),
+        }
+        return made | ({"cost": tables.cost_table(runs, section.paired, section.goal)} if section.goal else {})
+
+    def latex(self, section: Section) -> dict[str, str]:
+        """The compact tables, by their kinds."""
+        made = {"table": latex.score_latex(self.runs, section.metric, section.reference)}
+        if found := self.differences(section):
+            made["difference"] = latex.difference_latex(self.runs, section.paired, found)
+        if section.goal:
+            made["cost"] = latex.cost_latex(self.runs, section.paired, section.goal)
+        return made
+
+
+def _reordered(runs: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
+    return with_groups(runs.drop_duplicates("path"), groups)
+
+
+def _in_legend_order(runs: pd.DataFrame) -> pd.DataFrame:
+    groups = groups_of(runs)
+    cases = list(dict.fromkeys(group.case() for group in groups))
+    return _reordered(runs, sorted(groups, key=lambda g: (g.case_place, cases.index(g.case()), g.place)))
+
+
+def _best_first(runs: pd.DataFrame) -> pd.DataFrame:
+    """Within each case. A group with a seed that diverged or failed comes after those without."""
+    found = scores(runs, ACCURACY)
+    cases = list(dict.fromkeys(group.case() for group in found))
+    broken = set(runs["group"][runs["status"].isin(["diverged", "failed"])])
+    return _reordered(runs, sorted(found, key=lambda g: (cases.index(g.case()), g in broken, -(found[g].mean or 0))))
+
+
+def _are_draws(runs: pd.DataFrame) -> bool:
+    examples = {is_of_draws(run.settings): run.path for run in runs.itertuples() if run.settings}
+    if len(examples) > 1:
+        draws, fit = examples[True], examples[False]
+        raise InputError(f"{draws} holds draws with no training, and {fit} a fit. Give each kind its own report.")
+    return True in examples
+
+
+def _logged_metric(runs: pd.DataFrame, flag: str, name: str) -> Metric:
+    if not any_logs(runs, name):
+        names = {column for table in runs["metrics"] for column in table} - {name}
+        raise InputError(f"{flag} {name}: no run logged that metric.{nearest(name, names)}")
+    return metric_named(name)
+
+
+def _running_total(runs: pd.DataFrame, name: str) -> str:
+    _logged_metric(runs, "--against", name)
+    for run in runs.itertuples():
+        if not logged(run, name).is_monotonic_increasing:
+            raise InputError(f"--against needs a running total, such as cost/joules, but {name} falls in {run.path}.")
+    return name
+
+
+def _named_sections(runs: pd.DataFrame, names: Sequence[str], best: str | None) -> list[Section]:
+    if best and not names:
+        raise InputError("--best is for the metrics that --metric names.")
+    sections: dict[str, Section] = {}
+    for name in dict.fromkeys(names):
+        metric = _logged_metric(runs, "--metric", name)
+        if best:
+            metric = replace(metric, best=check_choice("--best", best, ("min", "max")))
+        stem = re.sub(r"[^\w.@+=-]|^\.", "_", name)
+        if stem.casefold() in ("accuracy", "at_cost", *KINDS, *DIAGNOSTICS):  # the usual files have these names
+            stem = f"metric_{stem}"
+        if other := sections.get(stem.casefold()):
+            raise InputError(f"--metric {other.metric.name} and {name} would share their files. Report each by itself.")
+        sections[stem.casefold()] = Section(f"{stem}_", metric, _column(metric), metric)
+    return list(sections.values())
+
+
+def _column(metric: Metric) -> Columns:
+    """A column that holds what was logged goes by the logged name."""
+    name = f"{metric.name} at {metric.at.words()}" if metric.at else metric.name
+    return {metric.heading if metric.in_percent else name: metric}
+
+
+def _with_second_metric(section: Section, beside: Metric) -> Section:
+    columns = section.columns if beside in section.columns.values() else section.columns | _column(beside)
+    return replace(section, beside=beside, columns=columns)
+
+
+def _checked_target(runs: pd.DataFrame, metric: Metric, target: float | str) -> float:
+    """Return it in the unit that the metric is shown in."""
+    if not any_logs(runs, metric.name):
+        raise InputError(f"--target is an accuracy, but no run logged {metric.name}. Name another with --metric.")
+    if metric.best is None:
+        raise InputError(f"--target needs to know whether {metric.name} should fall or rise. Add --best min or max.")
+    has_sign = metric.in_percent and str(target).endswith("%")
+    try:
+        value = float(str(target)[:-1] if has_sign else target)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not metric.in_percent:
+        if not math.isfinite(value):
+            raise InputError(f"--target {target} is not a value of {metric.name}.")
+        return value
+    if not 0 < value <= 100:
+        raise InputError(f"--target {target} is not an accuracy such as 90 or 0.9.")
+    return value if has_sign or value > 1 else 100 * value  # metrics.csv has fractions
+
+
+def _default_goal(runs: pd.DataFrame, total: str) -> Goal | None:
+    """95% of the best final accuracy, rounded down to a whole point."""
+    if not any_logs(runs, ACCURACY.name):
+        return None
+    as_logged = replace(ACCURACY, in_percent=False)
+    finals = [found.mean for found in scores(runs, as_logged).values() if found.mean is not None]
+    best = max(finals or [values.max() for run in runs.itertuples() if len(values := logged(run, ACCURACY.name))])
+    return Goal(total, math.floor(100 * _SHARE_OF_THE_BEST * best))
+
+
+def _budget(runs: pd.DataFrame, against: str | None, at: float | None) -> Budget | None:
+    if at is not None:
+        return Budget(against or "round", check_number("--at", at, above=True))
+    return common_budget(runs, against) if against else None
+
+
+def _at_cost(section: Section, budget: Budget) -> Section:
+    metric = (section.curve or section.metric).at_cost(budget)
+    at_cost = Section(section.prefix + AT_COST, metric, _column(metric), None, log=section.log)
+    return _with_second_metric(at_cost, section.beside.at_cost(budget)) if section.beside else at_cost

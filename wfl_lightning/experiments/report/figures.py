@@ -1,188 +1,353 @@
-"""Figures over the rounds: the learning curves, the terms of G(t), the weights, and one run at a glance."""
+"""The figures of any metric: over the rounds, against a swept setting, and less a baseline's."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
-from wfl_lightning.experiments.report.arrangement import in_legend_order
-from wfl_lightning.experiments.report.caveats import figure_notes, remarks
-from wfl_lightning.experiments.report.costs import Goal
-from wfl_lightning.experiments.report.curves import Metric, draw_curves, logs, space_markers
-from wfl_lightning.experiments.report.device_figures import device_score, draw_devices
-from wfl_lightning.experiments.report.groups import Group, dataset_names
+from wfl_lightning.experiments.report.arrangement import RADIO, heading_of, swept_keys
+from wfl_lightning.experiments.report.groups import Group, finished, groups_of
 from wfl_lightning.experiments.report.layout import (
     COLOURS,
+    COLUMN,
+    PAGE,
     Line,
+    Panels,
+    PaperFigure,
     Style,
     add_legend,
-    add_notes,
     arrange,
+    fitted,
     label_outer_axes,
-    line_styles,
     new_panels,
-    new_rows,
     plain,
+    space_markers,
+    use_log_scale,
 )
-from wfl_lightning.experiments.report.paper_figure import PaperFigure
-from wfl_lightning.experiments.report.runs import Run
+from wfl_lightning.experiments.report.runs import Run, any_logs, logged, root
+from wfl_lightning.experiments.report.scores import CONFIDENCE, Estimate, Estimates, Metric, difference_heading, scores
 from wfl_lightning.experiments.report.tables import Reference
-from wfl_lightning.experiments.report.wording import quantity
+from wfl_lightning.experiments.report.wording import number, on_an_axis, quantity
 
-_TERMS = {
-    "G/a_gradient_variance": "(a) gradient variance",
-    "G/b_heterogeneity": "(b) heterogeneity",
-    "G/c_downlink": "(c) downlink",
-    "G/d_uplink": "(d) uplink",
-    "G/total": "G(t)",
-}
-_SCORES = (
-    Metric("test/accuracy", "Test accuracy (%)", 100),
-    Metric("test/loss", "Test loss"),
-    Metric("val/accuracy", "Validation accuracy (%)", 100),
-    Metric("val/loss", "Validation loss"),
-)
-_MAX_HEATMAPS = 24
+_MAX_ROWS_IN_A_COLUMN = 20
+_POINTS_OF_A_DISTRIBUTION = 200
 _TARGET_STYLE: Style = {"color": "grey", "linewidth": 0.6}
 _PAPER_STYLE: Style = {"color": "grey", "marker": "<", "linestyle": ""}
+# Broad and pale, since every dash and marker may be a scheme's.
+_BESIDE_STYLE: Style = {"color": "grey", "linewidth": 3, "alpha": 0.3, "solid_capstyle": "butt"}
 
 
-def _score(groups: list[Group]) -> Metric:
-    logged = (score for score in _SCORES if any(logs(group, score.column) for group in groups))
-    return next(logged, Metric("train/loss", "Training loss"))
+def curves_figure(
+    runs: pd.DataFrame,
+    metric: Metric,
+    *,
+    against: str = "round",
+    beside: Metric | None = None,
+    log: bool = False,
+    target: float | None = None,
+    reference: Reference | None = None,
+) -> PaperFigure:
+    """The metric against the rounds or another running total, with a panel for each case."""
+    final = scores(runs, metric)
 
+    def is_level(line: Line) -> bool:
+        """Ideal FedAvg has no cost, so its final score stands at every cost."""
+        is_free = against != "round" and line.group.is_ideal and not any_logs(line.runs, against)
+        return is_free and bool(final[line.group].values)
 
-def _use_log_scale(axes: Axes) -> None:
-    if any((np.asarray(line.get_ydata(), dtype=float) > 0).any() for line in axes.lines):
-        axes.set_yscale("log", nonpositive="mask")
-        low, high = axes.get_ylim()
-        if high > 10 * low:
-            axes.yaxis.set_minor_formatter(NullFormatter())
-        else:  # on so short a range, a logarithmic axis has long labels or none
-            axes.set_yscale("linear")
-
-
-def accuracy_figure(groups: list[Group], reference: Reference | None, goal: Goal | None = None) -> PaperFigure:
-    against, target = goal or ("round", None)
-    panels, styles = arrange(groups, lambda group: against == "round" or logs(group, against))
-    totals = [total for group in groups for run in group.finished for total in run.column(against).tail(1)]
-    logarithmic = against != "round" and 0 < 10 * min(totals, default=0) < max(totals, default=0)
-    score = _score(groups)
+    panels, legend = arrange(runs, lambda line: against == "round" or any_logs(line.runs, against) or is_level(line))
+    totals = [total for run in finished(runs).itertuples() for total in logged(run, against).tail(1)]
+    spans_decades = against != "round" and 0 < 10 * min(totals, default=0) < max(totals, default=0)
     figure, grid = new_panels(panels, sharey=True)
     for axes, (case, lines) in zip(grid, panels.items(), strict=True):
-        for line in lines:
-            draw_curves(figure, axes, case, line, score, against)
+        for line in itertools.filterfalse(is_level, lines):
+            draw_curves(figure, axes, case, line, metric, against)
+            if beside:
+                draw_curves(figure, axes, case, _pale(line), beside, against, with_band=False)
             if reference and isinstance(in_paper := reference(line.group.settings), float):
                 style = _PAPER_STYLE | {"color": line.style["color"]}
                 axes.plot(1.02, in_paper, transform=axes.get_yaxis_transform(), clip_on=False, **style)
                 axes.update_datalim([(1, in_paper)], updatex=False)
+        for line in filter(is_level, lines):
+            line.style["marker"] = "None"  # in the legend too
+            axes.axhline(final[line.group].mean, label=line.name, **line.style)  # type: ignore[arg-type]
+            level = {"Quantity": f"{metric.heading}: at the end", **_spread(final[line.group])}
+            figure.record(line.group, pd.DataFrame([level]).drop(columns="Std"), case, line.name)
         if target is not None:
             axes.axhline(target, **_TARGET_STYLE)
-        if logarithmic:
+        if spans_decades:
             axes.set_xscale("log", nonpositive="mask")
         space_markers(axes)
-    label_outer_axes(grid, quantity(against).heading(), score.heading)
     if target is not None:
-        styles[f"Target, {target:g}%"] = _TARGET_STYLE
+        legend[f"Target, {target:g}{'%' if metric.in_percent else ''}"] = _TARGET_STYLE
     if reference:
-        styles["Paper's final accuracy"] = _PAPER_STYLE
-    add_legend(figure, styles)
+        legend["Paper's final accuracy"] = _PAPER_STYLE
+    _finish(figure, grid, quantity(against).heading(), metric, legend, beside, log)
+    figure.caption = (
+        "Learning curves",
+        "Lines are means over the seeds that finished, and bands run from the least to the greatest. A thin line that "
+        "ends in a cross is a seed that did not finish.",
+    )
     return figure
 
 
-def gap_figure(groups: list[Group]) -> PaperFigure | None:
-    """A row for each setting, and a panel for each term."""
-    panels, styles = arrange(groups, lambda group: logs(group, *_TERMS))
+def draw_curves(
+    figure: PaperFigure,
+    axes: Axes,
+    case: str,
+    line: Line,
+    metric: Metric,
+    against: str = "round",
+    with_band: bool = True,
+) -> None:
+    """The finished seeds' mean, with a band from the least to the greatest. Other runs go alone, thinner."""
+    x, colour = quantity(against).heading(), line.style["color"]
+    runs = [run for run in line.runs.itertuples() if len(logged(run, against)) and len(logged(run, metric.name))]
+    if done := [run for run in runs if run.status == "finished"]:
+        curve = _curve(done, metric, against)
+        axes.plot(curve[x], curve["Mean"], label=line.name, **line.style)
+        if with_band and len(done) > 1:
+            axes.fill_between(curve[x], curve["Least"], curve["Greatest"], color=colour, alpha=0.15, linewidth=0)
+        figure.record(line.group, curve, case, line.name)
+    for run in runs:
+        if with_band and run.status != "finished" and len(curve := _curve([run], metric, against)):
+            axes.plot(curve[x], curve["Mean"], color=colour, linestyle=line.style.get("linestyle"), linewidth=0.5)
+            axes.plot(curve[x].iloc[-1], curve["Mean"].iloc[-1], "x", color=colour, markersize=5)
+            figure.record(line.group, curve, case, line.name)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=against == "round", steps=[1, 2, 5, 10]))
+
+
+def _curve(runs: list[Run], metric: Metric, against: str) -> pd.DataFrame:
+    """In the rounds that all the runs have: their mean position on the x axis, and their mean, least and greatest."""
+    joined = pd.concat([logged(run, name) for name in (against, metric.name) for run in runs], axis=1, join="inner")
+    totals, seeds = joined.iloc[:, : len(runs)], joined.iloc[:, len(runs) :] * metric.scale
+    columns = {"Quantity": metric.heading, "Round": joined.index}
+    if against != "round":
+        columns[quantity(against).heading()] = totals.mean(axis=1)
+    spread = {"Mean": seeds.mean(axis=1), "Least": seeds.min(axis=1), "Greatest": seeds.max(axis=1)}
+    return pd.DataFrame(columns | spread | {"Seeds": " ".join(str(run.seed) for run in runs)})
+
+
+def _spread(estimate: Estimate) -> dict[str, Any]:
+    """Its numbers for a figure's CSV file, with NaN for those that it lacks."""
+    values = list(estimate.values.values()) or [math.nan]
+    return {
+        "Mean": math.nan if estimate.mean is None else estimate.mean,
+        "Least": min(values),
+        "Greatest": max(values),
+        "Std": math.nan if estimate.std is None else estimate.std,
+        "Seeds": " ".join(map(str, estimate.values)),
+    }
+
+
+def _pale(line: Line) -> Line:
+    return line._replace(style=_BESIDE_STYLE | {"color": line.style["color"]})
+
+
+def _finish(
+    figure: PaperFigure,
+    grid: list[Axes],
+    x: str,
+    metric: Metric,
+    legend: dict[str, Style],
+    beside: Metric | None,
+    log: bool,
+) -> None:
+    """Give a figure with the metric on its y axis the scale, the labels and the legend."""
+    if log:
+        for axes in grid:
+            use_log_scale(axes)
+        _note_what_log_hides(figure, "Mean")
+    label_outer_axes(grid, x, metric.heading)
+    add_legend(figure, legend | ({beside.heading: _BESIDE_STYLE} if beside else {}))
+
+
+def _note_what_log_hides(figure: PaperFigure, column: str) -> None:
+    numbers = figure.numbers
+    if column in numbers and len(hidden := numbers["Scheme"][numbers[column] <= 0].unique()):
+        figure.notes.append(f"The logarithmic axis hides values of zero or less: {'; '.join(hidden)}")
+
+
+def draws_figure(runs: pd.DataFrame, metric: Metric, beside: Metric | None = None, log: bool = False) -> PaperFigure:
+    """For draws with no training, whose order means nothing: the share of them at or below each value."""
+    panels, legend = arrange(runs, lambda line: any_logs(line.runs, metric.name))
+    figure, grid = new_panels(panels, sharey=True)
+    share = "Draws at or below (%)"
+    for axes, (case, lines) in zip(grid, panels.items(), strict=True):
+        shown = [(line, metric) for line in lines] + [(_pale(line), beside) for line in lines if beside]
+        for line, each in shown:
+            draws = np.sort([value for run in finished(line.runs).itertuples() for value in logged(run, each.name)])
+            if len(draws):
+                ranks = np.unique(np.linspace(1, len(draws), _POINTS_OF_A_DISTRIBUTION).round().astype(int))
+                values, shares = each.scale * draws[ranks - 1], 100 * ranks / len(draws)
+                axes.plot(values, shares, label=line.name, **line.style)
+                numbers = pd.DataFrame({"Quantity": each.heading, "Value": values, share: shares})
+                figure.record(line.group, numbers, case, line.name)
+        if log and any(np.max(drawn.get_xdata()) > 0 for drawn in axes.lines):
+            axes.set_xscale("log", nonpositive="mask")
+        space_markers(axes)
+    if log:
+        _note_what_log_hides(figure, "Value")
+    label_outer_axes(grid, metric.heading, share)
+    add_legend(figure, legend | ({beside.heading: _BESIDE_STYLE} if beside else {}))
+    figure.caption = ("The spread of the draws", "All the draws of the finished seeds, together.")
+    return figure
+
+
+def sensitivity_figure(
+    runs: pd.DataFrame, metric: Metric, beside: Metric | None = None, log: bool = False
+) -> PaperFigure | None:
+    """The score against a swept number, with a line for each scheme and a panel for each other setting."""
+    groups, found = groups_of(runs), scores(runs, metric)
+    keys = swept_keys(groups)
+    if not keys or not any(estimate.values for estimate in found.values()):
+        return None
+    heading = heading_of(keys, groups)
+    positions = {group: place[0] for group in groups if (place := on_an_axis(group.differences.get(keys[0])))}
+    # A group that lacks the setting, or that meets no channel, does not depend on it.
+    shown = [group for group in groups if group in positions or group.is_ideal or keys[0] not in group.settings]
+    panels, legend = arrange(runs, lambda line: line.group in shown and _has(found[line.group]), without=keys)
     if not panels:
         return None
-    figure, rows = new_rows(panels, _TERMS.values())
-    for row, (case, lines) in zip(rows, panels.items(), strict=True):
-        for axes, (column, term) in zip(row, _TERMS.items(), strict=True):
-            for line in reversed(lines):
-                thin = line._replace(style=line.style | {"linewidth": 0.7})
-                draw_curves(figure, axes, case, thin, Metric(column, term))
-            _use_log_scale(axes)
-            space_markers(axes)
-            axes.set_xlabel("Round")
-    add_legend(figure, styles)
+    figure, grid = new_panels(panels, sharey=True)
+    second = scores(runs, beside) if beside else {}
+    for axes, (case, lines) in zip(grid, panels.items(), strict=True):
+        ticks = sorted({positions[line.group] for line in lines if line.group in positions} or set(positions.values()))
+        for name in dict.fromkeys(line.name for line in lines):
+            points = _points([line for line in lines if line.name == name], positions, ticks, keys[0])
+            table = _record_points(figure, case, heading, points, metric, found)
+            _draw_points(
+                axes, points[0][1], table[heading], table, [bool(found[line.group].gaps) for _, line in points]
+            )
+            if beside:
+                table = _record_points(figure, case, heading, points, beside, second)
+                axes.plot(table[heading], table["Mean"], **_pale(points[0][1]).style)
+        _set_ticks(axes, ticks, heading, len(grid))
+    figure.notes += [f"Not shown: {group.label(in_words=True)}" for group in groups if group not in shown]
+    _finish(figure, grid, heading, metric, legend, beside, log)
+    figure.caption = (
+        "Scores against the swept setting",
+        "Bars run from the least to the greatest seed. A cross marks a mean that lacks a seed.",
+    )
     return figure
 
 
-def _first_run(group: Group) -> Run:
-    return next((run for run in group.runs if len(run.metrics)), group.runs[0])
+def _has(estimate: Estimate) -> bool:
+    """False for a group that does not log the metric, such as ideal FedAvg for a cost."""
+    return bool(estimate.values or estimate.gaps)
 
 
-def _weights(group: Group) -> pd.DataFrame:
-    return _first_run(group).metrics.filter(regex=r"^rho/\d+$").fillna(0)
+def _points(lines: list[Line], positions: dict[Group, float], ticks: list[float], key: str) -> list[tuple[float, Line]]:
+    """One scheme's, from left to right. A scheme that does not depend on the setting gives a level line."""
+    placed = [(positions[line.group], line) for line in lines if line.group in positions]
+    if not placed or (len(lines) == 1 and lines[0].group.is_ideal and root(key) in RADIO):
+        return [(tick, lines[0]) for tick in ticks]
+    return sorted(placed, key=lambda point: point[0])
 
 
-def _draw_weights(axes: Axes, group: Group, largest: float) -> Any:
-    weights = _weights(group).to_numpy().T
-    devices, rounds = weights.shape
-    axes.grid(False)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-    extent = (0.5, rounds + 0.5, -0.5, devices - 0.5)
-    return axes.imshow(
-        weights, vmin=0, vmax=largest, origin="lower", aspect="auto", extent=extent, interpolation="none"
-    )
+def _record_points(
+    figure: PaperFigure, case: str, heading: str, points: list[tuple[float, Line]], metric: Metric, found: Estimates
+) -> pd.DataFrame:
+    table = pd.DataFrame({"Quantity": metric.heading, heading: x, **_spread(found[line.group])} for x, line in points)
+    for row, (_, line) in enumerate(points):
+        figure.record(line.group, table.iloc[[row]], case, line.name)
+    return table
 
 
-def weights_figure(groups: list[Group]) -> PaperFigure | None:
-    """ρ by device and round, for the first seed of each group."""
-    shown = in_legend_order([group for group in groups if _weights(group).size][:_MAX_HEATMAPS])
-    if not shown:
+def _draw_points(axes: Axes, line: Line, x: pd.Series, table: pd.DataFrame, lacks_a_seed: list[bool]) -> None:
+    """A point at which no seed finished breaks the line, and a cross marks one at which some did not."""
+    axes.plot(x, table["Mean"], label=line.name, **line.style)
+    axes.vlines(x, table["Least"], table["Greatest"], color=line.style["color"], linewidth=0.6)
+    if any(lacks_a_seed):
+        axes.plot(x[lacks_a_seed], table["Mean"][lacks_a_seed], "x", color=line.style["color"], markersize=7)
+
+
+def _set_ticks(axes: Axes, ticks: list[float], heading: str, panels: int) -> None:
+    """Set the x axis's ticks, on a logarithmic scale if they span a decade and are not in decibels."""
+    is_logarithmic = "(dB" not in heading and 0 < 10 * ticks[0] <= ticks[-1]
+    if is_logarithmic:
+        axes.set_xscale("log")
+    axes.update_datalim([(ticks[0], 0), (ticks[-1], 0)], updatey=False)  # even where no seed finished
+    places = [math.log(tick) if is_logarithmic else tick for tick in ticks]
+    labels = [number(tick, 3) for tick in ticks]
+    room = (max(map(len, labels)) + 1) / (50 if panels == 1 else 22) * (places[-1] - places[0])
+    if all(second - first >= room for first, second in itertools.pairwise(places)):
+        axes.set_xticks(ticks, labels)
+        axes.minorticks_off()
+
+
+def difference_figure(runs: pd.DataFrame, metric: Metric, differences: Estimates) -> PaperFigure | None:
+    """Each scheme's difference from its baseline.
+
+    Each case has its own scale, or one in which a scheme collapses would hide the differences in the rest.
+    """
+    if not any(difference.values for difference in differences.values()):
         return None
-    figure, grid = new_panels([group.label(in_words=True) for group in shown])
-    largest = max(_weights(group).to_numpy().max() for group in shown)
-    for axes, group in zip(grid, shown, strict=True):
-        image = _draw_weights(axes, group, largest)
-        weights = _weights(group).rename(columns=lambda name: name.replace("rho/", "Device "))
-        which = pd.DataFrame({"Seed": _first_run(group).seed, "Round": weights.index}, index=weights.index)
-        numbers = pd.concat([which, weights], axis=1)
-        figure.record(group, numbers, group.case(in_words=True), group.scheme(in_words=True), remarks(group))
-    label_outer_axes(grid, "Round", "Device")
-    figure.set_figheight(figure.get_figheight() + 0.5)
-    figure.colorbar(image, ax=grid, label="Weight ρ", location="bottom", aspect=40, pad=0.02)
-    return figure
-
-
-def run_figure(group: Group) -> PaperFigure:
-    """One run at a glance: its score and, where it has them, the terms of G(t), its weights and its devices' scores."""
-    has_gap, has_weights = logs(group, *_TERMS), bool(_weights(group).size)
-    panels = 1 + [has_gap, has_weights].count(True)
-    rows, across = (1, panels) if device_score([group]) is None else (2, max(panels, 2))
-    figure = PaperFigure(max(3 * across, 4), 2.3 * rows)
-    [score, *others], *below = figure.subplots(rows, across, squeeze=False)
-    for row in below:
-        draw_devices(row[0], row[1], group)
-        for unused in (*others[panels - 1 :], *row[2:]):
-            unused.remove()
-    add_notes(figure, figure_notes([group]))
-    metric = _score([group])
-    has_few_points = len(group.runs[0].column(metric.column)) < 3
-    draw_curves(
-        figure, score, "", Line(group, "", {"color": COLOURS[0], "marker": "." if has_few_points else None}), metric
+    panels, _ = arrange(runs[runs["group"].isin(differences)], lambda line: True)
+    labels = [[_with_seeds(line.name, differences[line.group]) for line in lines] for lines in panels.values()]
+    figure, grid = _stacked_panels(panels, [sum(map(_row_height, names)) for names in labels])
+    for axes, (case, lines), names in zip(grid, panels.items(), labels, strict=True):
+        ends = list(itertools.accumulate(map(_row_height, names)))
+        rows = [end - _row_height(name) / 2 for end, name in zip(ends, names, strict=True)]
+        for row, line in zip(rows, lines, strict=True):
+            numbers = _draw_difference(axes, row, differences[line.group])
+            figure.record(line.group, pd.DataFrame([numbers]), case, line.name)
+        axes.axvline(0, color=COLOURS[0], linewidth=0.6)
+        axes.set_yticks(rows, names)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+        axes.set(title=fitted(case, 1.8), ylim=(ends[-1], 0))
+    heading = difference_heading(differences, metric)
+    if any(difference.interval for difference in differences.values()):
+        heading += f", {CONFIDENCE:.0%} interval"
+    figure.supxlabel(fitted(heading, 1.1 * figure.get_figwidth()))
+    figure.caption = (
+        "Differences from the baseline",
+        f"Paired by seed. Ticks are seeds, dots their mean, and bars its {CONFIDENCE:.0%} t interval.",
     )
-    title = plain(f"{group.label(in_words=True)} on {dataset_names([group])}")
-    score.set(title=title, xlabel="Round", ylabel=metric.heading)
-    if metric.column.startswith("test/") and logs(group, validation := metric.column.replace("test/", "val/")):
-        score.plot(group.runs[0].column(validation) * metric.scale, color=COLOURS[2], label="Validation split")
-        score.legend()
-    if has_gap:
-        gap = others[0]
-        styles = line_styles(["G(t)", *_TERMS.values()])
-        styles["G(t)"] = {"color": COLOURS[0], "linewidth": 4, "alpha": 0.25}  # its largest term lies on top of it
-        for column, term in reversed(_TERMS.items()):
-            gap.plot(group.runs[0].column(column), **styles[term])
-        _use_log_scale(gap)
-        space_markers(gap)
-        gap.set(title="Terms of G(t)", xlabel="Round")
-        add_legend(figure, styles)
-    if has_weights:
-        weights = others[panels - 2]
-        figure.colorbar(_draw_weights(weights, group, _weights(group).to_numpy().max()))
-        weights.set(title="Weights ρ", xlabel="Round", ylabel="Device")
     return figure
+
+
+def _stacked_panels(panels: Panels, heights: list[float]) -> tuple[PaperFigure, list[Axes]]:
+    """Panels of these heights, in inches, below each other. With many rows they go in two columns."""
+    across = 1 if len(panels) == 1 or sum(map(len, panels.values())) <= _MAX_ROWS_IN_A_COLUMN else 2
+    heights = [max(heights[start : start + across]) for start in range(0, len(heights), across)]
+    figure = PaperFigure(COLUMN if across == 1 else PAGE, 0.4 + sum(height + 0.45 for height in heights))
+    grid = list(figure.subplots(len(heights), across, squeeze=False, height_ratios=heights).flat)
+    for axes in grid[len(panels) :]:
+        axes.remove()
+    return figure, grid[: len(panels)]
+
+
+def _row_height(label: str) -> float:
+    """Return the height, in inches, of a row with this label."""
+    return 0.05 + 0.14 * len(label.splitlines())
+
+
+def _with_seeds(name: str, difference: Estimate) -> str:
+    pairs, seeds = len(difference.values), len(difference.values) + len(difference.gaps)
+    count = f"{pairs} of {seeds}" if difference.gaps else str(pairs)
+    return plain(f"{name} ({count} {'seed' if seeds == 1 else 'seeds'})", 32)
+
+
+def _draw_difference(axes: Axes, row: float, difference: Estimate) -> dict[str, Any]:
+    """Return its numbers."""
+    axes.plot(list(difference.values.values()), [row] * len(difference.values), "|", color=COLOURS[-1], markersize=7)
+    if difference.interval:
+        axes.plot(difference.interval, [row, row], color=COLOURS[2], linewidth=1.5)
+    if difference.mean is not None:
+        axes.plot(difference.mean, row, "o", color=COLOURS[2])
+    low, high = difference.interval or (None, None)
+    return {
+        "Baseline": difference.baseline and difference.baseline.label(in_words=True),
+        "Difference": difference.mean,
+        "Difference low": low,
+        "Difference high": high,
+        "Pairs": len(difference.values),
+        "Unpaired": "; ".join(map(str, difference.gaps)) or None,
+        **{f"Seed {seed}": value for seed, value in difference.values.items()},
+    }

@@ -1,198 +1,230 @@
-"""Pooling the runs that differ only in their seed, and labelling them by what else differs."""
+"""Pooling the runs that differ only in their seed, and finding the settings that tell the pools apart."""
 
 import math
-import statistics
-from collections import Counter, defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from wfl_lightning.experiments.report.declarations import declaration
-from wfl_lightning.experiments.report.defaults import fill_in_defaults
-from wfl_lightning.experiments.report.labels import Part, is_of_the_scheme, joined, parts_of
-from wfl_lightning.experiments.report.runs import Run
-from wfl_lightning.experiments.report.settings import identity, is_optional, material, root, uplink_name
-from wfl_lightning.experiments.report.versions import tell_versions_apart
-from wfl_lightning.experiments.report.wording import as_setting, on_an_axis
-from wfl_lightning.support.rules import LATEST_RULES, rules_may_matter
+import pandas as pd
+
+from wfl_lightning.experiments.report.runs import Run, is_of_draws, root, rules_of
+from wfl_lightning.experiments.report.wording import on_an_axis
+from wfl_lightning.rounds.stage_table import STAGES
+from wfl_lightning.runs.identity import Settings, experiment, is_optional, material
+from wfl_lightning.support.rules import rules_may_matter
 
 
-@dataclass(eq=False)
+class Part(NamedTuple):
+    """A piece of a label: the power control, the uplink, or a setting that tells a group from the others."""
+
+    text: str
+    """For the full tables, as in "snr_db=-5"."""
+    words: str
+    """For figures and LaTeX, as in "SNR = −5 dB"."""
+    of_scheme: bool = True
+    """Otherwise it is of the case: the setting in which schemes are compared."""
+    key: str = ""
+    aliases: tuple[str, ...] = ()
+    """What else a legend may call it."""
+
+
+@dataclass(frozen=True, eq=False)
 class Group:
-    """Runs with the same settings, one for each seed."""
+    """What some runs share that differ only in their seed. It is one row of a table, and one line of a figure.
 
-    settings: dict[str, Any]
-    identity: dict[str, Any]
+    Attributes:
+        paths: Its runs' folders, by seed. `finished` counts those that finished.
+        rules: The version of the rules that they follow. None if every version gives the same.
+        stages: The label and the role of each stage whose class the settings name.
+        name: The first run's. `is_named` says whether the user gave that name to all of them.
+        left_behind: For each seed that it lacks and that finished with fewer rounds, those rounds.
+        differences: The settings that differ between the groups of a report.
+        place: That of its scheme in the user's legend. `case_place` is that of its case.
+    """
+
+    paths: tuple[Path, ...]
+    finished: int
+    settings: Settings
     rules: int | None
-    """The version of the rules that its runs follow. None if every version gives the same."""
-    runs: list[Run] = field(default_factory=list)
-    left_behind: list[Run] = field(default_factory=list)
-    """Seeds that it lacks, and that finished with fewer rounds."""
-    differences: dict[str, Any] = field(default_factory=dict)
-    stages: dict[str, dict[str, str]] = field(default_factory=dict)
-    """The label and role of each stage whose class the settings name."""
-    parts: list[Part] = field(default_factory=list)
+    stages: dict[str, dict[str, str]]
+    name: str
+    is_named: bool
+    left_behind: dict[int, int]
+    differences: Settings = field(default_factory=dict)
+    parts: tuple[Part, ...] = ()
     place: float = math.inf
-    """That of its scheme in the user's legend."""
     case_place: float = math.inf
-    """That of its setting."""
+
+    @cached_property
+    def experiment(self) -> Settings:
+        return experiment(self.settings)
 
     @property
-    def finished(self) -> list[Run]:
-        return [run for run in self.runs if run.status == "finished"]
-
-    def has_seed(self, seed: int) -> bool:
-        return any(run.seed == seed for run in self.runs)
-
-    def scores(self, key: str) -> list[float]:
-        return [run.summary[key] for run in self.finished if run.summary.get(key) is not None]
+    def uplink(self) -> str:
+        """The name of its class. Empty for the paper's, which a stored config does not name."""
+        return str(self.settings.get("aggregation") or "").rpartition(".")[2]
 
     @property
     def is_ideal(self) -> bool:
-        return self.role("power") == "ideal" and not uplink_name(self.settings)
+        return self.role("power") == "ideal" and not self.uplink
 
     def role(self, stage: str) -> str | None:
         return self.stages.get(stage, {}).get("role")
 
-    def add_note(self, note: str) -> None:
-        self.parts.append(Part(note, note))
+    def phrases(self, of_scheme: bool, without: Collection[str] = (), in_words: bool = False) -> list[str]:
+        """Half of its label. `without` names settings to leave out, and `in_words` spells the rest as a paper would."""
+        parts = (part for part in self.parts if part.of_scheme == of_scheme and part.key not in without)
+        return list(filter(None, (part.words if in_words else part.text for part in parts)))
 
     def scheme(self, without: Collection[str] = (), in_words: bool = False) -> str:
-        """What is compared. `without` names settings to leave out, and `in_words` spells the rest as a paper would."""
-        return joined((part for part in self.parts if part.of_scheme and part.key not in without), in_words)
+        """What is compared."""
+        return ", ".join(self.phrases(True, without, in_words))
 
     def case(self, without: Collection[str] = (), in_words: bool = False) -> str:
         """The setting in which it is compared."""
-        return joined((part for part in self.parts if not part.of_scheme and part.key not in without), in_words)
+        return ", ".join(self.phrases(False, without, in_words))
 
     def label(self, without: Collection[str] = (), in_words: bool = False) -> str:
         return ", ".join(filter(None, [self.scheme(without, in_words), self.case(without, in_words)]))
 
 
-def dataset_names(groups: list[Group]) -> str:
-    return ", ".join(dict.fromkeys(as_setting("data.dataset", group.settings["data.dataset"]) for group in groups))
+def with_groups(runs: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
+    """Return the runs with the column `group`, in the order of the groups. Runs without settings come last, with None.
+
+    A seed that broke off before its sweep was extended can belong to two groups, and then has a row in each.
+    """
+    members: list[tuple[Path, Group | None]] = [(path, group) for group in groups for path in group.paths]
+    members += [(run.path, None) for run in runs.itertuples() if not run.settings]
+    rows = {path: row for row, path in enumerate(runs["path"])}
+    ordered = runs.iloc[[rows[path] for path, _ in members]].reset_index(drop=True)
+    return ordered.assign(group=pd.Series([group for _, group in members], dtype=object))
 
 
-def group_runs(runs: list[Run]) -> list[Group]:
-    fill_in_defaults(runs)
-    tell_versions_apart(runs)
-    groups: list[Group] = []
-    for run in runs:
-        wanted, rules = identity(run.settings), run.rules if rules_may_matter(run.settings) else None
+def by_group(runs: pd.DataFrame) -> dict[Group, pd.DataFrame]:
+    return dict(iter(runs.groupby("group", sort=False)))
+
+
+def groups_of(runs: pd.DataFrame) -> list[Group]:
+    return list(runs["group"].dropna().unique())
+
+
+def finished(runs: pd.DataFrame) -> pd.DataFrame:
+    return runs[runs["status"] == "finished"]
+
+
+def lost(runs: pd.DataFrame) -> pd.DataFrame:
+    """The planned runs of which no seed left a folder."""
+    return runs[runs["group"].isna()]
+
+
+def is_of_the_scheme(key: str) -> bool:
+    return (root(key) in STAGES and STAGES[root(key)].is_scheme) or key == "channel.broadcast"
+
+
+def pool(runs: pd.DataFrame) -> list[Group]:
+    """Return the groups in the order of reading, as yet without labels."""
+    pools: list[_Pool] = []
+    for run in runs.itertuples():
+        if not run.settings:
+            continue
+        rules = rules_of(run) if not is_of_draws(run.settings) and rules_may_matter(run.settings) else None
+        wanted = experiment(run.settings)
         # A repeat of a seed is no new sample, so it starts a group of its own.
-        same = (group for group in groups if (group.identity, group.rules) == (wanted, rules))
-        home = next((group for group in same if not group.has_seed(run.seed)), None)
+        same = (other for other in pools if (other.experiment, other.rules) == (wanted, rules))
+        home = next((other for other in same if run.seed not in other.runs), None)
         if home is None:
-            groups.append(home := Group({}, wanted, rules))
+            pools.append(home := _Pool(wanted, rules))
         home.settings |= material(run.settings)
-        home.runs.append(run)
-    groups = _carry_seeds_forward(groups)
-
-    for group in groups:
-        named = [key for key, value in group.settings.items() if "." not in key and isinstance(value, str)]
-        group.stages = {stage: declaration(group.runs, stage) for stage in named}
-    _note_differences(groups)
-    groups.sort(key=_reading_order)
-    _label(groups)
-    return groups
+        home.runs[run.seed] = run
+    groups = [_as_group(found) for found in _carry_seeds_forward(pools)]
+    differences = _differences(groups)
+    return sorted((replace(group, differences=differences[group]) for group in groups), key=_reading_order)
 
 
-def _label(groups: list[Group]) -> None:
-    everyones, classes = defaultdict(list), defaultdict(set)
-    for group in groups:
-        for key, value in group.differences.items():
-            everyones[key].append(value)
-        for stage, declared in group.stages.items():
-            classes[stage, declared["label"]].add(group.settings[stage])
-    for group in groups:
-        labels = {  # classes that share a label go by their paths
-            stage: declared["label"] if len(classes[stage, declared["label"]]) == 1 else group.settings[stage]
-            for stage, declared in group.stages.items()
-        }
-        group.parts = parts_of(group.settings, group.differences, labels, everyones)
-    if len({group.rules for group in groups} - {None}) > 1:
-        for group in groups:
-            if group.rules not in (None, LATEST_RULES):
-                group.add_note(f"rules={group.rules}")
-    texts = Counter(group.label() for group in groups)
-    words = Counter(group.label(in_words=True) for group in groups)
-    for group in groups:
-        names = {run.settings.get("name") for run in group.runs}
-        is_named = len(names) == 1 and None not in names
-        if is_named or texts[group.label()] > 1 or words[group.label(in_words=True)] > 1:
-            group.add_note(group.runs[0].name)
-    repeated = Counter(group.label(in_words=True) for group in groups)
-    for group in groups:  # folders of one name, in different places
-        if repeated[group.label(in_words=True)] > 1:
-            group.add_note(str(group.runs[0].path))
+@dataclass
+class _Pool:
+    """A group while its runs are gathered."""
+
+    experiment: Settings
+    rules: int | None
+    settings: Settings = field(default_factory=dict)
+    runs: dict[int, Run] = field(default_factory=dict)
+    left_behind: dict[int, int] = field(default_factory=dict)
+
+    def is_extended_by(self, other: "_Pool") -> bool:
+        same_but_for_rounds = self.experiment | {"rounds": 0} == other.experiment | {"rounds": 0}
+        return same_but_for_rounds and self.rules == other.rules and self.experiment != other.experiment
 
 
-def _carry_seeds_forward(groups: list[Group]) -> list[Group]:
-    """A seed that was not extended with the others still belongs to their row. Drop the groups that this empties."""
-    by_length = sorted(groups, key=lambda group: -group.identity.get("rounds", 0))
+def _carry_seeds_forward(pools: list[_Pool]) -> list[_Pool]:
+    """A seed that was not extended with the others still belongs to their row. Drop the pools that this empties."""
+    by_length = sorted(pools, key=lambda found: -found.experiment.get("rounds", 0))
     carried = set()
     for position, longer in enumerate(by_length):
-        for shorter in by_length[position + 1 :]:
-            if _is_extended_by(shorter, longer):
-                for run in shorter.runs:
-                    if longer.has_seed(run.seed) or any(run.seed == other.seed for other in longer.left_behind):
-                        continue
-                    if run.status == "finished":
-                        longer.left_behind.append(run)
-                    else:
-                        longer.runs.append(run)
-                        carried.add(run)
-    for group in groups:
-        group.runs.sort(key=lambda run: run.seed)
-    return [group for group in groups if not carried.issuperset(group.runs)]
+        shorter = (other for other in by_length[position + 1 :] if other.is_extended_by(longer))
+        for run in (run for other in shorter for run in other.runs.values()):
+            if run.seed in longer.runs or run.seed in longer.left_behind:
+                continue
+            if run.status == "finished":
+                longer.left_behind[run.seed] = len(run.metrics)
+            else:
+                longer.runs[run.seed] = run
+                carried.add(run.path)
+    return [found for found in pools if not all(run.path in carried for run in found.runs.values())]
 
 
-def _is_extended_by(shorter: Group, longer: Group) -> bool:
-    if shorter.rules != longer.rules or shorter.identity.get("rounds") == longer.identity.get("rounds"):
-        return False
-    return shorter.identity | {"rounds": 0} == longer.identity | {"rounds": 0}
+def _as_group(found: _Pool) -> Group:
+    runs = [found.runs[seed] for seed in sorted(found.runs)]
+    classes = {key: value for key, value in found.settings.items() if "." not in key and isinstance(value, str)}
+    names = {run.settings.get("name") for run in runs}
+    return Group(
+        paths=tuple(run.path for run in runs),
+        finished=sum(run.status == "finished" for run in runs),
+        settings=found.settings,
+        rules=found.rules,
+        stages={stage: _declaration(runs, stage, path) for stage, path in classes.items()},
+        name=runs[0].name,
+        is_named=len(names) == 1 and None not in names,
+        left_behind=found.left_behind,
+    )
 
 
-def ranked(groups: list[Group]) -> list[Group]:
-    """The best first within each setting. A group with a seed that diverged or failed comes after those without.
+def _declaration(runs: list[Run], stage: str, class_path: str) -> dict[str, str]:
+    """The label and the role that a stage declares. A report imports none of the user's code to learn them."""
+    for run in runs:
+        if recorded := run.summary.get("stages", {}).get(stage):
+            return recorded
+    name = class_path.rpartition(".")[2]
+    if class_path == name or class_path.startswith("wfl_lightning.callbacks."):  # formats 1 and 2 recorded nothing
+        from wfl_lightning import callbacks  # imports torch, which newer runs do without
 
-    A setting is the data and the noise. Whatever else an entrant changes becomes part of its name.
-    """
-    ideal = next((group for group in groups if group.is_ideal), groups[0])
-    for group in groups:
-        for part in [part for part in group.parts if not part.of_scheme]:
-            if root(part.key) != "data" and not part.key.endswith(("_noise_std", "snr_db")):
-                group.parts.remove(part)
-                departs = is_optional(part.key) or group.identity.get(part.key) != ideal.identity.get(part.key)
-                if departs and part.text:
-                    group.parts.append(part._replace(of_scheme=True))
-    cases = list(dict.fromkeys(group.case() for group in groups))
-
-    def place(group: Group) -> tuple[int, bool, float]:
-        broke_down = any(run.status in ("diverged", "failed") for run in group.runs)
-        return cases.index(group.case()), broke_down, -statistics.fmean(group.scores("accuracy_last20") or [0])
-
-    return sorted(groups, key=place)
+        if name in callbacks.__all__:
+            return getattr(callbacks, name).declaration()
+    return {"label": name}
 
 
-def _note_differences(groups: list[Group]) -> None:
+def _differences(groups: list[Group]) -> dict[Group, Settings]:
+    differences: dict[Group, Settings] = {group: {} for group in groups}
     keys = list(dict.fromkeys(key for group in groups for key in group.settings))
     for name in dict.fromkeys(map(root, keys)):
         # A stage is named only if its class is not the default, and an optional one is saved only if it is on.
         on = [group for group in groups if any(root(key) == name for key in group.settings)]
         for group in on:
             if name in group.settings and any(name not in other.settings for other in groups):
-                group.differences[name] = group.settings[name]
+                differences[group][name] = group.settings[name]
             elif is_optional(name) and len(on) < len(groups):
-                group.differences[name] = True
+                differences[group][name] = True
     for key in keys:
         values = _values_of(key, groups)
         if len(set(map(repr, values.values()))) > 1 and not _sets_only_the_ideal_apart(key, values):
             for group, value in values.items():
-                group.differences[key] = value
-    for group in groups:  # it comes with the uplink, so it is no other setting to compare schemes in
-        if uplink_name(group.settings) and group.role("channel") == "uplink":
-            group.differences.pop("channel", None)
+                differences[group][key] = value
+    for group in groups:
+        if group.uplink and group.role("channel") == "uplink":  # such a channel is part of the uplink, and no case
+            differences[group].pop("channel", None)
+    return differences
 
 
 def _sets_only_the_ideal_apart(key: str, values: dict[Group, Any]) -> bool:
@@ -227,7 +259,7 @@ def _reading_order(group: Group) -> tuple[Any, ...]:
 
     settings = group.settings
     papers_order = (
-        str(settings["data.dataset"]),
+        str(settings.get("data.dataset")),
         not settings.get("data.balanced"),
         settings.get("data.partition") != "iid",
     )
@@ -235,7 +267,7 @@ def _reading_order(group: Group) -> tuple[Any, ...]:
     return (
         *papers_order,
         case,
-        uplink_name(settings),
+        group.uplink,
         group.role("power") != "ideal",
         group.stages.get("power", {}).get("label", "").casefold(),
         list(map(sortable, group.differences.values())),

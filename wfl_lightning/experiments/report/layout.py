@@ -1,20 +1,64 @@
-"""What the figures share: styles, panels, legends and notes."""
+"""What the figures share: the paper's style, panels, legends and notes. pyplot and the global style are left alone."""
 
+import io
 import itertools
 import math
 import re
 import textwrap
 from collections.abc import Callable, Collection, Iterable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
+import matplotlib
+import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
 
 from wfl_lightning.experiments.report.arrangement import by_case, in_legend_order
-from wfl_lightning.experiments.report.groups import Group
-from wfl_lightning.experiments.report.paper_figure import COLUMN, PAGE, PaperFigure
+from wfl_lightning.experiments.report.groups import Group, by_group, lost
+from wfl_lightning.experiments.report.scores import Estimates, in_short, lost_notes
+
+COLUMN, PAGE = 3.5, 7.16
+"""The widths, in inches, of one and of both columns of an IEEE paper."""
+
+_STYLE: dict[Any, Any] = {
+    "axes.grid": True,
+    "axes.labelsize": 8,
+    "axes.linewidth": 0.6,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlepad": 3,
+    "axes.titlesize": 8,
+    "axes.unicode_minus": True,
+    "figure.labelsize": 8,
+    "figure.titlesize": 9,
+    "font.size": 8,
+    "grid.color": "#e4e4e4",
+    "grid.linewidth": 0.5,
+    "legend.borderaxespad": 0.2,
+    "legend.columnspacing": 1.2,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "legend.handlelength": 3,
+    "legend.labelspacing": 0.3,
+    "lines.linewidth": 1,
+    "lines.markeredgewidth": 0.8,
+    "lines.markersize": 4,
+    "mathtext.fontset": "stix",
+    "text.parse_math": True,
+    "text.usetex": False,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+}
+# Publishers reject Type 3 fonts, and a tight box would change the width.
+_SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "pdf.use14corefonts": False, "ps.fonttype": 42, "savefig.bbox": None}
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999999")
@@ -34,6 +78,7 @@ _DASHES = (
 _MAX_PANELS = 24
 _MAX_PANELS_IN_A_COLUMN = 6
 _MAX_NOTES = 12
+_MARKERS_ON_A_LINE = 6
 _LETTERS_PER_INCH = 16
 _UNBROKEN = re.compile(r" = [^,:]{1,10}(?=$|[,:])|\([\w ]+ seeds?\)")  # such as " = −5 dB" and "(2 of 3 seeds)"
 
@@ -42,11 +87,75 @@ Style = dict[str, Any]
 
 class Line(NamedTuple):
     group: Group
+    runs: pd.DataFrame
     name: str
     style: Style
 
 
 Panels = dict[str, list[Line]]
+
+
+def paper_style() -> AbstractContextManager:
+    """STIX looks like a paper's Times, and comes with Matplotlib. The user's fonts supply any letter that it lacks."""
+    fonts = list(dict.fromkeys(["STIXGeneral", *matplotlib.rcParams["font.family"]]))
+    return matplotlib.rc_context(_STYLE | {"font.family": fonts})
+
+
+class PaperFigure(Figure):
+    """Build it inside `paper_style()`. It then looks the same wherever it is shown or saved."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__(figsize=(width, height), dpi=200, layout="constrained")
+        FigureCanvasAgg(self)
+        self.caption = ("", "")  # its title and text on the page
+        self.notes: list[str] = []  # beside those that `annotate` gives every figure
+        self._records: list[tuple[Group | None, pd.DataFrame]] = []
+
+    def record(self, group: Group, numbers: pd.DataFrame, case: str | None = None, name: str | None = None) -> None:
+        """Keep what is drawn of a group. The title of its panel and the name of its line default to its own."""
+        case = group.case(in_words=True) if case is None else case
+        self._records.append((group, numbers.assign(Setting=case or None, Scheme=name or group.scheme(in_words=True))))
+
+    def annotate(self, runs: pd.DataFrame, scores: Estimates) -> None:
+        """Name every seed that is left out or in doubt, above the panels and among the numbers, line or no line."""
+        remarks = {group: text for group, found in scores.items() if (text := in_short(found.gaps, found.doubts))}
+        drawn = {group for group, _ in self._records}
+        for group in remarks:
+            if group not in drawn:
+                self.record(group, pd.DataFrame(index=[0]))
+        for owner, numbers in self._records:
+            if owner and owner in remarks and "Notes" not in numbers:
+                numbers["Notes"] = remarks[owner]
+        for run in lost(runs).itertuples():
+            self._records.append((None, pd.DataFrame({"Scheme": [run.name], "Notes": [f"{run.status} at round 0"]})))
+        notes = [f"{group.label(in_words=True)}: {text}" for group, text in remarks.items()] + lost_notes(runs)
+        if len(notes) > _MAX_NOTES:
+            notes = [*notes[: _MAX_NOTES - 1], f"and {len(notes) - _MAX_NOTES + 1} more such rows: see the table"]
+        if notes := notes + self.notes:
+            text = "\n".join(fitted(note, 1.15 * self.get_figwidth()) for note in notes)
+            _make_room(self, self.suptitle(text, x=0.01, ha="left", fontsize=7))
+
+    @property
+    def numbers(self) -> pd.DataFrame:
+        """What the figure shows, as in the CSV file beside it."""
+        tables = [numbers.dropna(axis="columns", how="all") for _, numbers in self._records]
+        table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+        places = {"Setting": -2, "Scheme": -1, "Notes": 1}
+        return table[sorted(table, key=lambda column: places.get(column, 0))]
+
+    def draw(self, renderer: RendererBase) -> None:
+        with paper_style():  # ticks are made only now
+            super().draw(renderer)
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        # PdfPages embeds its fonts when it is closed, and its pages must be written for the type in force then.
+        with matplotlib.rc_context({} if isinstance(fname, PdfPages) else _SAVING):
+            super().savefig(fname, **options)
+
+    def _repr_png_(self) -> bytes:
+        """Show the figure in a notebook, even if pyplot has not been used."""
+        self.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
 
 
 def plain(text: str, width: int = 48) -> str:
@@ -69,26 +178,34 @@ def line_styles(labels: Iterable[str]) -> dict[str, Style]:
 
 
 def arrange(
-    groups: list[Group], is_shown: Callable[[Group], bool] = lambda group: True, without: Collection[str] = ()
+    runs: pd.DataFrame, is_shown: Callable[[Line], bool], without: Collection[str] = ()
 ) -> tuple[Panels, dict[str, Style]]:
-    """One panel for each setting in which schemes are compared; otherwise one panel with every line.
+    """Return a panel for each case in which schemes are compared, or else one with every line; and the legend.
 
     Styles are dealt to all the groups, so that a scheme looks the same in the figures that show only some.
     """
-    cases = by_case(groups, without)
+    seeds = by_group(runs)
+    cases = by_case(list(seeds), without)
     compares = any(len({group.scheme(without) for group in members}) > 1 for members in cases.values())
-    name_of = Group.scheme
+    phrases = {group: group.phrases(True, without, in_words=True) for group in in_legend_order(seeds)}
     if not compares or len(cases) > _MAX_PANELS:
-        cases, name_of = {"": groups}, Group.label
-    names = {group: name_of(group, without, in_words=True) for group in in_legend_order(groups)}
-    styles = line_styles(names.values())
-    panels = {
-        case: [Line(group, name, styles[name]) for group, name in names.items() if group in members and is_shown(group)]
-        for case, members in cases.items()
-    }
-    drawn = {line.name for lines in panels.values() for line in lines}
-    legend = {name: style for name, style in styles.items() if name in drawn}
-    return {case: lines for case, lines in panels.items() if lines}, legend
+        cases = {"": list(seeds)}
+        phrases = {group: scheme + group.phrases(False, without, in_words=True) for group, scheme in phrases.items()}
+    styles = line_styles(map(", ".join, phrases.values()))
+    lines = [Line(group, seeds[group], ", ".join(words), styles[", ".join(words)]) for group, words in phrases.items()]
+    lines = list(filter(is_shown, lines))
+    panels = {case: [line for line in lines if line.group in members] for case, members in cases.items()}
+    entries = _without_shared([phrases[line.group] for line in lines])
+    legend = {entry: line.style for entry, line in zip(entries, lines, strict=True)}
+    return {case: members for case, members in panels.items() if members}, legend
+
+
+def _without_shared(names: list[list[str]]) -> list[str]:
+    """Join each name's phrases, but for those that all have. The first of these stays if a name has nothing else."""
+    shared = [phrase for phrase in names[0] if all(phrase in name for name in names)] if names else []
+    if any(set(name) <= set(shared) for name in names):
+        shared = shared[1:]
+    return [", ".join(phrase for phrase in name if phrase not in shared) for name in names]
 
 
 def new_panels(titles: Collection[str], **sharing: Any) -> tuple[PaperFigure, list[Axes]]:
@@ -126,16 +243,27 @@ def label_outer_axes(panels: list[Axes], x: str, y: str) -> None:
     for axes in panels[-across:]:
         axes.set_xlabel(fitted(x, axes.figure.get_figwidth() / across - 0.3))  # type: ignore[union-attr]
     for axes in panels[::across]:
-        axes.set_ylabel(y)
+        axes.set_ylabel(fitted(y, 2.1 if across == 1 else 1.6))
 
 
-def add_notes(figure: Figure, notes: list[str]) -> None:
-    """Write them above the panels, so that they go wherever the figure goes."""
-    if len(notes) > _MAX_NOTES:
-        notes = [*notes[: _MAX_NOTES - 1], f"and {len(notes) - _MAX_NOTES + 1} more such rows: see the table"]
-    if notes:
-        text = "\n".join(fitted(note, 1.15 * figure.get_figwidth()) for note in notes)
-        _make_room(figure, figure.suptitle(text, x=0.01, ha="left", fontsize=7))
+def space_markers(axes: Axes) -> None:
+    """Leave a few markers on each line, evenly along the x axis, and at other places than the next line's."""
+    lines = [line for line in axes.lines if line.get_marker() != "None" and np.size(line.get_xdata()) > 1]
+    for number, line in enumerate(lines):
+        x = np.nan_to_num(axes.xaxis.get_transform().transform(np.asarray(line.get_xdata(), dtype=float)), neginf=0)
+        shares = (np.arange(_MARKERS_ON_A_LINE) + (number + 0.5) / len(lines)) / _MARKERS_ON_A_LINE
+        line.set_markevery(sorted({int(np.abs(x - place).argmin()) for place in x[0] + shares * (x[-1] - x[0])}))
+
+
+def use_log_scale(axes: Axes, only_if_wide: bool = False) -> None:
+    """Make the y axis logarithmic, if it has anything above zero. With `only_if_wide`, it must also span a decade."""
+    if any((np.asarray(line.get_ydata(), dtype=float) > 0).any() for line in axes.lines):
+        axes.set_yscale("log", nonpositive="mask")
+        low, high = axes.get_ylim()
+        if high > 10 * low:
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        elif only_if_wide:  # on so short a range, a logarithmic axis has long labels or none
+            axes.set_yscale("linear")
 
 
 def add_legend(figure: Figure, styles: dict[str, Style]) -> None:

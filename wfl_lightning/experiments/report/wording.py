@@ -1,9 +1,10 @@
 """Settings and metrics as a paper would write them: "SNR = −5 dB" for channel.snr_db=-5."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from wfl_lightning.support.quantities import split
+from wfl_lightning.support.stage_settings import STAGE_SETTINGS
 
 
 class Quantity(NamedTuple):
@@ -15,29 +16,14 @@ class Quantity(NamedTuple):
         return capitalised(f"{self.name} ({self.unit})" if self.unit else self.name)
 
 
-# Any other key is spelt out from its last word.
+# The stages' settings have their words in STAGE_SETTINGS. Any other key is spelt out from its last word.
 _QUANTITIES = {
-    "attack.share": Quantity("share of attackers"),
-    "channel.downlink_power": Quantity("downlink power", "W"),
-    "channel.fading.carrier_frequency": Quantity("carrier frequency", "Hz"),
-    "channel.fading.delay_spread": Quantity("delay spread", "s"),
-    "channel.fading.k_factor": Quantity("Rician factor"),
-    "channel.path_loss.max_distance": Quantity("cell radius", "m"),
-    "channel.path_loss.min_distance": Quantity("least distance", "m"),
-    "cost.bandwidth": Quantity("bandwidth", "Hz"),
-    "cost.cpu_frequency": Quantity("CPU frequency", "Hz"),
     "cost/joules": Quantity("energy", "J"),
     "cost/seconds": Quantity("time", "s"),
     "data.alpha": Quantity("Dirichlet α"),
     "model.cohort": Quantity("devices in a round"),
     "model.local.epochs": Quantity("local epochs"),
     "model.local.steps": Quantity("local steps"),
-    "power.budget": Quantity("power budget", "W"),
-    "power.max_error": Quantity("MSE threshold"),
-    "power.min_gain": Quantity("gain threshold"),
-    "power.rate": Quantity("rate", "bit/s/Hz"),
-    "privacy.delta": Quantity("privacy δ"),
-    "privacy.epsilon": Quantity("privacy budget ε"),
 }
 _ABBREVIATIONS = {"snr": "SNR", "csi": "CSI", "lr": "learning rate", "std": "deviation"}
 _UNITS = {"db": "dB", "dbm": "dBm", "hz": "Hz", "seconds": "s"}
@@ -79,6 +65,8 @@ def quantity(key: str, others: Collection[str] = ()) -> Quantity:
     """What a setting or a metric is called. It is named with its group if one of the `others` ends alike."""
     if key in _QUANTITIES:
         return _QUANTITIES[key]
+    if (declared := STAGE_SETTINGS.get(key)) and declared.words:
+        return Quantity(declared.words, declared.unit)
     *groups, last = key.replace("/", ".").split(".")
     words = last.split("_")
     if _is_ambiguous(key, others):
@@ -112,6 +100,11 @@ def number(value: float, digits: int = 4) -> str:
     """Write a number with a true minus sign, and 1e6 for 1e+06."""
     text = str(value) if isinstance(value, int) else f"{float(f'{value:.{digits}g}') + 0:.{max(digits, 6)}g}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
+
+
+def digits_to_tell_apart(values: Iterable[Any]) -> int:
+    numbers = {value for value in values if is_number(value)}
+    return next((digits for digits in range(4, 17) if len({number(n, digits) for n in numbers}) == len(numbers)), 17)
 
 
 def _as_text(value: Any) -> str:

@@ -1,0 +1,265 @@
+"""Figures of what went on inside the runs: the terms of G(t), the weights, the devices' scores and the cell."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+
+from wfl_lightning.experiments.report.arrangement import in_legend_order
+from wfl_lightning.experiments.report.figures import draw_curves
+from wfl_lightning.experiments.report.groups import Group, by_group, finished
+from wfl_lightning.experiments.report.labels import dataset_names
+from wfl_lightning.experiments.report.layout import (
+    COLOURS,
+    COLUMN,
+    Line,
+    PaperFigure,
+    Style,
+    add_legend,
+    arrange,
+    fitted,
+    label_outer_axes,
+    line_styles,
+    new_panels,
+    new_rows,
+    plain,
+    space_markers,
+    use_log_scale,
+)
+from wfl_lightning.experiments.report.runs import Run, any_logs, logged
+from wfl_lightning.experiments.report.scores import OWN_ACCURACY, OWN_LOSS, Metric, curve_metric, scores
+from wfl_lightning.experiments.report.wording import capitalised
+from wfl_lightning.runs.folder import RunFolder
+
+_TERMS = {
+    "G/a_gradient_variance": "(a) gradient variance",
+    "G/b_heterogeneity": "(b) heterogeneity",
+    "G/c_downlink": "(c) downlink",
+    "G/d_uplink": "(d) uplink",
+    "G/total": "G(t)",
+}
+_MAX_HEATMAPS = 24
+_SHARE = "Devices at or below (%)"
+_STATISTICS = {"mean": "Mean", "worst_tenth": "Worst tenth", "std": "Standard deviation"}
+_CELL_HEADINGS = {
+    "device": "Device",
+    "x_m": "x (m)",
+    "y_m": "y (m)",
+    "z_m": "z (m)",
+    "distance_m": "Distance (m)",
+    "path_gain_db": "Path gain (dB)",
+    "downlink_snr_db": "Mean downlink SNR (dB)",
+    "uplink_snr_db": "Mean uplink SNR (dB)",
+}
+# What colours the devices: the first of these that a run has. A link with no noise has no SNR.
+_SHADES = ("uplink_snr_db", "downlink_snr_db", "path_gain_db")
+
+
+def gap_figure(runs: pd.DataFrame) -> PaperFigure | None:
+    """A row for each case, and a panel for each term of G(t)."""
+    panels, legend = arrange(runs, lambda line: any_logs(line.runs, *_TERMS))
+    if not panels:
+        return None
+    figure, rows = new_rows(panels, _TERMS.values())
+    for row, (case, lines) in zip(rows, panels.items(), strict=True):
+        for axes, (name, term) in zip(row, _TERMS.items(), strict=True):
+            for line in reversed(lines):
+                thin = line._replace(style=line.style | {"linewidth": 0.7})
+                draw_curves(figure, axes, case, thin, Metric(name, term))
+            use_log_scale(axes, only_if_wide=True)
+            space_markers(axes)
+            axes.set_xlabel("Round")
+    add_legend(figure, legend)
+    figure.caption = ("The terms of G(t)", "A term that is zero does not show on a logarithmic axis.")
+    return figure
+
+
+def weights_figure(runs: pd.DataFrame) -> PaperFigure | None:
+    """ρ by device and round, for the first seed of each group."""
+    first: dict[Group, Run] = {}
+    for run in runs.itertuples():
+        if len(run.metrics):
+            first.setdefault(run.group, run)
+    weights = {group: _weights(run) for group, run in first.items()}
+    shown = in_legend_order([group for group in first if weights[group].size][:_MAX_HEATMAPS])
+    if not shown:
+        return None
+    figure, grid = new_panels([group.label(in_words=True) for group in shown])
+    largest = max(weights[group].to_numpy().max() for group in shown)
+    for axes, group in zip(grid, shown, strict=True):
+        image = _draw_weights(axes, weights[group], largest)
+        by_device = weights[group].rename(columns=lambda name: name.replace("rho/", "Device "))
+        which = pd.DataFrame({"Seed": first[group].seed, "Round": by_device.index}, index=by_device.index)
+        figure.record(group, pd.concat([which, by_device], axis=1))
+    label_outer_axes(grid, "Round", "Device")
+    figure.set_figheight(figure.get_figheight() + 0.5)
+    figure.colorbar(image, ax=grid, label="Weight ρ", location="bottom", aspect=40, pad=0.02)
+    figure.caption = (
+        "Aggregation weights",
+        f"ρ by device and round, for the first seed of up to {_MAX_HEATMAPS} rows.",
+    )
+    return figure
+
+
+def _weights(run: Run) -> pd.DataFrame:
+    return run.metrics.filter(regex=r"^rho/\d+$").fillna(0)
+
+
+def _draw_weights(axes: Axes, weights: pd.DataFrame, largest: float) -> Any:
+    rounds, devices = weights.shape
+    axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    extent = (0.5, rounds + 0.5, -0.5, devices - 0.5)
+    return axes.imshow(
+        weights.to_numpy().T, vmin=0, vmax=largest, origin="lower", aspect="auto", extent=extent, interpolation="none"
+    )
+
+
+def devices_figure(runs: pd.DataFrame) -> PaperFigure | None:
+    """A row for each case: the devices' mean, worst tenth and deviation by round, and their scores at the end."""
+    score = _device_score(runs)
+    if score is None:
+        return None
+    panels, legend = arrange(runs, lambda line: any_logs(line.runs, score.name))
+    figure, rows = new_rows(panels, [*_STATISTICS.values(), "At the end"])
+    for (*by_round, at_the_end), (case, lines) in zip(rows, panels.items(), strict=True):
+        by_round[1].sharey(by_round[0])
+        by_round[0].set_ylabel(f"{by_round[0].get_ylabel()}\n{score.heading}".strip())
+        for axes, statistic in zip(by_round, _STATISTICS, strict=True):
+            for line in lines:
+                draw_curves(figure, axes, case, line, _statistic_of(score, statistic))
+            axes.set_xlabel("Round")
+        for line in lines:
+            steps = _draw_distribution(at_the_end, finished(line.runs), score, line.style)
+            figure.record(line.group, steps, case, line.name)
+        for axes in (*by_round, at_the_end):
+            space_markers(axes)
+    add_legend(figure, legend)
+    figure.caption = (
+        "The devices' own scores",
+        "Each on its own held-out samples. Bands run from the least to the greatest seed; the last panel pools the "
+        "devices of the finished seeds.",
+    )
+    return figure
+
+
+def _device_score(runs: pd.DataFrame) -> Metric | None:
+    return next((score for score in (OWN_ACCURACY, OWN_LOSS) if any_logs(runs, score.name)), None)
+
+
+def _statistic_of(score: Metric, statistic: str) -> Metric:
+    heading = f"{score.heading}: {_STATISTICS[statistic].lower()}"
+    return Metric(score.name.removesuffix("mean") + statistic, heading, in_percent=score.in_percent)
+
+
+def _draw_distribution(axes: Axes, runs: pd.DataFrame, score: Metric, style: Style) -> pd.DataFrame:
+    """The share of the devices at or below each score. A loss that is not finite keeps the line from reaching 100."""
+    column = score.name.split("/")[1]
+    devices = [device for path in runs["path"] for device in RunFolder(path).read_device_scores()]
+    values = np.sort([device[column] for device in devices if column in device]) * score.scale
+    finite = values[np.isfinite(values)]
+    shares = 100 * np.arange(1, len(finite) + 1) / max(len(values), 1)
+    if len(finite):
+        axes.step([finite[0], *finite], [0, *shares], where="post", **style)
+    axes.set(xlabel=score.heading, ylabel=_SHARE, ylim=(-2, 102))
+    return pd.DataFrame({"Quantity": f"{score.heading}: at the end", "Device's score": finite, _SHARE: shares})
+
+
+def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
+    """A map of one run's devices, if any run has path loss. Each seed places them anew, so the title names the run."""
+    for group, seeds in sorted(by_group(runs).items(), key=lambda pair: pair[0].is_ideal):
+        if group.settings.get("channel.path_loss"):
+            for run in seeds.itertuples():
+                devices = pd.DataFrame(RunFolder(run.path).read_link_budget())
+                if "x_m" in devices:
+                    return _draw_cell(devices.astype({"device": int}), group, run.seed)
+    return None
+
+
+def _draw_cell(devices: pd.DataFrame, group: Group, seed: int) -> PaperFigure:
+    figure = PaperFigure(COLUMN, 3.1)
+    axes = figure.subplots()
+    shade = next(name for name in _SHADES if name in devices)
+    is_heard = np.isfinite(devices[shade])
+    heard, unheard = devices[is_heard], devices[~is_heard]
+    size = float(np.clip(2000 / len(devices), 1, 24))
+    dots = axes.scatter(heard.x_m, heard.y_m, size, heard[shade], cmap="viridis", zorder=3)
+    if len(unheard):
+        axes.scatter(unheard.x_m, unheard.y_m, size, COLOURS[-1], marker="x", zorder=3, label="No signal")
+    axes.plot(0, 0, "^", color=COLOURS[0], markersize=6, zorder=4, label="Server")
+    edge = 0.0
+    if group.settings.get("channel.path_loss.positions") is None:
+        edge = group.settings.get("channel.path_loss.max_distance") or 0.0
+    if edge:
+        axes.add_patch(Circle((0, 0), edge, fill=False, color=COLOURS[-1], linestyle="--", label="Edge of the cell"))
+    reach = 1.08 * (max(edge, np.hypot(devices.x_m, devices.y_m).max()) or 1.0)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="x (m)", ylabel="y (m)")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, symmetric=True, steps=[1, 2, 2.5, 5, 10]))
+    case = ", ".join(filter(None, [group.case(in_words=True), f"seed {seed}"]))
+    axes.set_title(fitted(capitalised(case), COLUMN - 0.8))
+    figure.colorbar(dots, label=_CELL_HEADINGS[shade])
+    figure.legend(loc="outside lower center", ncols=3, handlelength=1.5)
+    # Where devices stand does not depend on how their run ended, so these rows take no notes.
+    figure.record(group, devices.filter(_CELL_HEADINGS).rename(columns=_CELL_HEADINGS).assign(Seed=seed, Notes=None))
+    figure.caption = ("The cell", "Where the devices of one run stand. Every run's link_budget.csv has its own.")
+    return figure
+
+
+def run_figure(runs: pd.DataFrame) -> PaperFigure:
+    """The frame's one run at a glance: its score and, where it has them, G(t), its weights and its devices' scores."""
+    [run] = runs.itertuples()
+    metric, weights, device_score = curve_metric(runs), _weights(run), _device_score(runs)
+    has_gap = any_logs(runs, *_TERMS)
+    panels = 1 + has_gap + bool(weights.size)
+    rows, across = (2, max(panels, 2)) if device_score else (1, panels)
+    figure = PaperFigure(max(3 * across, 4), 2.3 * rows)
+    [first, *others], *below = figure.subplots(rows, across, squeeze=False)
+    if device_score:
+        _draw_devices_of_one_run(below[0][0], below[0][1], runs, device_score)
+        for unused in (*others[panels - 1 :], *below[0][2:]):
+            unused.remove()
+    style = {"color": COLOURS[0], "marker": "." if len(logged(run, metric.name)) < 3 else None}
+    draw_curves(figure, first, "", Line(run.group, runs, "", style), metric)
+    title = plain(f"{run.group.label(in_words=True)} on {dataset_names([run.group])}")
+    first.set(title=title, xlabel="Round", ylabel=metric.heading)
+    if metric.name.startswith("test/") and any_logs(runs, validation := metric.name.replace("test/", "val/")):
+        first.plot(logged(run, validation) * metric.scale, color=COLOURS[2], label="Validation split")
+        first.legend()
+    if has_gap:
+        add_legend(figure, _draw_terms_of_one_run(others[0], run))
+    if weights.size:
+        figure.colorbar(_draw_weights(others[panels - 2], weights, weights.to_numpy().max()))
+        others[panels - 2].set(title="Weights ρ", xlabel="Round", ylabel="Device")
+    figure.annotate(runs, scores(runs, metric))
+    return figure
+
+
+def _draw_terms_of_one_run(axes: Axes, run: Run) -> dict[str, Style]:
+    """Return the legend."""
+    styles = line_styles(["G(t)", *_TERMS.values()])
+    styles["G(t)"] = {"color": COLOURS[0], "linewidth": 4, "alpha": 0.25}  # its largest term lies on top of it
+    for name, term in reversed(_TERMS.items()):
+        axes.plot(logged(run, name), **styles[term])
+    use_log_scale(axes, only_if_wide=True)
+    space_markers(axes)
+    axes.set(title="Terms of G(t)", xlabel="Round")
+    return styles
+
+
+def _draw_devices_of_one_run(by_round: Axes, at_the_end: Axes, runs: pd.DataFrame, score: Metric) -> None:
+    [run] = runs.itertuples()
+    mean, worst, std = (logged(run, _statistic_of(score, statistic).name) * score.scale for statistic in _STATISTICS)
+    std, marker = std.reindex(mean.index), "." if len(mean) < 3 else None
+    by_round.plot(mean, color=COLOURS[0], marker=marker, label="Mean ± standard deviation")
+    by_round.fill_between(mean.index, mean - std, mean + std, color=COLOURS[0], alpha=0.15, linewidth=0)
+    by_round.plot(worst, color=COLOURS[1], marker=marker, label="Worst tenth")
+    by_round.set(title="Devices, on their own samples", xlabel="Round", ylabel=score.heading)
+    by_round.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    by_round.legend()
+    _draw_distribution(at_the_end, runs, score, {"color": COLOURS[0]})
+    at_the_end.set_title(f"The {len(RunFolder(run.path).read_device_scores())} devices at the end")
