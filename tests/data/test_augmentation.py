@@ -119,6 +119,7 @@ def test_the_preset_changes_the_training_and_not_the_test_images(wfl):
     np.savez("images.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
     flags = ["--data.dataset=images.npz", "--data.devices=2", "--model.network=LeNet5", "--model.engine=torch"]
     flags += ["--config=scheme/ideal", "--model.local.learning_rate=1e-20", "--rounds=1", "--workers=1"]
+    flags += ["--wandb.mode=disabled"]
     assert wfl("fit", *flags, "--run_dir=plain").status == 0
     assert wfl("fit", *flags, "--config=data/crop_flip", "--run_dir=cropped").status == 0
     plain, cropped = read_metrics("plain").iloc[0], read_metrics("cropped").iloc[0]

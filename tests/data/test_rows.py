@@ -154,7 +154,7 @@ def test_the_only_tensor_among_the_fields_is_the_input():
     inputs, targets = blobs().tensors
     rows = [{"features": row, "file": "a.png", "label": label} for row, label in zip(inputs, targets, strict=True)]
     with pytest.warns(UserWarning, match="fields of the data: file"):
-        network, _ = fit(data=FederatedData(rows, devices=2))
-    assert_identical(network.state_dict(), fit(data=FederatedData(blobs(), devices=2))[0].state_dict())
+        found = trained(FederatedData(rows, devices=2))[0]
+    assert_identical(found, trained(FederatedData(blobs(), devices=2))[0])
     with pytest.raises(InputError, match="Name forward's arguments as the fields"):
         fit(data=FederatedData([row | {"file": 7} for row in rows], devices=2))

@@ -79,22 +79,23 @@ def test_a_file_that_does_not_fit_is_named_and_changes_nothing(content, cause):
 def test_a_stock_fit_starts_from_the_file_and_resumes_without_it():
     torch.save(weights(), "start.pt")
     (by_hand := network()).load_state_dict(weights())
-    options = {"initial_weights": "start.pt", "trainer": {"enable_checkpointing": True}}
+    options = {"initial_weights": "start.pt", "engine": "torch", "trainer": {"enable_checkpointing": True}}
     fit(network(), [saver := ModelCheckpoint("saved")], 1, **options)
     Path("start.pt").unlink()
     resumed, _ = fit(network(), ckpt_path=saver.best_model_path, **options)
-    assert_identical(resumed.state_dict(), fit(by_hand)[0].state_dict())
+    assert_identical(resumed.state_dict(), fit(by_hand, engine="torch")[0].state_dict())
 
 
 def test_a_run_starts_from_another_and_resumes_without_it(wfl):
     start = "--model.initial_weights=first/checkpoints/last.ckpt"
-    assert wfl("fit", *TINY, start, "--run_dir=whole").status == 2
+    quick = [*TINY, "--model.engine=torch", "--wandb.mode=disabled"]
+    assert wfl("fit", *quick, start, "--run_dir=whole").status == 2
     assert not Path("whole").exists()
     for words in (["--run_dir=first"], [start, "--run_dir=whole"], [start, "--run_dir=cut", "--rounds=2"]):
-        assert wfl("fit", *TINY, *words).status == 0
+        assert wfl("fit", *quick, *words).status == 0
     assert not torch.equal(read_weights("first")["network.1.weight"], read_weights("whole")["network.1.weight"])
     Path("first/checkpoints/last.ckpt").unlink()
-    assert wfl("fit", *TINY, start, "--run_dir=cut", "--resume").status == 0
+    assert wfl("fit", *quick, start, "--run_dir=cut", "--resume").status == 0
     assert_identical(read_weights("cut"), read_weights("whole"))
 
 

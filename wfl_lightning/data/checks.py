@@ -91,6 +91,12 @@ def _labels_of(samples: list[Any]) -> np.ndarray | None:
     return None
 
 
+def _some_labels(shards: list[Shard]) -> np.ndarray | None:
+    with suppress(Exception):  # the preflight meets a fault in the user's data set too, and says more of it
+        return _labels_of([row for shard in shards for row in _some_rows(shard)])
+    return None
+
+
 def _as_numbers(targets: Tensor) -> np.ndarray | None:
     is_one_number_each = targets.numel() == len(targets) and not targets.is_complex()
     return targets.detach().cpu().double().numpy().ravel() if is_one_number_each else None
@@ -99,14 +105,14 @@ def _as_numbers(targets: Tensor) -> np.ndarray | None:
 def _are_withheld(scored: list[Shard], labels: np.ndarray | None) -> bool:
     """Of a data set that loads its samples, a few are looked at."""
     if labels is None and len(scored[0]) >= _SAMPLES and not scored[0].in_memory:
-        labels = _labels_of(_some_rows(scored[0]))
+        labels = _some_labels(scored[:1])
     return labels is not None and bool(((labels == NO_LABEL) | np.isnan(labels)).all())
 
 
 def _has_negative_labels(pool: list[Shard], labels: np.ndarray | None) -> bool:
     """Whether -1 may be a label like any other, as beside 1."""
     if labels is None:
-        labels = _labels_of([row for shard in pool[:_SAMPLES] for row in _some_rows(shard)])
+        labels = _some_labels(pool[:_SAMPLES])
     return labels is not None and bool((labels < 0).any() and not (labels == 0).any())
 
 

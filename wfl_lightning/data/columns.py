@@ -20,12 +20,14 @@ _MOST_CATEGORIES, _FEW_CATEGORIES = 256, 10
 _ASCII = 128
 _FLAGS = {"true": "1", "false": "0"}
 _READABLE_KINDS = ("string", "empty", "boolean", "decimal", "integer", "floating", "categorical")
-_DRESSED_NUMBER = "[-+($€£¥ ]*\\d[\\d.,'’\\s\u00a0\u202f]*[%)$€£¥ ]*"
-_NUMBER_WITH_UNIT = r"^[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?([^\d.,]\D{0,11})$"
+_DRESSED_NUMBER = "[-+($€£¥ ]*\\d[\\d.,'’\\s\u00a0\u202f]*[%)$€£¥ ]*|[-+[{]*\\d*\\.\\d+[];:|}]*"
+_NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?"
+_NUMBER_WITH_UNIT = rf"^([^\w.,+-]{{0,2}}|[a-z]+[=:] ?){_NUMBER}((?:[^\d.,]\D{{0,11}})?)$"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAYS = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
-    r"\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)",
+    r"(19|20)\d\d-(0[1-9]|1[0-2])",
+    r"\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?[-/]\d\d?[-/]\d\d",
     rf"\d\d?\.?[- ]{_MONTH}[- ]\d{{2,4}}",
     rf"{_MONTH} \d\d?,? \d{{4}}",
 )
@@ -250,8 +252,8 @@ def _why_no_names(words: pd.Series, numbers: pd.Series, are_labels: bool) -> str
     if not are_labels and rows_like(_DATE_OR_TIME) > rows / 2:
         return f"is a date or a time, and each would be a category of its own. {HOW_TO_IGNORE}"
     # 4G and 5G are names, but dozens of values in kg are measurements.
-    units = counts.index.str.extract(_NUMBER_WITH_UNIT)[0].dropna().str.strip()
-    are_measurements = len(units) > _FEW_CATEGORIES and units.nunique() <= 3
+    units = counts.index.str.extract(_NUMBER_WITH_UNIT).dropna()
+    are_measurements = len(units) > _FEW_CATEGORIES and len(units.drop_duplicates()) <= 3
     dressed = max(rows_like(_DRESSED_NUMBER), rows_like(_NUMBER_WITH_UNIT) if are_measurements else 0)
     if len(numbers) + dressed <= rows / 2:
         return None

@@ -30,7 +30,7 @@ from wfl_lightning.data.per_device import (
 from wfl_lightning.data.raw import RawData
 from wfl_lightning.data.readers.paths import is_data_file, read_path
 from wfl_lightning.data.settings import By, Reading, Request, Reserve, share_of
-from wfl_lightning.data.sources import Groups, Sources
+from wfl_lightning.data.sources import Groups, ShardReader
 from wfl_lightning.data.users import UserSamples, function_or_key
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number, warn
 from wfl_lightning.support.files import user_path
@@ -108,7 +108,7 @@ class FederatedData(LightningDataModule):
         self.root = user_path(root)
         self.partition = check_choice("data.partition", partition, get_args(Partition))
         self.alpha = check_number("data.alpha", alpha, above=True)
-        self.sizes = partitions.Sizes(samples_per_device, balanced, sigma=size_sigma)
+        self.sizes = partitions.DeviceSizes(samples_per_device, balanced, sigma=size_sigma)
         self.classes_per_device, self.by, self.label = classes_per_device, function_or_key(by), label
         self.train_transform, self.collate_fn, self.test_collate_fn = train_transform, collate_fn, test_collate_fn
         self.reserve, self.reading = reserve, reading
@@ -143,10 +143,10 @@ class FederatedData(LightningDataModule):
         If `private`, nothing is learnt from the devices' samples: neither statistics, nor categories, nor shapes.
         """
         request = Request(rules, private, self.label, self.by, self.reading, self.collate_fn is not None)
-        sources = Sources(request, self.collate_fn)
-        splits, test_share = self._splits(request, sources)
+        reader = ShardReader(request, self.collate_fn)
+        splits, test_share = self._splits(request, reader)
         listed = self._listed(splits, rules)
-        groups, classes = sources.typed(_read(splits, listed, sources))
+        groups, classes = reader.typed(_read(splits, listed, reader))
         division = Division()
         for key in ("test", "validation"):
             if key in groups:
@@ -193,9 +193,9 @@ class FederatedData(LightningDataModule):
 
     @property
     def _sizes_are_set(self) -> bool:
-        return self.sizes != partitions.Sizes(None, True)
+        return self.sizes != partitions.DeviceSizes(None, True)
 
-    def _splits(self, request: Request, sources: Sources) -> tuple[dict[str, Any], float]:
+    def _splits(self, request: Request, reader: ShardReader) -> tuple[dict[str, Any], float]:
         """Return what is given as train, test, validation and held_out, and the share to cut a test set from train."""
         found, account = self.dataset, request.account
         if isinstance(found, str | Path):
@@ -210,8 +210,8 @@ class FederatedData(LightningDataModule):
                 splits[key] = given
 
         for key in ("validation",) if self.test_dataset is not None else ("test", "validation"):
-            is_withheld = key in splits and sources.withholds_labels(splits[key], SET_NAMES[key])
-            if is_withheld and not sources.withholds_labels(splits["train"], "data.dataset"):
+            is_withheld = key in splits and reader.withholds_labels(splits[key], SET_NAMES[key])
+            if is_withheld and not reader.withholds_labels(splits["train"], "data.dataset"):
                 account.leave_out(f"the {key} split of {account.title or 'data.dataset'}", _WITHHELD)
                 del splits[key]
         if self.test_dataset is not None:
@@ -251,7 +251,9 @@ class FederatedData(LightningDataModule):
                 raise InputError(f"One data set per device is used as it is: leave data.partition, {_SIZES} unset.")
         return listed
 
-    def _divide(self, whole: Shard, sizes: partitions.Sizes, rng: np.random.Generator, rules: int) -> list[Indices]:
+    def _divide(
+        self, whole: Shard, sizes: partitions.DeviceSizes, rng: np.random.Generator, rules: int
+    ) -> list[Indices]:
         if self.devices > len(whole):
             message = f"data.devices is {self.devices}, but the data set has only {len(whole)} samples."
             if isinstance(whole.dataset, list | tuple):
@@ -274,19 +276,19 @@ class FederatedData(LightningDataModule):
         return divide(labels, self.devices, sizes, self.classes_per_device or 2, rng)
 
 
-def _read(splits: dict[str, Any], listed: dict[Any, Any] | None, sources: Sources) -> Groups:
+def _read(splits: dict[str, Any], listed: dict[Any, Any] | None, reader: ShardReader) -> Groups:
     """Read every data set. The training data come first, since they set the order of a table's columns."""
     if listed is None:
-        groups = {"train": {0: sources.shard(splits["train"], "data.dataset")}}
+        groups = {"train": {0: reader.shard(splits["train"], "data.dataset")}}
     else:
-        groups = {"train": {key: sources.shard(own, f"the data of device {key}") for key, own in listed.items()}}
+        groups = {"train": {key: reader.shard(own, f"the data of device {key}") for key, own in listed.items()}}
     for key in ("test", "validation"):
         if key in splits:
             check_is_one_dataset(splits[key])
-            groups[key] = {0: sources.shard(splits[key], SET_NAMES[key])}
+            groups[key] = {0: reader.shard(splits[key], SET_NAMES[key])}
     if "held_out" in splits and not isinstance(splits["held_out"], Real):
         entries = (entries_of(splits["held_out"]) or {}).items()
-        groups["held_out"] = {key: sources.shard(own, f"the held-out data of device {key}") for key, own in entries}
+        groups["held_out"] = {key: reader.shard(own, f"the held-out data of device {key}") for key, own in entries}
     return groups
 
 

@@ -38,7 +38,7 @@ DatasetName = Literal[
 ]
 
 
-class _Source(NamedTuple):
+class _NamedData(NamedTuple):
     torchvision_name: str
     subfolders: tuple[str, ...]
     read: Callable[[Path], Splits | None]
@@ -53,19 +53,19 @@ _MNIST_SCALE, _FASHION_SCALE = (0.1307, 0.3081), (0.2860, 0.3530)
 _SVHN_SPLITS = ({"split": "train"}, {"split": "test"})
 
 
-def _emnist(split: str, classes: int) -> _Source:
+def _emnist(split: str, classes: int) -> _NamedData:
     subfolders = ("EMNIST/raw", "EMNIST", "emnist", "gzip", "raw")
-    return _Source("EMNIST", subfolders, partial(read_emnist, split), 28, classes, _MNIST_SCALE, ({"split": split},))
+    return _NamedData("EMNIST", subfolders, partial(read_emnist, split), 28, classes, _MNIST_SCALE, ({"split": split},))
 
 
-_SOURCES = {
-    "mnist": _Source("MNIST", ("MNIST/raw", "MNIST", "mnist", "raw"), read_idx_folder, 28, 10, _MNIST_SCALE),
-    "fashion_mnist": _Source(
+_NAMED = {
+    "mnist": _NamedData("MNIST", ("MNIST/raw", "MNIST", "mnist", "raw"), read_idx_folder, 28, 10, _MNIST_SCALE),
+    "fashion_mnist": _NamedData(
         "FashionMNIST", ("FashionMNIST/raw", "FashionMNIST", "raw"), read_idx_folder, 28, 10, _FASHION_SCALE
     ),
-    "cifar10": _Source("CIFAR10", ("cifar-10-batches-py", "cifar10", "cifar10-jpeg"), read_cifar_batches, 32, 10),
-    "cifar100": _Source("CIFAR100", ("cifar-100-python", "cifar100"), read_cifar100, 32, 100),
-    "svhn": _Source("SVHN", ("SVHN", "svhn"), read_svhn, 32, 10, downloads=_SVHN_SPLITS),
+    "cifar10": _NamedData("CIFAR10", ("cifar-10-batches-py", "cifar10", "cifar10-jpeg"), read_cifar_batches, 32, 10),
+    "cifar100": _NamedData("CIFAR100", ("cifar-100-python", "cifar100"), read_cifar100, 32, 100),
+    "svhn": _NamedData("SVHN", ("SVHN", "svhn"), read_svhn, 32, 10, downloads=_SVHN_SPLITS),
     "emnist": _emnist("balanced", 47),
     "emnist_byclass": _emnist("byclass", 62),
     "emnist_bymerge": _emnist("bymerge", 47),
@@ -108,7 +108,7 @@ def _after_any_download(root: Path) -> Iterator[None]:
 
 
 def _read(name: str, folder: Path, request: Request) -> dict[str, RawData] | None:
-    source = _SOURCES[name]
+    source = _NAMED[name]
     if found := source.read(folder):
         splits = {
             split: RawData(f"{name} ({split})", pixels, labels, are_images=True, classes=source.classes)
@@ -127,7 +127,7 @@ def _read(name: str, folder: Path, request: Request) -> dict[str, RawData] | Non
 
 
 def _find(name: str, root: Path, request: Request) -> dict[str, RawData] | None:
-    source = _SOURCES[name]
+    source = _NAMED[name]
     for folder in (*(root / subfolder for subfolder in source.subfolders), root):
         if splits := _read(name, folder, request):
             train = splits["train"]
@@ -151,8 +151,8 @@ def _download(name: str, root: Path, request: Request) -> dict[str, RawData] | N
     try:
         root.mkdir(parents=True, exist_ok=True)
         with FileLock(root / _LOCK):  # ranks and sweep runs start together
-            for arguments in _SOURCES[name].downloads:
-                getattr(torchvision.datasets, _SOURCES[name].torchvision_name)(str(root), download=True, **arguments)
+            for arguments in _NAMED[name].downloads:
+                getattr(torchvision.datasets, _NAMED[name].torchvision_name)(str(root), download=True, **arguments)
             return _find(name, root, request)
     except (OSError, RuntimeError, EOFError) as error:
         raise InputError(

@@ -13,7 +13,7 @@ _UNEVEN = 1.15
 
 
 @dataclass(frozen=True)
-class Sizes:
+class DeviceSizes:
     """How many samples each device gets.
 
     Attributes:
@@ -62,11 +62,11 @@ def _deal(pool: Indices, sizes: Indices) -> list[Indices]:
     return np.split(pool, np.cumsum(sizes))[:-1]
 
 
-def iid(samples: int, devices: int, sizes: Sizes, rng: np.random.Generator) -> list[Indices]:
+def iid(samples: int, devices: int, sizes: DeviceSizes, rng: np.random.Generator) -> list[Indices]:
     return _deal(rng.permutation(samples), sizes.draw(devices, samples, rng))
 
 
-def class_pairs(labels: Indices, devices: int, sizes: Sizes, rng: np.random.Generator) -> list[Indices]:
+def class_pairs(labels: Indices, devices: int, sizes: DeviceSizes, rng: np.random.Generator) -> list[Indices]:
     """The paper's split: classes pair up in order, and device k holds pair k modulo the number of pairs."""
     classes = np.unique(labels)
     pairs = [classes[start : start + 2] for start in range(0, len(classes), 2)]
@@ -89,7 +89,7 @@ def class_pairs(labels: Indices, devices: int, sizes: Sizes, rng: np.random.Gene
     return parts
 
 
-def _mention_uneven(partition: str, shares: np.ndarray, sizes: Sizes, evenly_held: bool) -> None:
+def _mention_uneven(partition: str, shares: np.ndarray, sizes: DeviceSizes, evenly_held: bool) -> None:
     """Warn if the devices' shares of the data are far from equal.
 
     `shares` are the sizes that devices get, before any spread that was asked for, if all samples are shared out.
@@ -104,7 +104,7 @@ def _mention_uneven(partition: str, shares: np.ndarray, sizes: Sizes, evenly_hel
 
 
 def dirichlet(
-    labels: Indices, devices: int, sizes: Sizes, alpha: float, rng: np.random.Generator, rules: int
+    labels: Indices, devices: int, sizes: DeviceSizes, alpha: float, rng: np.random.Generator, rules: int
 ) -> list[Indices]:
     """Each device draws its class mix from Dirichlet(α C p), where p is the mix of the samples that are left.
 
@@ -142,7 +142,9 @@ def _in_pieces(sizes: Indices, pieces: int) -> Indices:
     return (sizes[:, None] + np.arange(pieces)) // pieces
 
 
-def shards(labels: Indices, devices: int, sizes: Sizes, per_device: int, rng: np.random.Generator) -> list[Indices]:
+def shards(
+    labels: Indices, devices: int, sizes: DeviceSizes, per_device: int, rng: np.random.Generator
+) -> list[Indices]:
     """The split of McMahan et al. (2017): sort by class, cut into shards, and give each device some at random."""
     pieces = _in_pieces(sizes.draw(devices, len(labels), rng), per_device).ravel()
     used = rng.permutation(len(labels))[: pieces.sum()]
@@ -152,7 +154,9 @@ def shards(labels: Indices, devices: int, sizes: Sizes, per_device: int, rng: np
     return _deal(by_class[np.argsort(owners, kind="stable")], np.bincount(owners))
 
 
-def classes(labels: Indices, devices: int, sizes: Sizes, per_device: int, rng: np.random.Generator) -> list[Indices]:
+def classes(
+    labels: Indices, devices: int, sizes: DeviceSizes, per_device: int, rng: np.random.Generator
+) -> list[Indices]:
     """Deal each device exactly `per_device` random classes, with each class on as many devices as any other, ± 1."""
     names = np.unique(labels)
     if per_device > len(names):
@@ -162,10 +166,12 @@ def classes(labels: Indices, devices: int, sizes: Sizes, per_device: int, rng: n
     if devices * per_device < len(names):
         warn(f"{devices} devices with {per_device} classes each cover only some of the {len(names)} classes.")
     holders = np.zeros(len(names), dtype=np.int64)
-    held = np.empty((devices, per_device), dtype=np.int64)
+    classes_of = np.empty((devices, per_device), dtype=np.int64)
     for device in range(devices):
-        held[device] = np.lexsort((rng.random(len(names)), holders))[:per_device]  # the least held, with ties by lot
-        holders[held[device]] += 1
+        classes_of[device] = np.lexsort((rng.random(len(names)), holders))[
+            :per_device
+        ]  # the least held, with ties by lot
+        holders[classes_of[device]] += 1
 
     factors = sizes.factors(devices, rng)
     pieces = None
@@ -175,13 +181,13 @@ def classes(labels: Indices, devices: int, sizes: Sizes, per_device: int, rng: n
     shares = np.zeros(devices)
     for number in np.flatnonzero(holders):
         pool, source = rng.permutation(np.flatnonzero(labels == names[number])), f"class {names[number]}"
-        owners = np.flatnonzero((held == number).any(axis=1))
+        owners = np.flatnonzero((classes_of == number).any(axis=1))
         if pieces is None:
             # In a random order, or the first devices would get the remainder of every class.
             owners = rng.permutation(owners)
             counts = sizes.scaled(factors[owners], len(pool), source)
         else:
-            counts = pieces[held == number]
+            counts = pieces[classes_of == number]
             _check_enough(counts, len(pool), source)
         for owner, part in zip(owners, _deal(pool, counts), strict=True):
             parts[owner].append(part)

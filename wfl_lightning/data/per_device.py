@@ -160,10 +160,11 @@ def _is_listed_pair(row: Any) -> bool:
 
 def _are_lists_of_objects(items: list[Any], clues: Clues) -> bool:
     """Whether each item is a list of samples that are objects, such as graphs, and not one sample made of several."""
-    if not all(isinstance(item, list | tuple) and len(set(map(type, item))) == 1 for item in items):
-        return False
-    first = items[0][0]
-    if shape_of(first) is not None or isinstance(first, list | tuple | bytes):
+
+    def is_an_object(sample: Any) -> bool:
+        return shape_of(sample) is None and not isinstance(sample, list | tuple | bytes | Mapping | None)
+
+    if not all(isinstance(item, list | tuple) and all(map(is_an_object, item)) for item in items):
         return False
     if len(set(map(len, items))) == 1 and len(items[0]) <= 3:  # such as pairs or triplets of graphs
         return clues.devices == len(items)

@@ -37,7 +37,7 @@ Groups = dict[str, dict[Any, Shard]]
 """Under "train", "test", "validation" and "held_out": a shard for each device, or else a single one."""
 
 
-class Sources:
+class ShardReader:
     """Reads the data sets of one federation. One that several Subsets share is read once."""
 
     def __init__(self, request: Request, collate_fn: Collate | None) -> None:
