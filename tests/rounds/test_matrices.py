@@ -23,7 +23,9 @@ def test_the_compiled_sums_have_the_bits_of_torchs():
         matrix, other = matrices(length)
         for minus in (None, other):
             assert np.array_equal(squared_norms(matrix, minus), TorchSums().squared_norms(matrix, minus))
-            assert torch.equal(weighted_rows(WEIGHTS, matrix, minus), TorchSums().weighted_rows(WEIGHTS, matrix, minus))
+            for weights in (WEIGHTS, np.stack([WEIGHTS + 1 / 3, WEIGHTS])):
+                theirs = TorchSums().weighted_rows(weights, matrix, minus)
+                assert torch.equal(weighted_rows(weights, matrix, minus), theirs)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

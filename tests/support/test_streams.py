@@ -1,4 +1,5 @@
 import platform
+import zlib
 
 import numpy as np
 import pytest
@@ -50,6 +51,13 @@ def test_devices_that_draw_at_once_draw_what_each_would_alone():
             scaled = clean * float(scales[row])
             assert np.array_equal(noisy[row], scaled + noise * float(stds[row]))
             assert energies[row] == pytest.approx(np.sum(np.float64(noisy[row] - scaled) ** 2), rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("seed", [0, np.int64(7), 2**32, 2**130])
+def test_a_stream_and_its_children_are_those_of_a_seed_sequence(seed):
+    ours = stream(seed, "test", 3, np.int64(5))
+    theirs = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(b"test"), 3, 5)))
+    assert [rng.random() for rng in (ours, *ours.spawn(2))] == [rng.random() for rng in (theirs, *theirs.spawn(2))]
 
 
 def test_numpys_global_generator_goes_on_as_if_nothing_had_been_drawn():

@@ -49,6 +49,26 @@ double cascade_sum(Term term, int64_t count) {
   return total;
 }
 
+constexpr int group = 4;
+
+// Adds the next group of `rows` in their order. Those with no weight are left out.
+template <class Entry>
+void add_rows(Entry entry, const double* weights, int64_t rows, double* __restrict total, int64_t count) {
+  if (rows >= group && weights[0] != 0 && weights[1] != 0 && weights[2] != 0 && weights[3] != 0) {
+    const double first = weights[0], second = weights[1], third = weights[2], fourth = weights[3];
+    for (int64_t at = 0; at < count; at++) {
+      const double half = __builtin_fma(second, entry(1, at), __builtin_fma(first, entry(0, at), total[at]));
+      total[at] = __builtin_fma(fourth, entry(3, at), __builtin_fma(third, entry(2, at), half));
+    }
+    return;
+  }
+  for (int64_t row = 0; row < rows && row < group; row++) {
+    const double weight = weights[row];
+    if (weight == 0) continue;
+    for (int64_t at = 0; at < count; at++) total[at] = __builtin_fma(weight, entry(row, at), total[at]);
+  }
+}
+
 // Calls work(value), where value(at) is an entry of the matrix or of the difference.
 template <class Work>
 void with_values(const float* matrix, const float* minus, Work work) {
@@ -77,17 +97,18 @@ void wfl_squared_norms(const float* matrix, const float* minus, int64_t rows, in
   });
 }
 
-// Adds to `total`.
+// Adds to `totals`, which has a row for each row of `weights`.
 void wfl_weighted_rows(const float* matrix, const float* minus, int64_t rows, int64_t length, const double* weights,
-                       double* __restrict total) {
-  constexpr int64_t cached = 32768;
+                       int64_t sums, double* totals) {
+  constexpr int64_t cached = 8192;
   with_values(matrix, minus, [&](auto value) {
     for (int64_t first = 0; first < length; first += cached) {
-      const int64_t end = length - first < cached ? length : first + cached;
-      for (int64_t row = 0; row < rows; row++) {
-        const double weight = weights[row];
-        if (weight == 0) continue;
-        for (int64_t at = first; at < end; at++) total[at] = __builtin_fma(weight, value(row * length + at), total[at]);
+      const int64_t count = length - first < cached ? length - first : cached;
+      for (int64_t row = 0; row < rows; row += group) {
+        for (int64_t sum = 0; sum < sums; sum++) {
+          const auto entry = [=](int64_t offset, int64_t at) { return value((row + offset) * length + first + at); };
+          add_rows(entry, weights + sum * rows + row, rows - row, totals + sum * length + first, count);
+        }
       }
     }
   });

@@ -3,6 +3,7 @@
 Where there is a compiler, matrices.cpp takes all rows in one pass. It gives the bits of torch's loop over the rows.
 """
 
+import math
 from ctypes import c_int64, c_void_p
 from functools import cache
 
@@ -17,7 +18,7 @@ from wfl_lightning.wireless.arrays import Floats
 _MATRIX = [c_void_p, c_void_p, c_int64, c_int64]
 _SIGNATURES = {
     "wfl_squared_norms": (None, [*_MATRIX, c_int64, c_void_p]),
-    "wfl_weighted_rows": (None, [*_MATRIX, c_void_p, c_void_p]),
+    "wfl_weighted_rows": (None, [*_MATRIX, c_void_p, c_int64, c_void_p]),
 }
 
 
@@ -27,7 +28,10 @@ def squared_norms(matrix: Tensor, minus: Tensor | None = None) -> Floats:
 
 
 def weighted_rows(weights: Floats, matrix: Tensor, minus: Tensor | None = None) -> Tensor:
-    """Return Σ weights[k] × row k of the same. A row with no weight is left out, since it may hold NaN."""
+    """Return Σ weights[k] × row k of the same. A row with no weight is left out, since it may hold NaN.
+
+    Several rows of weights give a row each, in one pass over the matrix.
+    """
     return _sums_for(matrix, minus).weighted_rows(weights, matrix, minus)
 
 
@@ -42,6 +46,8 @@ class TorchSums:
         return np.array([squared_norm(_row(matrix, minus, row)) for row in range(len(matrix))])
 
     def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
+        if weights.ndim == 2:
+            return torch.stack([self.weighted_rows(each, matrix, minus) for each in weights])
         total = widened(matrix.new_zeros(matrix.shape[1]))
         part_size = CACHED_VALUES if total.is_cpu else len(total) + 1  # on a CPU, torch would widen a whole copy
         for row in np.flatnonzero(weights).tolist():
@@ -64,11 +70,11 @@ class CompiledSums(TorchSums):
         return norms
 
     def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
-        assert weights.shape == matrix.shape[:1]
-        total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
-        factors = weights.astype(np.float64, copy=False).tobytes()
-        self._library.wfl_weighted_rows(*_described(matrix, minus), factors, total.data_ptr())
-        return total
+        assert weights.shape[-1] == matrix.shape[0]
+        totals = np.zeros((*weights.shape[:-1], matrix.shape[1]))
+        factors, sums = weights.astype(np.float64, copy=False).tobytes(), math.prod(weights.shape[:-1])
+        self._library.wfl_weighted_rows(*_described(matrix, minus), factors, sums, totals.ctypes.data)
+        return torch.from_numpy(totals)
 
 
 def _described(matrix: Tensor, minus: Tensor | None) -> tuple[int, int | None, int, int]:

@@ -2,14 +2,30 @@
 //
 // A stream is O'Neill's PCG64, seeded by her seed_seq as in NumPy's SeedSequence. Whole numbers follow Lemire (2019).
 // Gaussian values come from the ziggurat of Marsaglia and Tsang (2000), with NumPy's use of each bit. NumPy branches on
-// the sign of every value, which the processor cannot predict. Here the sign is part of a table.
+// the sign of every value, which the processor cannot predict. Here the sign is part of a table, and with AVX-512
+// sixteen values are drawn at a time.
 #include <math.h>
 #include <stdint.h>
+
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+#include <immintrin.h>
+#define HAS_WIDE_VECTORS
+#endif
 
 namespace {
 
 using Wide = __uint128_t;
 constexpr Wide joined(uint64_t high, uint64_t low) { return Wide{high} << 64 | low; }
+
+constexpr Wide multiplier = joined(2549297995355413924u, 4865540595714422341u);
+
+// Newton's iteration doubles the correct bits of an odd number's inverse modulo 2^128.
+constexpr Wide inverse_of(Wide odd) {
+  Wide inverse = 1;
+  for (int bits = 1; bits < 128; bits *= 2) inverse *= 2 - odd * inverse;
+  return inverse;
+}
+constexpr Wide inverse_multiplier = inverse_of(multiplier);
 
 struct Pcg64 {
   Wide state, increment;
@@ -18,7 +34,7 @@ struct Pcg64 {
 
   // Each step gives 64 bits. The lower half goes first, and the upper one waits.
   uint32_t step() {
-    state = state * joined(2549297995355413924u, 4865540595714422341u) + increment;
+    state = state * multiplier + increment;
     const uint64_t folded = static_cast<uint64_t>(state >> 64) ^ static_cast<uint64_t>(state);
     const unsigned turn = static_cast<unsigned>(state >> 122);
     const uint64_t bits = folded >> turn | folded << (-turn & 63);
@@ -30,8 +46,6 @@ struct Pcg64 {
     has_half = !has_half;
     return has_half ? step() : half;
   }
-
-  float uniform() { return static_cast<float>(next() >> 8) / (1 << 24); }
 
   uint32_t below(uint32_t end) {
     uint64_t product = uint64_t{next()} * end;
@@ -60,6 +74,8 @@ class Seeds {
     own.append(static_cast<uint32_t>(device));
     own.factor_ = 0x8b51f9dd;
     uint64_t words[4] = {};
+
+#pragma GCC unroll 8
     for (int at = 0; at < 8; at++) words[at / 2] |= uint64_t{own.hashed(own.pool_[at % 4], 0x58f38ded)} << at % 2 * 32;
     Pcg64 generator = {0, joined(words[2], words[3]) << 1 | 1, false, 0};
     generator.step();
@@ -69,9 +85,9 @@ class Seeds {
   }
 
  private:
-  uint32_t hashed(uint32_t word, uint32_t multiplier = 0x931e8875) {
+  uint32_t hashed(uint32_t word, uint32_t growth = 0x931e8875) {
     word ^= factor_;
-    word *= factor_ *= multiplier;
+    word *= factor_ *= growth;
     return word ^ word >> 16;
   }
 
@@ -94,9 +110,9 @@ double density(double x) { return exp(-0.5 * x * x); }
 
 // Layers of equal area that cover the density. Layer 0 is the base with the tail, and layer 1 is the top.
 struct Ziggurat {
-  float steps[2 * layers];  // from one position in a layer to the next, and then the same below zero
-  float floors[layers];     // the density at a layer's edge
-  int32_t inner[layers];    // the positions that lie under the density at any height
+  alignas(64) float steps[2 * layers];  // from one position in a layer to the next, and then the same below zero
+  float floors[layers];                 // the density at a layer's edge
+  int32_t inner[layers];                // the positions that lie under the density at any height
 
   Ziggurat() {
     double edges[layers] = {};
@@ -117,10 +133,13 @@ struct Ziggurat {
 
 const Ziggurat ziggurat;
 
-float in_the_tail(Pcg64& generator) {
+float uniform(uint32_t bits) { return static_cast<float>(bits >> 8) / (1 << 24); }
+
+template <class Bits>
+float in_the_tail(Bits& source) {
   for (;;) {
-    const float beyond = -static_cast<float>(1 / tail_start) * log1pf(-generator.uniform());
-    const float depth = -log1pf(-generator.uniform());
+    const float beyond = -static_cast<float>(1 / tail_start) * log1pf(-uniform(source.next()));
+    const float depth = -log1pf(-uniform(source.next()));
     if (depth + depth > beyond * beyond) return static_cast<float>(tail_start) + beyond;
   }
 }
@@ -129,17 +148,120 @@ int32_t position_of(uint32_t bits) { return static_cast<int32_t>(bits >> 9); }
 float value_of(uint32_t bits) { return static_cast<float>(position_of(bits)) * ziggurat.steps[bits % (2 * layers)]; }
 bool is_inner(uint32_t bits) { return __builtin_expect(position_of(bits) < ziggurat.inner[bits % layers], true); }
 
+// For bits that are not inner: writes their value, and says whether it is accepted.
+template <class Bits>
+bool try_outer(Bits& source, uint32_t bits, float& value) {
+  const uint32_t layer = bits % layers;
+  if (layer == 0) {
+    value = position_of(bits) >> 8 & 1 ? -in_the_tail(source) : in_the_tail(source);
+    return true;
+  }
+  value = value_of(bits);
+  const float floor = ziggurat.floors[layer], ceiling = ziggurat.floors[layer - 1];
+  return (ceiling - floor) * uniform(source.next()) + floor < density(value);
+}
+
 // Returns the next value, given the generator's next bits.
 float draw(Pcg64& generator, uint32_t bits) {
-  for (;; bits = generator.next()) {
-    const uint32_t layer = bits % layers;
-    const float value = value_of(bits);
-    if (is_inner(bits)) return value;
-    if (layer == 0) return position_of(bits) >> 8 & 1 ? -in_the_tail(generator) : in_the_tail(generator);
-    const float floor = ziggurat.floors[layer], ceiling = ziggurat.floors[layer - 1];
-    if ((ceiling - floor) * generator.uniform() + floor < density(value)) return value;
+  for (float value;; bits = generator.next()) {
+    if (is_inner(bits)) return value_of(bits);
+    if (try_outer(generator, bits, value)) return value;
   }
 }
+
+#ifdef HAS_WIDE_VECTORS
+// Eight successive states of a generator, which leap eight steps at a time.
+class Lanes {
+ public:
+  explicit Lanes(Pcg64 generator) {
+    Wide factor = 1, offset = 0;
+    for (int lane = 0; lane < 8; lane++) {
+      generator.step();
+      high_[lane] = static_cast<uint64_t>(generator.state >> 64), low_[lane] = static_cast<uint64_t>(generator.state);
+      factor *= multiplier, offset = offset * multiplier + generator.increment;
+    }
+    factor_high_ += static_cast<uint64_t>(factor >> 64), factor_low_ += static_cast<uint64_t>(factor);
+    offset_high_ += static_cast<uint64_t>(offset >> 64), offset_low_ += static_cast<uint64_t>(offset);
+  }
+
+  // The state after the next step.
+  Wide next_state() const { return joined(high_[0], low_[0]); }
+
+  // The 16 words of the next eight steps.
+  __m512i step() {
+    const __m512i words = _mm512_rorv_epi64(__m512i(high_ ^ low_), __m512i(high_ >> 58));
+    const Words lowest = halves(low_, factor_low_), middle = halves(low_ >> 32, factor_low_) + (lowest >> 32);
+    const Words across = halves(low_, factor_low_ >> 32) + (middle & 0xffffffff);
+    const Words carried = halves(low_ >> 32, factor_low_ >> 32) + (middle >> 32) + (across >> 32);
+    const Words low = low_ * factor_low_ + offset_low_;
+    high_ = high_ * factor_low_ + (low_ * factor_high_ + carried + offset_high_ - Words(low < offset_low_));
+    low_ = low;
+    return words;
+  }
+
+ private:
+  typedef uint64_t Words __attribute__((vector_size(64)));
+  // The products of the lower halves.
+  static Words halves(Words a, Words b) { return Words(_mm512_mul_epu32(__m512i(a), __m512i(b))); }
+
+  Words high_ = {}, low_ = {}, factor_high_ = {}, factor_low_ = {}, offset_high_ = {}, offset_low_ = {};
+};
+
+// Entries of a table with one for each layer. Permuting registers is several times as fast as gathering.
+template <int Size = layers>
+__m512i looked_up(const void* table, __m512i words) {
+  const __m512i* parts = static_cast<const __m512i*>(table);
+  if constexpr (Size == 32) {
+    return _mm512_permutex2var_epi32(_mm512_loadu_si512(parts), words, _mm512_loadu_si512(parts + 1));
+  } else {
+    return _mm512_mask_blend_epi32(_mm512_test_epi32_mask(words, _mm512_set1_epi32(Size / 2)),
+                                   looked_up<Size / 2>(parts, words), looked_up<Size / 2>(parts + Size / 32, words));
+  }
+}
+
+// Turns up to 1,024 words into values as if all were inner, and then mends the few that are not.
+// Returns the place after the last value drawn. The generator must have no half waiting.
+float* draw_block(Pcg64& generator, float* values, const float* end) {
+  constexpr int most = 1024;
+  const int count = static_cast<int>(end - values < most ? (end - values) / 16 * 16 : most);
+  alignas(64) uint32_t words[most];
+  alignas(64) float inner[most + 16];
+  union {
+    uint16_t by_vector[most / 16];
+    uint64_t by_four[most / 64];
+  } is_outer = {};
+  Lanes lanes(generator);
+  for (int at = 0; at < count; at += 16) {
+    const __m512i bits = lanes.step(), places = _mm512_srli_epi32(bits, 9);
+    const __m512 sizes = _mm512_cvtepi32_ps(places) * _mm512_castsi512_ps(looked_up(ziggurat.steps, bits));
+    _mm512_store_si512(words + at, bits);
+    _mm512_store_si512(inner + at, _mm512_castps_si512(sizes) | _mm512_slli_epi32(_mm512_srli_epi32(bits, 8), 31));
+    is_outer.by_vector[at / 16] = _mm512_cmpge_epi32_mask(places, looked_up(ziggurat.inner, bits));
+  }
+  generator.state = (lanes.next_state() - generator.increment) * inverse_multiplier;  // one step back
+
+  struct {
+    const uint32_t *word, *end;
+    Pcg64& afterwards;
+    uint32_t next() { return word < end ? *word++ : afterwards.next(); }
+  } source = {words, words + count, generator};
+  const auto take_inner_up_to = [&](int stop) {
+    const int first = static_cast<int>(source.word - words);
+    __builtin_memcpy(values, inner + first, (stop - first) * sizeof(float));
+    values += stop - first, source.word = words + stop;
+  };
+  for (int part = 0; part < most / 64; part++) {
+    for (uint64_t marks = is_outer.by_four[part]; marks != 0; marks &= marks - 1) {
+      const int at = 64 * part + __builtin_ctzll(marks);
+      if (words + at < source.word) continue;  // an earlier value has used it
+      take_inner_up_to(at);
+      values += try_outer(source, source.next(), *values);
+    }
+  }
+  take_inner_up_to(count);
+  return values;
+}
+#endif
 
 // Takes both halves of each step, for as long as they give inner values. Returns the place after the last one drawn.
 float* draw_pairs(Pcg64& generator, float* values, const float* end) {
@@ -161,6 +283,10 @@ __attribute__((flatten, noinline)) void fill_gaussian(Pcg64& stream, float* valu
   for (const float* end = values + count; values < end;) {
     if (generator.has_half || end - values == 1) {
       *values++ = draw(generator, generator.next());
+#ifdef HAS_WIDE_VECTORS
+    } else if (end - values >= 64) {
+      values = draw_block(generator, values, end);
+#endif
     } else {
       values = draw_pairs(generator, values, end);
     }
@@ -168,21 +294,23 @@ __attribute__((flatten, noinline)) void fill_gaussian(Pcg64& stream, float* valu
   stream = generator;
 }
 
+constexpr int cached = 4096;  // the values that get their noise at a time
+
 // Turns standard Gaussian values into scale × clean + std × values, and returns the energy that the noise has added.
 double add_to_noise(const float* __restrict clean, float scale, float std, float* __restrict values, int count) {
-  constexpr int chains = 16;
-  double energies[chains] = {}, energy = 0;
-  const auto add = [&](int at, double& total) {
+  constexpr int chains = 16;  // sums that do not wait for each other
+  float added[cached + chains];
+  for (int at = 0; at < count; at++) {
     const float scaled = clean[at] * scale;
     values[at] = scaled + values[at] * std;
-    const double added = values[at] - scaled;
-    total += added * added;
-  };
-  int first = 0;
-  for (; first + chains <= count; first += chains) {
-    for (int chain = 0; chain < chains; chain++) add(first + chain, energies[chain]);
+    added[at] = values[at] - scaled;
   }
-  for (; first < count; first++) add(first, energy);
+  for (int chain = 0; chain < chains; chain++) added[count + chain] = 0;
+  double energies[chains] = {}, energy = 0;
+  for (const float* part = added; part < added + count; part += chains) {
+#pragma GCC unroll 16
+    for (int chain = 0; chain < chains; chain++) energies[chain] += double{part[chain]} * part[chain];
+  }
   for (double part : energies) energy += part;
   return energy;
 }
@@ -216,7 +344,6 @@ void wfl_integers(const uint32_t* key, int64_t words, const int64_t* devices, in
 // Gives each device a row of `noisy`, and the energy of the noise in it.
 void wfl_add_noise(const uint32_t* key, int64_t words, const int64_t* devices, int64_t rows, const float* clean,
                    int64_t length, const float* scales, const float* stds, float* noisy, double* energies) {
-  constexpr int64_t cached = 2048;
   const Seeds seeds(key, words);
   for (int64_t row = 0; row < rows; row++, noisy += length) {
     Pcg64 generator = seeds.stream_of(devices[row]);

@@ -6,6 +6,7 @@ Where there is a compiler, streams.cpp makes the long draws and those of many de
 import ctypes
 import platform
 import random
+import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -33,8 +34,15 @@ _WORD = 2**64
 
 
 def stream(seed: int, purpose: str, round_number: int = 0, device: int = 0) -> np.random.Generator:
-    key = (zlib.crc32(purpose.encode()), round_number, int(device))
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+    key = np.frombuffer(_key(seed, purpose, round_number) + int(device).to_bytes(4, "little"), "<u4")
+    return np.random.Generator(np.random.PCG64(key))
+
+
+def _key(seed: int, purpose: str, round_number: int) -> bytes:
+    """The 32-bit words that NumPy's SeedSequence would make of a seed and a spawn key, but several times as fast."""
+    seed_words = max(4, -(-int(seed).bit_length() // 32))
+    spawn_key = struct.pack("<II", zlib.crc32(purpose.encode()), round_number)
+    return int(seed).to_bytes(4 * seed_words, "little") + spawn_key
 
 
 def gaussian_like(vector: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
@@ -125,12 +133,9 @@ class CompiledDraws(NumpyDraws):
 
 
 def _keys(streams: Streams) -> tuple[bytes, int, bytes, int]:
-    """The 32-bit words that SeedSequence mixes for all the devices, and then the devices. Each with their count."""
-    seed = int(streams.seed)
-    seed_words = max(4, -(-seed.bit_length() // 32))
-    numbers = ((seed, 4 * seed_words), (zlib.crc32(streams.purpose.encode()), 4), (int(streams.round_number), 4))
-    words = b"".join(number.to_bytes(size, "little") for number, size in numbers)
-    return words, seed_words + 2, _bytes(streams.devices), len(streams.devices)
+    """The key that the devices share and its words, and then the devices and their count."""
+    key = _key(streams.seed, streams.purpose, streams.round_number)
+    return key, len(key) // 4, _bytes(streams.devices), len(streams.devices)
 
 
 def _bytes(numbers: Integers) -> bytes:

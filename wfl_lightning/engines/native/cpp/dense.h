@@ -27,10 +27,7 @@ class Dense : public Stage {
       multiply(*step.scratch, weights(step), in.transposed(), columns, pitch, outputs_, inputs_, step.samples);
       transpose(columns, pitch, ports.out, out_pitch_, outputs_, step.samples);
     }
-    for (Index sample = 0; bias_.present() && sample < step.samples; sample++) {
-      add(bias_.values(step), ports.out + sample * out_pitch_, outputs_);
-    }
-    clear_padding(ports.out, step.samples, outputs_, out_pitch_);
+    finish_rows(step, ports.out);
     return true;
   }
 
@@ -46,15 +43,35 @@ class Dense : public Stage {
     } else if (weight_.learns()) {
       multiply(scratch, in.transposed(), to_out, weight_.gradient(step), outputs_, inputs_, step.samples, outputs_);
     }
-    if (bias_.learns()) {
-      clear(bias_.gradient(step), outputs_);
-      for (int sample = 0; sample < step.samples; sample++) {
-        add(to_out.from(sample, 0).values, bias_.gradient(step), outputs_);
+    if (bias_.learns()) find_bias_gradient(step, ports.to_out);
+  }
+
+ private:
+  using V = Vector<narrow>;
+
+  // Adds the bias and clears the padding.
+  void finish_rows(const Step& step, float* rows) const {
+    for (int first = 0; first < out_pitch_; first += narrow) {
+      V bias = {}, lane = {};
+      UNROLLED_FOR(int at = 0; at < narrow; at++) lane[at] = at;
+      const int used = smaller(narrow, outputs_ - first);
+      for (int at = 0; at < used; at++) bias[at] = bias_.value(step, first + at, -0.0f);
+      const auto is_used = lane < static_cast<float>(used);
+      for (Index at = first; at < Index{step.samples} * out_pitch_; at += out_pitch_) {
+        store(rows + at, is_used ? load<narrow>(rows + at) + bias : V{});
       }
     }
   }
 
- private:
+  void find_bias_gradient(const Step& step, const float* to_out) const {
+    for (int first = 0; first < outputs_; first += narrow) {
+      V total = {};
+      for (Index at = first; at < Index{step.samples} * out_pitch_; at += out_pitch_)
+        total += load<narrow>(to_out + at);
+      for (int at = 0; at < smaller(narrow, outputs_ - first); at++) bias_.gradient(step)[first + at] = total[at];
+    }
+  }
+
   // With a row for each output, however they are stored.
   Matrix weights(const Step& step) const {
     return row_for_each_output_ ? Matrix{weight_.values(step), inputs_, 1} : Matrix{weight_.values(step), 1, outputs_};

@@ -44,7 +44,7 @@ inline void pack(Matrix right, int depth, int columns, float* panels) {
       store(to, load<lanes>(row + first));
       store(to + lanes, load<lanes>(row + first + lanes));
     }
-    for (int column = whole; column < columns; column++) to[column - whole] = row[column];
+    copy_few(row + whole, to, columns - whole);
   }
 }
 
@@ -80,12 +80,13 @@ void fill_strip(const Strip& strip, int rows) {
   const int rest = strip.columns % panel, whole = strip.columns - rest;
   fill_tiles<Rows, 2>(strip, strip.panels, strip.product, strip.product_step, whole / panel);
   if (rest == 0) return;
-  float edge[Rows][panel] = {};
+  float edge[Rows][panel];
+  if (strip.adds) clear(edge[0], Rows * panel);
   float* corner = strip.product + whole;
   for (int row = 0; strip.adds && row < rows; row++) copy(corner + row * strip.product_step, edge[row], rest);
   (rest > lanes ? fill_tiles<Rows, 2> : fill_tiles<Rows, 1>)(strip, strip.panels + Index{whole} * strip.depth, edge[0],
                                                              panel, 1);
-  for (int row = 0; row < rows; row++) copy(edge[row], corner + row * strip.product_step, rest);
+  for (int row = 0; row < rows; row++) copy_few(edge[row], corner + row * strip.product_step, rest);
 }
 
 }  // namespace blocked

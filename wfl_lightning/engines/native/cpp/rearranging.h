@@ -30,10 +30,10 @@ class Gather : public Stage {
 
   void backward(const Step& step, const Ports& ports) override {
     const int* table = table_.begin();
+    clear(ports.to_in, step.samples * in_size_);
     for (Index sample = 0; sample < step.samples; sample++) {
       const float* to_out = ports.to_out + sample * table_.size();
       float* to_in = ports.to_in + sample * in_size_;
-      clear(to_in, in_size_);
       for_each_vector([&](Pattern pattern, Index first, Index end) {
         if (pattern == side_by_side) {
           store(to_in + table[first], load<narrow>(to_in + table[first]) + load<narrow>(to_out + first));

@@ -91,7 +91,12 @@ class Training {
     while (in_order < count && samples[in_order] == samples[0] + in_order) in_order++;
     if (in_order == count) return first + samples[0] * bytes;
     char* batch = reinterpret_cast<char*>(room.reserve(count * bytes / sizeof(float)));
-    for (int at = 0; at < count; at++) std::memcpy(batch + at * bytes, first + samples[at] * bytes, bytes);
+    for (int at = 0; at < count; at++) {
+      // The processor cannot foresee where the next row lies.
+      const char* next = first + samples[smaller(at + 1, count - 1)] * bytes;
+      for (Index line = 0; line < bytes && line < 4096; line += 64) __builtin_prefetch(next + line);
+      std::memcpy(batch + at * bytes, first + samples[at] * bytes, bytes);
+    }
     return batch;
   }
 

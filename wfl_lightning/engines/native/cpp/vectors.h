@@ -108,6 +108,7 @@ NOT_INLINED inline bool moderate(const float* values, Index count) {
     }
   }
   UNROLLED_FOR(int chain = 1; chain < chains; chain++) squares[0] += squares[chain];
+  for (; at + lanes <= count; at += lanes) squares[0] += load<lanes>(values + at) * load<lanes>(values + at);
   float total = sum_of_lanes(squares[0]);
   for (; at < count; at++) total += values[at] * values[at];
   return total < 1e36f;
@@ -115,6 +116,19 @@ NOT_INLINED inline bool moderate(const float* values, Index count) {
 
 inline void clear(float* values, Index count) { std::memset(values, 0, count * sizeof(float)); }
 inline void copy(const float* from, float* to, Index count) { std::memcpy(to, from, count * sizeof(float)); }
+
+// For a few values, where calling the library would take longer than copying them.
+template <int Width = lanes>
+INLINE void copy_few(const float* from, float* to, int count) {
+  if constexpr (Width == 1) {
+    if (count > 0) *to = *from;
+  } else if (count < Width) {
+    copy_few<Width / 2>(from, to, count);
+  } else {  // the last vector overlaps the one before it
+    for (int at = 0; at < count - Width; at += Width) store(to + at, load<Width>(from + at));
+    store(to + count - Width, load<Width>(from + count - Width));
+  }
+}
 
 NOT_INLINED inline void add(const float* from, float* to, Index count) {
   Index at = 0;
