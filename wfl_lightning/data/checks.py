@@ -126,7 +126,7 @@ def _check_overlap(pool: list[Shard], scored: list[Shard], name: str) -> None:
     shared = sum(identity in trained for identity in tested)
     by_chance = len(tested) * sum(count for count in trained.values() if count > 1) / max(trained.total(), 1)
     if shared > by_chance + 4 * math.sqrt(by_chance + 1):
-        warn(f"{shared} of the {len(tested)} samples of {name} are also in the training data, so its scores flatter.")
+        warn(f"{shared} of the {len(tested)} samples of {name} are also in the training data, which flatters scores.")
 
 
 def _identities(shards: list[Shard]) -> list[object]:

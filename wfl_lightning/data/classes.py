@@ -66,7 +66,9 @@ def _are_names(labels: np.ndarray) -> bool:
 
 
 def _are_whole(labels: np.ndarray) -> bool:
-    return labels.ndim == 1 and (labels.dtype.kind in "biu" or bool((labels == np.rint(labels)).all()))
+    if labels.ndim != 1 or labels.dtype.kind in "biu":
+        return labels.ndim == 1
+    return bool(((labels == np.rint(labels)) & (np.abs(labels) < np.float64(2**63))).all())  # huge floats are all whole
 
 
 def _number_by_name(parts: list[RawData]) -> Classes:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_numeric_dtype, is_scalar
 
 from wfl_lightning.data.raw import RawData, Table, some
 from wfl_lightning.data.readers.pixels import open_cell, stack_images
@@ -203,7 +203,8 @@ def _all_as_numbers(parts: list[_Cells], are_labels: bool) -> list[pd.Series] | 
         return _all_as_arrays(parts)
     for table, values in parts:
         kind = infer_dtype(values, skipna=True)
-        if kind not in _READABLE_KINDS and "mixed-" not in kind and values.notna().any():
+        is_plain_mix = "mixed-" in kind and all(map(is_scalar, values))
+        if kind not in _READABLE_KINDS and not is_plain_mix and values.notna().any():
             raise InputError(
                 f"{table}: the column {values.name} holds neither numbers nor text, but {kind} values. {HOW_TO_IGNORE}"
             )

@@ -121,6 +121,7 @@ def test_what_may_be_a_loss_gets_a_warning(make, words):
         (lambda: text("x z label\n1 2 0\n3 1\n"), "row 3 has 2 fields for 3 columns"),
         (lambda: text("age,smoker,risk\n31,Y,low\n45,N,low\n"), "holds the label: age, smoker, risk"),
         (lambda: rows(0, day=["2024-01-31"] * 4).pipe(lambda t: text(t.to_csv())), "row 2, column day.*is a date"),
+        (lambda: rows(0, z=[1, [2], 1, [3]]), "column z holds neither numbers nor text"),
         (lambda: rows(0, day=["3 Feb 2024 10:00"] * 4), "is a date"),
         (lambda: rows(0, 24, z=[f"x={n % 12}" for n in range(24)]), "column z: 'x=0' is not a plain number"),
         (lambda: rows(0, z=["0.5;", "1.5;"] * 2), "column z: '0.5;' is not a plain number"),
@@ -194,6 +195,10 @@ def test_labels_of_minus_one_and_one_are_two_classes_unless_asked_for_as_numbers
         assert (targets(read(source).devices[0]), read(source).classes) == ([1, 0, 0, 1], 2)
         assert targets(read(source, label=["label" if source is table else "y"]).devices[0]) == [[1], [-1], [-1], [1]]
     assert "as the classes 0 and 1" in caplog.text
+
+
+def test_labels_too_large_for_a_class_are_real_targets():
+    assert targets(read(rows(0, 2).assign(label=[2.0**70, 1])).devices[0]) == [[2.0**70], [1]]
 
 
 def test_declared_classes_keep_their_order_and_are_matched_by_name():

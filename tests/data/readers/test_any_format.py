@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from wfl_lightning import FederatedData
+from wfl_lightning import FederatedData, InputError
 
 WORDS = ["none", "NA", "mild", "a, b", 'say "x"', "two\nlines", "é", "y", "#4", "x;y\tz"]
 COLUMNS = {
@@ -129,3 +129,23 @@ def test_arrays_keep_their_numbers_and_their_type(table, is_whole):
             assert_holds(data := FederatedData(path, partition="natural", by=by), inputs, targets)
             with warnings.catch_warnings(action="ignore"):
                 assert data.federate(0).test.dataset[0][0].is_floating_point() != is_whole
+
+
+CLEAN = "x,ward,label\n" + "".join(f"{row}.5,{'ab'[row % 2]},{row % 3}\n" for row in range(6))
+
+
+@given(
+    st.sampled_from(",;\t "), st.lists(st.tuples(st.integers(0, len(CLEAN)), st.sampled_from('"\n\0,; #y')), max_size=3)
+)
+def test_a_damaged_file_loses_no_row_without_a_word(delimiter, damage):
+    text = CLEAN.replace(",", delimiter)
+    for position, junk in damage:
+        text = text[:position] + junk + text[position:]
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True, action="always") as caught:
+        Path(folder, "t.csv").write_text(text)
+        try:
+            made = FederatedData(Path(folder, "t.csv"), devices=1).federate(0)
+            is_accounted_for = len(made.devices[0]) >= 6 or caught or made.account.left_out
+        except InputError as error:
+            is_accounted_for = "t.csv" in str(error)
+    assert is_accounted_for

@@ -79,6 +79,14 @@ def test_deep_images_keep_their_contrast(mode, values, before):
     assert (read()[0][:, 0, 0, 0].tolist(), read(rules=2)[0][:, 0, 0, 0].tolist()) == ([51, 255], before)
 
 
+def test_a_split_beside_the_images_that_is_not_read_is_named():
+    save(grey("root/train/a/1.png", "root/train/b/1.png", "root/test/a/1.png", "root/val/a/1.png"))
+    Path("root/train.csv").write_text("x,label\n1,0\n")
+    with pytest.warns(WflWarning, match="Left out"):
+        made = FederatedData("root", devices=1).federate(0)
+    assert list(made.account.left_out) == ["root/train.csv", "root/val"]
+
+
 @pytest.mark.parametrize("inside", ["", "Train/"])
 def test_class_folders_without_a_test_split_give_up_a_fifth(inside):
     save(grey(*(f"root/{inside}{name}/{number}.png" for name in ("car", "train") for number in range(10))))

@@ -128,7 +128,7 @@ def _images_by_class(folder: Path, request: Request) -> ByClass:
     if left_out:
         why = f"{len(left_out)} file(s) are left out, such as {left_out[0]}: no image that is read, or in no class."
         request.account.leave_out(f"files in {folder}", why)
-    if notes := sorted(set(others) - set(left_out)):
+    if notes := [path for path in sorted(set(others) - set(left_out)) if str(path) not in request.account.left_out]:
         request.account.leave_out(some(notes), "These are no images.", expected=True)
     # Under privacy, a class's number must not depend on whether anybody has an image of another.
     return {name: paths for name, paths in found.items() if paths or request.private}

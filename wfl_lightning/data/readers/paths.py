@@ -71,6 +71,9 @@ def _read_folder(folder: Path, request: Request) -> dict[str, Any]:
     # One folder of pictures beside train.csv is no class.
     classes = count_class_folders(first, request)
     if classes > 1 or (classes and first != folder) or not (files := _find_splits(folder, request)):
+        for path in _data_files(folder, request):
+            if _kind(path) != ".txt" and _SPLIT_FILE.fullmatch(_unpacked_name(path).stem):
+                request.account.leave_out(str(path), "The folders of images beside it are read in its place.")
         return read_image_folders(folder, request)
 
     used = {path for paths in files.values() for path in paths}
