@@ -11,8 +11,9 @@ import wandb
 from lightning.pytorch.loggers import WandbLogger
 from wandb.sdk.wandb_run import Run
 
-from tests.helpers import TINY, fit, read_metrics, start, wireless
-from tests.wandb_file import history
+from tests.cli.processes import command, finish
+from tests.helpers import TINY, fit, read_metrics, wireless
+from tests.wandb_file import history, records
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.loggers import WandbRunLogger
 
@@ -131,15 +132,16 @@ def test_an_agents_run_gets_the_metrics(wfl, monkeypatch, opened_by_the_user):
     assert [row["round"] for row in history(path)] == ([0, 0, 0, 1, 2, 0] if opened_by_the_user else [1, 2])
 
 
-def test_late_scores_join_their_round_also_on_another_of_windows_drives(monkeypatch):
+def test_late_scores_reach_the_summary_also_on_another_of_windows_drives(monkeypatch):
     on_two_drives = SimpleNamespace(relpath=lambda path: ntpath.relpath(r"D:\runs", r"C:\work"))
     monkeypatch.setattr("wfl_lightning.runs.wandb_logger.os", SimpleNamespace(path=on_two_drives, environ=os.environ))
     logger = WandbRunLogger(mode="offline")
     for row in ({"round": 1, "train/loss": 2.0}, {"round": 1, "test/loss": 3.0}):
         logger.log_metrics(row, step=1)
     logger.finalize("success")
-    [[row]] = map(history, run_files())
-    assert (row["train/loss"], row["test/loss"]) == (2, 3)
+    [path] = run_files()
+    summary = {item.key: item.value_json for record in records(path) for item in record.summary.update}
+    assert ([row["train/loss"] for row in history(path)], float(summary["test/loss"])) == ([2], 3)
 
 
 class KillTheClient(RoundCallback):
@@ -151,11 +153,7 @@ class KillTheClient(RoundCallback):
 
 def test_the_clients_own_process_may_die():
     callback = "--trainer.callbacks+=tests.test_wandb.KillTheClient"
-    process = start("-m", "wfl_lightning", "fit", *TINY, "--wandb.mode=offline", "--rounds=30", callback, "--run_dir=a")
-    try:
-        output = process.communicate(timeout=100)[0]
-    finally:
-        process.kill()
-    assert process.returncode == 0, output
+    status, output = finish(command("fit", *TINY, "--wandb.mode=offline", "--rounds=30", callback, "--run_dir=a"))
+    assert status == 0, output
     assert "Traceback" not in output
     assert len(read_metrics("a")) == 30

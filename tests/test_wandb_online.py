@@ -103,8 +103,7 @@ def test_an_agent_runs_a_sweep_and_a_run_that_is_stopped_resumes(server, wfl):
     whole, stopped = server.runs.values()
     assert_holds_the_csv(whole, folders["run1"], rounds=2)
     assert whole.exit_code == 0
-    channel = yaml.safe_load((folders["run1"] / "config.yaml").read_text())["channel"]
-    assert channel["downlink_noise_std"] == channel["uplink_noise_std"] == 0.25
+    assert whole.config["channel.downlink_noise_std"] == whole.config["channel.uplink_noise_std"] == {"value": 0.25}
     assert whole.config["data.devices"]["value"] == 5
     assert read_summary(folders["run2"])["status"] == "interrupted"
     assert stopped.exit_code is not None

@@ -10,7 +10,12 @@ with importing_torch():
 
 SCHEMES = ("proposed", "ideal", "balanced")  # `check_stage` puts all the others on two ranks
 CASES = {scheme: [f"--config=scheme/{scheme}"] for scheme in SCHEMES} | {
-    "batch_norm": ["--model.network=MnistCNN", "--config=send_updates", "--config=channel/imperfect_csi"],
+    "batch_norm": [
+        "--model.network=MnistCNN",
+        "--model.engine=torch",
+        "--config=send_updates",
+        "--config=channel/imperfect_csi",
+    ],
     "fewer_devices_than_ranks": ["--model.cohort=1"],
     "callbacks": ["--trainer.callbacks+=callbacks.privacy.ClipAndNoise", "--power=callbacks.scheme.WeakerLink"],
 }

@@ -6,6 +6,7 @@ import psutil
 import torch
 
 from tests.cli import every_scheme
+from tests.cli.processes import command, finish
 from tests.helpers import TINY, read_metrics, read_summary, read_weights, start, wait_for_round
 
 
@@ -49,22 +50,16 @@ def test_a_dead_rank_ends_the_job_with_an_error(wfl):
     assert wfl("fit", "--run_dir=a", "--resume", "--trainer.devices=1", f"--rounds={rounds}").status == 0
 
 
-def test_two_tasks_with_the_variables_that_srun_sets(wfl, monkeypatch):
+def test_two_tasks_with_the_variables_that_srun_sets(wfl):
     job = {"NTASKS": 2, "STEP_NUM_TASKS": 2, "STEP_NUM_NODES": 2, "LOCALID": 0, "CPUS_PER_TASK": 1}
     job["JOB_NAME"] = "interactive"  # as in salloc, where Lightning by itself ignores the tasks
-    processes = []
-    with monkeypatch.context() as patch:
-        patch.setenv("MASTER_PORT", str(free_port()))
-        for rank in (0, 1):
-            for name, value in (job | {"NTASKS_PER_NODE": 1, "PROCID": rank, "NODEID": rank}).items():
-                patch.setenv(f"SLURM_{name}", str(value))
-            processes.append(start("-m", "wfl_lightning", "fit", *TINY, "--run_dir=tasks", "--resume"))
-    try:
-        outputs = [process.communicate(timeout=200)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0, 0], outputs
+    port, processes = str(free_port()), []
+    for rank in (0, 1):
+        task = job | {"NTASKS_PER_NODE": 1, "PROCID": rank, "NODEID": rank}
+        variables = {f"SLURM_{name}": str(value) for name, value in task.items()}
+        processes.append(command("fit", *TINY, "--run_dir=tasks", "--resume", MASTER_PORT=port, **variables))
+    statuses, outputs = zip(*map(finish, processes), strict=True)
+    assert statuses == (0, 0), outputs
     assert read_summary("tasks")["ranks"] == 2
     assert wfl("fit", *TINY, "--run_dir=single").status == 0
     torch.testing.assert_close(read_weights("tasks"), read_weights("single"))

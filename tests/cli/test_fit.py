@@ -116,6 +116,7 @@ def test_own_classes_load_by_path_from_the_current_folder(wfl):
         "--workers=1",
         "--wandb.mode=disabled",
         "--power=channelinversion",
+        "--model.engine=torch",
     ]
     assert wfl(*words, "--run_dir=a").status == 0
     metrics = read_metrics("a")

@@ -1,7 +1,10 @@
+import contextlib
 import errno
 import os
 import shutil
 import signal
+import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -9,31 +12,41 @@ import pytest
 import torch
 from filelock import FileLock
 
+from tests.cli.processes import command, finish
 from tests.helpers import (
     TINY,
     assert_identical,
     read_metrics,
     read_summary,
     read_weights,
-    start,
     wait_for_round,
 )
 
 STATEFUL = [*TINY, "--config=channel/correlated", "--model.server_optimizer=Adam", "--gap.estimate_every=3"]
 
 
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the run must lead a group of processes")
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
 def test_a_stopped_run_continues_to_identical_weights(wfl, number, status):
     words = ["fit", *STATEFUL, "--workers=2", "--model.evaluate_every=1"]
     if number == signal.SIGINT:  # SCS can drop one; the solvers' tests interrupt it where it cannot
         words.append("--config=scheme/closed_form")
-    process = start("-m", "wfl_lightning", *words, "--rounds=100000", "--run_dir=cut", start_new_session=True)
+    process = command(*words, "--rounds=100000", "--run_dir=cut")
     wait_for_round("cut", 6, process)
     workers = psutil.Process(process.pid).children()
     # A terminal or a scheduler signals the whole group; `kill -9` hits the main process alone.
     (os.kill if number == signal.SIGKILL else os.killpg)(process.pid, number)
-    output = process.communicate(timeout=60)[0]  # the workers hold the pipe too, so it waits for them
-    assert process.returncode == status, output
+    found, output = finish(process, 60)
+    assert found == status, output
+    deadline = time.monotonic() + 60
+    while any(map(is_alive, workers)):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
     assert "Traceback" not in output
     assert len(workers) == 2
     assert read_summary("cut")["status"] != "finished"

@@ -253,6 +253,7 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
         "--data.samples_per_device=1",
         "--model.local.batch_size=2",
         "--wandb.mode=disabled",
+        "--model.engine=torch",
     ]
     small += ["--data.root=cifar"] if "cifar10" in words else [f"--data.root={SAMPLE}"]
     assert wfl(*words, *small).status == 0

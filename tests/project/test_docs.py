@@ -28,7 +28,9 @@ def blocks(page, language):
 def commands_in(page):
     """Each line of a shell example that calls `wfl`, with its words from the command on."""
     lines = "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines()
-    found = [re.search(r"(?:wfl|wfl_lightning) ((?:fit|sweep|report|reproduce)\b.*)", line) for line in lines]
+    found = [
+        re.search(r"(?:wfl|wfl_lightning) ((?:fit|sweep|report|reproduce|radio|data)\b.*)", line) for line in lines
+    ]
     return [(match.string, shlex.split(match[1], comments=True)) for match in found if match]
 
 
@@ -73,7 +75,8 @@ def test_commands(wfl, monkeypatch, page):
         if command == "fit" and not re.search("torchrun|srun|trainer.devices", line):
             assert_trains(wfl, words)
         else:
-            result = wfl(command, *words, *(["--print_config"] if command == "fit" else []))
+            only_checked = ["--print_config"] if command in ("fit", "radio", "data") else []
+            result = wfl(command, *words, *only_checked, *(["--draws=1"] if "yang" in words else []))
             assert result.status == 0, (line, result.err)
 
 

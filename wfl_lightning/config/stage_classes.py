@@ -26,9 +26,6 @@ def default_class(stage: str) -> type[RoundCallback] | None:
     return getattr(callbacks, STAGES[stage].default or "", None)
 
 
-SLOTS = {stage: STAGES[stage]._replace(default=default_class(stage)) for stage in GROUPS}  # type: ignore[arg-type]
-
-
 def choose_classes(settings: Setting) -> Classes:
     """Return the class of each of the GROUPS that is on."""
     if settings.below["power"].value is None:

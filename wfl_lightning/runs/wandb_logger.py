@@ -63,6 +63,7 @@ class WandbRunLogger(RoundLogger):
         self._id_file: Path | None = None
         self._earlier_rows: list[Row] = []
         self._first_step = 0
+        self._last_round: float = 0
         self._borrowed = False
         self._files = ""
 
@@ -80,13 +81,17 @@ class WandbRunLogger(RoundLogger):
             if self._run is None:
                 self._run = self._start()
                 rows, self._earlier_rows = [*self._earlier_rows, row], []
+            elif row["round"] == self._last_round and not self._borrowed:
+                # The scores of a run that was stopped between two evaluations. W&B takes no second row at a step.
+                self._run.summary.update(row)
+                return
+            self._last_round = row["round"]
             for entry in rows:
                 if self._borrowed or (self._first_step and self._id_file is None):
                     self._run.log(entry)  # others have used up steps, and W&B drops a row at a past one
                 # An online run that resumes may hold rounds already; playing them again gave the same values.
                 elif entry["round"] >= self._first_step:
-                    # A row without scores stays open until the next, since a run that stops there is scored after all.
-                    self._run.log(entry, step=int(entry["round"]), commit="test/loss" in entry)
+                    self._run.log(entry, step=int(entry["round"]), commit=True)
         except Exception as error:
             self._off = True
             logger.warning("W&B failed (%s). The run goes on without it.", first_line(error))
