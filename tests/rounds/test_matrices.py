@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 import torch
 
-from wfl_lightning.rounds.matrices import CompiledSums, TorchSums, quickest_sums, squared_norms, weighted_rows
+from wfl_lightning.rounds.matrices import (
+    CompiledSums,
+    TorchSums,
+    mean_square,
+    quickest_sums,
+    squared_norms,
+    weighted_rows,
+)
 from wfl_lightning.rounds.noise import add_noise, add_noise_for_devices
-from wfl_lightning.state.vectors import CACHED_VALUES
+from wfl_lightning.state.vectors import CACHED_VALUES, squared_norm
 from wfl_lightning.support.streams import Streams
 
 WEIGHTS = np.array([0.3, 0, -0.1, 0.8])
@@ -21,6 +28,7 @@ def test_the_compiled_sums_have_the_bits_of_torchs():
     assert isinstance(quickest_sums(), CompiledSums)
     for length in (*range(40), 255, 256, 610, 4096, 7850, 70_001, 5 * CACHED_VALUES + 77):
         matrix, other = matrices(length)
+        assert not length or mean_square(other[0]) == squared_norm(other[0]) / length
         for minus in (None, other):
             assert np.array_equal(squared_norms(matrix, minus), TorchSums().squared_norms(matrix, minus))
             for weights in (WEIGHTS, np.stack([WEIGHTS + 1 / 3, WEIGHTS])):
@@ -47,3 +55,12 @@ def test_noise_for_all_devices_is_that_for_each(dtype):
     expected = [add_noise(clean * scales[row], stds[row], rng, alone[row]) for row, rng in enumerate(streams)]
     assert torch.equal(together, alone)
     np.testing.assert_allclose(variances, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+def test_noise_is_added_with_torchs_rounding(dtype):
+    clean, out = matrices(CACHED_VALUES + 5, dtype)[0, :2]
+    noise = torch.from_numpy(np.random.default_rng(0).standard_normal(len(clean), np.float32)).to(dtype)
+    variance = add_noise(clean, np.float64(0.3), np.random.default_rng(0), out)
+    assert torch.equal(out, clean + noise * 0.3)
+    assert variance == pytest.approx(float((out - clean).double().square().mean()))

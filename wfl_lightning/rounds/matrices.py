@@ -27,6 +27,11 @@ def squared_norms(matrix: Tensor, minus: Tensor | None = None) -> Floats:
     return _sums_for(matrix, minus).squared_norms(matrix, minus)
 
 
+def mean_square(vector: Tensor) -> float:
+    """Return the same for one vector, over its length."""
+    return float(_sums_for(vector, None).squared_norms(vector, None)[0]) / vector.shape[0]
+
+
 def weighted_rows(weights: Floats, matrix: Tensor, minus: Tensor | None = None) -> Tensor:
     """Return Σ weights[k] × row k of the same. A row with no weight is left out, since it may hold NaN.
 
@@ -43,6 +48,7 @@ def is_plain(values: Tensor) -> bool:
 
 class TorchSums:
     def squared_norms(self, matrix: Tensor, minus: Tensor | None) -> Floats:
+        matrix = torch.atleast_2d(matrix)
         return np.array([squared_norm(_row(matrix, minus, row)) for row in range(len(matrix))])
 
     def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
@@ -65,7 +71,7 @@ class CompiledSums(TorchSums):
         self._library = load_beside(__file__, _SIGNATURES)
 
     def squared_norms(self, matrix: Tensor, minus: Tensor | None) -> Floats:
-        norms = np.empty(matrix.shape[0])
+        norms = np.empty(math.prod(matrix.shape[:-1]))
         self._library.wfl_squared_norms(*_described(matrix, minus), CACHED_VALUES, norms.ctypes.data)
         return norms
 
@@ -78,7 +84,7 @@ class CompiledSums(TorchSums):
 
 
 def _described(matrix: Tensor, minus: Tensor | None) -> tuple[int, int | None, int, int]:
-    rows, length = matrix.shape
+    rows, length = math.prod(matrix.shape[:-1]), matrix.shape[-1]
     return matrix.data_ptr(), None if minus is None else minus.data_ptr(), rows, length
 
 

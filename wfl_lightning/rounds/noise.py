@@ -1,12 +1,14 @@
 """Adding receivers' noise to long vectors in one pass over memory."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from wfl_lightning.rounds.matrices import is_plain
 from wfl_lightning.state.vectors import CACHED_VALUES, squared_norm
-from wfl_lightning.support.streams import Streams, gaussian_like
+from wfl_lightning.support.streams import Streams, gaussian_like, standard_normal
 from wfl_lightning.wireless.arrays import Floats
 
 
@@ -23,17 +25,22 @@ def add_noise(clean: Tensor, std: float, rng: np.random.Generator, out: Tensor) 
 
     The noise is drawn on the CPU, so that every accelerator meets the same values.
     """
-    energy = 0.0
-    for start in range(0, len(clean), CACHED_VALUES):
-        part, noisy = clean[start : start + CACHED_VALUES], out[start : start + CACHED_VALUES]
-        noise = gaussian_like(part, rng)
-        torch.add(part, noise.mul_(std), out=noisy)
-        added = torch.sub(noisy, part, out=noise)  # less than was drawn, where rounding has swallowed it
-        energy += _energy(added)
-    return energy / len(clean)
+    energy, length = 0.0, clean.shape[0]
+    # On a CPU, NumPy gives the same bits, and a small model's round would notice each call of torch.
+    in_numpy = clean.is_cpu and clean.dtype == out.dtype and clean.dtype in (torch.float32, torch.float64)
+    source, target = (clean.numpy(force=True), out.numpy()) if in_numpy and type(clean) is Tensor else (clean, out)
+    with np.errstate(all="ignore"):
+        for start in range(0, length, CACHED_VALUES):
+            part = slice(start, start + CACHED_VALUES)
+            energy += _add_to_part(source[part], float(std), rng, target[part])
+    return energy / length
 
 
-def _energy(values: Tensor) -> float:
-    """Return Σx² for a metric: in the values' own precision, unless the sum leaves the range of float32."""
-    quick = float(values @ values) if values.dtype in (torch.float32, torch.float64) else 0.0
-    return quick if 1e-25 < quick < 1e35 else squared_norm(values)
+def _add_to_part(clean: Any, std: float, rng: np.random.Generator, out: Any) -> float:
+    """Takes tensors or arrays. Returns the energy added, which is less than was drawn where rounding swallows some."""
+    if isinstance(clean, Tensor):
+        torch.add(clean, gaussian_like(clean, rng).mul_(std), out=out)
+        return squared_norm(out - clean)
+    np.add(clean, standard_normal(rng, len(clean)).astype(clean.dtype, copy=False) * std, out=out)
+    added = (out - clean).astype(np.float64, copy=False)
+    return float(np.square(added, out=added).sum())

@@ -29,7 +29,7 @@ from wfl_lightning.support.streams import Integers, Streams, stream
 
 # Work is counted in the products of forward passes. A device with more gains nothing here, and goes to the workers.
 _MOST_WORK_OF_A_DEVICE = 2 * 10**8
-_WORK_OF_A_CALL = 2 * 10**7  # about a millisecond, so that threads share it evenly
+_WORK_OF_A_CALL = 2 * 10**7  # about a millisecond, so that threads share the calls evenly
 _WORK_OF_AN_INPUT = 16
 
 
@@ -82,6 +82,7 @@ class AtOnce:
         self._starts = _ends(self._lengths)[:-1]
         self._rows = np.concatenate([shard.indices for shard in shards]).astype(np.int64)
         self._dataset_ids = np.array([id(shard.dataset) for shard in shards])
+        self._has_one_dataset = len(set(self._dataset_ids.tolist())) == 1
         self._idle_rng = stream(0, "unused")  # data in memory draw nothing
 
     def train(
@@ -148,6 +149,9 @@ class AtOnce:
 
     def _calls(self, devices: Integers, batches: _Batches) -> Iterator[tuple[slice, _Batches]]:
         """Cut the devices into runs that share a data set, and have about the work of a call."""
+        if self._has_one_dataset and len(batches.samples) * self._work_of_a_sample <= _WORK_OF_A_CALL:
+            yield slice(0, len(devices)), batches
+            return
         step_ends = _ends(batches.steps)
         sample_ends = _ends(batches.sizes)[step_ends]
         turns, datasets = sample_ends[:-1] * self._work_of_a_sample // _WORK_OF_A_CALL, self._dataset_ids[devices]
