@@ -31,8 +31,7 @@ class ModelBroadcast(RoundCallback):
         if record.has_models:
             self._finish(record, *self._over_the_air(record, self.payload(record), power))
             return
-        payload = self.payload(record)
-        variance = record.downlink.broadcast_variance(squared_norm(payload) / len(payload), power)
+        variance = record.downlink.broadcast_variance(1.0, power)  # a draw's model has unit power
         record.write(Broadcast(None, variance))
         record.metrics["noise/downlink_predicted"] = _mean(variance[np.isfinite(variance)])
 

@@ -262,6 +262,8 @@ class WirelessChannel(RoundCallback):
 
     def _mean_received_powers(self, record: Round, link: int) -> Floats:
         """P_k Ω_k for the whole federation, so that the noise does not depend on the cohort. Shape (K,)."""
+        if self._source.is_gaussian:  # Ω is the path gain alone
+            return self._powers(record, link) * self._path_gains(record)
         if self._noise[link].snr_db is None:
             gains = self._source.gains_without_survey(record)
         else:
@@ -321,8 +323,11 @@ class WirelessChannel(RoundCallback):
     def _log_snr(self, record: Round) -> None:
         links = record.links
         if "noise/downlink_predicted" in record.metrics:  # or a subclass has its own broadcast, at an unknown power
-            for name, link in (("downlink", links.downlink), ("downlink_received", record.downlink)):
-                log_snr(record, name, self.downlink_power * link.true_gains, link.noise_variance)
+            powers = self.downlink_power * links.downlink.true_gains
+            log_snr(record, "downlink", powers, links.downlink.noise_variance)
+            if (through_beam := record.downlink) is not links.downlink:
+                powers = self.downlink_power * through_beam.true_gains
+            log_snr(record, "downlink_received", powers, through_beam.noise_variance)
         if (power := power_control_in(record.stages)) is not None:
             uplink = links.uplink if links.subcarriers is None else links.subcarriers.link
             budgets = power.budgets_per_use(len(record.sizes))[record.devices]

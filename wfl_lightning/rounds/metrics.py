@@ -5,10 +5,11 @@ from functools import cache
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from wfl_lightning.rounds.record import NoModelsError, Round
-from wfl_lightning.state.vectors import squared_norm, widened
-from wfl_lightning.wireless.arrays import Floats, Mask
+from wfl_lightning.state.vectors import widened
+from wfl_lightning.wireless.arrays import Floats, Mask, any_of
 
 _MAX_DEVICES_LOGGED = 256
 
@@ -54,18 +55,18 @@ _Error = tuple[float, float, tuple[float, float] | None]
 def _measured_error(record: Round, shares: Floats) -> _Error:
     model, linear = record.global_model, record.linear
     wanted, aggregate = record.sum_before_encoding(shares), record.aggregate.detach().to(model)
-    power = squared_norm(wanted) / len(model)
+    power = _mean_square(wanted)
     if record.sends_updates:
         wanted += model
-    error = squared_norm(aggregate - wanted) / len(model)
+    error = _mean_square(aggregate - wanted)
     if linear is None or not torch.equal(linear.noisy, aggregate):  # a subclass or a callback has changed it since
         return error, power, None
     noiseless = widened(linear.noiseless)
-    return (
-        error,
-        power,
-        (squared_norm(noiseless - wanted) / len(model), squared_norm(aggregate - noiseless) / len(model)),
-    )
+    return error, power, (_mean_square(noiseless - wanted), _mean_square(aggregate - noiseless))
+
+
+def _mean_square(vector: Tensor) -> float:
+    return float(vector.dot(vector)) / vector.numel()
 
 
 def _expected_error(record: Round, shares: Floats) -> _Error:
@@ -74,5 +75,5 @@ def _expected_error(record: Round, shares: Floats) -> _Error:
         assert record.stages is not None
         raise NoModelsError("its aggregate is no known sum").naming(type(record.stages.owners["aggregation"]).__name__)
     missed = record.reception.gains - shares
-    misalignment, noise = float(missed @ missed), record.receiver_noise() if record.weights.any() else 0.0
+    misalignment, noise = float(missed @ missed), record.receiver_noise() if any_of(record.weights) else 0.0
     return misalignment + noise, float(shares @ shares), (misalignment, noise)

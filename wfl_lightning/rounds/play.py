@@ -7,6 +7,7 @@ import numpy as np
 from lightning import Callback
 from torch import Tensor
 
+from wfl_lightning.rounds.callback import overrides
 from wfl_lightning.rounds.device_state import begin_round
 from wfl_lightning.rounds.metrics import log_error, log_weights
 from wfl_lightning.rounds.outputs import LocalModels
@@ -15,6 +16,7 @@ from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError, check_count, check_number
 from wfl_lightning.support.streams import seeded_globals
+from wfl_lightning.wireless.arrays import any_of
 
 # Ranks must agree on every draw, except where each works on devices of its own.
 _PHASES_ON_OWN_DEVICES = ("on_broadcast", "on_after_local_training", "on_signals")
@@ -44,7 +46,7 @@ def play_exchange(record: Round, callbacks: Iterable[Callback], train: Train | N
     """The phases from the channel to the aggregate. A draw has nothing to `train`."""
     with _in_play(record, callbacks) as stages:
         record.sends_updates |= record.asks_for(Need.UPDATES)
-        begin_round(stages, record)
+        begin_round(stages.with_device_state, record)
         planned_steps = record.local_steps
         _play("on_round_start", record, stages)
         _play("on_transmit_beam", record, stages)
@@ -91,9 +93,9 @@ def _in_play(record: Round, callbacks: Iterable[Callback]) -> Iterator[Stages]:
 
 
 def _play(hook: str, record: Round, stages: Stages) -> None:
-    turns = stages.turns(hook)
-    if hook == "on_signals" and not any(turn.callback.stage == "aggregation" for turn in turns):
+    if hook == "on_signals" and not overrides(stages.owners["aggregation"], hook):
         record.measure_signals()  # an uplink that encodes nothing sends plain models or updates
+    turns = stages.turns(hook)
     # Draws are never resumed, so they seed the global generators only once.
     if record.has_models and any(turn.may_run_users_code for turn in turns):
         rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
@@ -121,7 +123,7 @@ def _settle_steps(record: Round, planned_steps: int) -> None:
     if record.local_steps != planned_steps:
         record.device_steps = np.full(len(record.sizes), check_count("record.local_steps", record.local_steps))
     steps = np.asarray(record.device_steps)
-    if steps.shape != (len(record.sizes),) or steps.dtype.kind not in "iu" or (steps < 0).any():
+    if steps.shape != (len(record.sizes),) or steps.dtype.kind not in "iu" or any_of(steps < 0):
         raise InputError(
             f"record.device_steps must hold a whole number, at least 0, for each of the {len(record.sizes)} devices of "
             "the federation."

@@ -231,8 +231,8 @@ class Round(_Parts):
         self.shares: Floats = sizes / sizes.sum()
         self.held = self.ranks.share(len(self.devices))
         self.held_devices = self.devices[self.held]
-        given_steps = np.full(len(self.sizes), self.local_steps) if self.device_steps is None else self.device_steps
-        self.device_steps = np.array(given_steps)
+        steps = self.device_steps
+        self.device_steps = np.full(len(self.sizes), self.local_steps) if steps is None else np.array(steps)
         self.active = np.ones(len(self.devices), dtype=bool)
         self.sends_updates = False
         self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}

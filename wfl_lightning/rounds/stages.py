@@ -7,13 +7,14 @@ import numpy as np
 from lightning import Callback
 
 from wfl_lightning.rounds.callback import HOOKS, RoundCallback, may_draw_globally, overrides
+from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
 from wfl_lightning.rounds.guard import Guard
 from wfl_lightning.rounds.record import NoModelsError, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.support.errors import InputError, check_choice
-from wfl_lightning.wireless.arrays import Mask
+from wfl_lightning.wireless.arrays import Mask, any_of
 
 _RADIO = {
     "channel": "a channel (WirelessChannel)",
@@ -48,7 +49,7 @@ class Turn:
         finally:
             record.guard = None
         self._guard.check_edits(noted)
-        if np.count_nonzero(record.active != was_active):
+        if any_of(record.active != was_active):
             self._check_active(record, was_active)
         return result
 
@@ -70,6 +71,10 @@ class Stages:
         self.owners = _owners(given)
         self._ordered = [self.owners[stage] for stage in STAGES if stage in self.owners]
         self._ordered += [callback for callback in given if callback.stage is None]
+        # A user's callback may add device state at any time. Ours have theirs from the start.
+        self.with_device_state = [
+            callback for callback in self if may_draw_globally(callback) or device_states([callback])
+        ]
         self.asked = {need for callback in self for need in callback.asks}
         for callback in self:
             for need in callback.asks:

@@ -19,6 +19,7 @@ from wfl_lightning.rounds.record import NoModelsError, Plan, Round, draw_cohort
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError, check_count, warn
+from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import seeded_globals, stream
 from wfl_lightning.wireless.bound import Theory
 
@@ -76,13 +77,13 @@ def play_draws(
     plan = Plan(draws, len(sizes), len(sizes) if cohort is None else check_count("cohort", cohort))
     stages = _stages_for_draws(list(callbacks))
     check_size(plan, stages)
-    # The paper's rate and steps, which enter only θ.
-    model, local, theory = torch.ones(1, dtype=torch.float64), LocalSGD(), Theory()
-    rate = local.rate_in(1, theory.smoothness)
+    model, local, theory, ranks = torch.ones(1, dtype=torch.float64), LocalSGD(), Theory(), Ranks()
+    rate = local.rate_in(1, theory.smoothness)  # the paper's, which enters only θ
+    steps = np.full(len(sizes), local.steps)
     with seeded_globals(stream(seed, "draws")):
         for number in range(1, draws + 1):
             chosen = draw_cohort(seed, number, len(sizes), cohort)
-            record = _Draw(number, model, sizes, rate, local.steps, seed, theory, chosen)
+            record = _Draw(number, model, sizes, rate, local.steps, seed, theory, chosen, ranks, device_steps=steps)
             play_exchange(record, stages, train=None)
             finish_round(record, stages)
             yield {"round": number, **record.metrics}

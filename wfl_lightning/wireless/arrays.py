@@ -8,9 +8,20 @@ Complexes = NDArray[np.complex128]
 Mask = NDArray[np.bool_]
 
 
+def all_of(mask: Mask) -> bool:
+    """`mask.all()`, in a quarter of the time for a round's short arrays."""
+    return np.count_nonzero(mask) == mask.size
+
+
+def any_of(values: Floats | Mask) -> bool:
+    """The same for `values.any()`."""
+    return np.count_nonzero(values) > 0
+
+
+@np.errstate(over="ignore")
 def divide_or_inf(numerator: ArrayLike, denominator: Floats) -> Floats:
     """Divide, taking x/0 as infinite even for x = 0: a link with no gain carries nothing, noise or not."""
-    with np.errstate(over="ignore"):
-        if denominator.min(initial=np.inf) > 0:  # the usual case, and much quicker
-            return np.divide(numerator, denominator)
-        return np.divide(numerator, denominator, out=np.full(denominator.shape, np.inf), where=denominator > 0)
+    has_gain = denominator > 0
+    if all_of(has_gain):  # the usual case, and much quicker
+        return np.divide(numerator, denominator)
+    return np.divide(numerator, denominator, out=np.full(denominator.shape, np.inf), where=has_gain)

@@ -17,7 +17,7 @@ from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.rules import Correction
-from wfl_lightning.wireless.arrays import Floats, divide_or_inf
+from wfl_lightning.wireless.arrays import Floats, all_of, any_of, divide_or_inf
 from wfl_lightning.wireless.power.problem import Constraint, PowerProblem
 
 _BUDGET_TOLERANCE = 1e-9
@@ -143,9 +143,10 @@ class PowerControl(RoundCallback, ABC):
 
     def problem_for(self, record: Round, uplink_gains: Floats) -> PowerProblem:
         """The round's problem if the uplink had these gains, which is what a receive beam is chosen by."""
+        bound = record.bound
         return PowerProblem(
-            theta=record.bound.theta(record.downlink_variance),
-            noise=record.bound.uplink_noise(record.uplink.noise_variance),
+            theta=bound.theta(record.downlink_variance),
+            noise=bound.uplink_noise(record.uplink.noise_variance),
             cost=divide_or_inf(_signal_energy(record), uplink_gains * record.active),
             budget=self.budgets_in(record),
             constraint=self.constraint,
@@ -160,8 +161,8 @@ class PowerControl(RoundCallback, ABC):
     def on_power_control(self, record: Round) -> None:
         uplink_gains = record.uplink.gains
         record.problem = problem = self.problem_for(record, uplink_gains)  # for `candidates.record`
-        amplitudes, scale = np.zeros(len(record.devices)), 1.0
-        if (usable := problem.usable).any():
+        amplitudes, scale, use = np.zeros(len(record.devices)), 1.0, 0.0
+        if any_of(usable := problem.usable):
             shares = record.shares[usable]
             candidates = Candidates(
                 problem.restricted_to(usable),
@@ -170,42 +171,48 @@ class PowerControl(RoundCallback, ABC):
                 uplink_gains[usable],
                 record.downlink.gains[usable],
                 record.downlink_variance[usable],
-                _signal_energy(record)[usable] / len(record.global_model),
+                _signal_energy(record)[usable] / record.global_model.numel(),
                 record,
             )
-            amplitudes[usable] = self._checked(self.allocate(candidates), problem.restricted_to(usable), record)
-            if amplitudes.any():
+            amplitudes[usable] = self._checked(self.allocate(candidates), len(shares), record)
+            if (use := problem.budget_use(amplitudes)) > 1 + _BUDGET_TOLERANCE:
+                raise InputError(
+                    f"In round {record.number}, {type(self).__name__} spent {use:.10g} times the power budget. "
+                    "`problem.scale_to_budget` fits it."
+                )
+            if any_of(amplitudes):
                 scale = self.receive_scale(candidates, amplitudes[usable])
-        if not amplitudes.any():
+        if not any_of(amplitudes):
             warn(
                 f"{type(self).__name__} selected no device in a round, so the model stayed as it was. "
                 f"{self._why_nobody(bool(usable.any()))} The metric devices/selected shows how often."
             )
         elif _copies_are_misscaled(record):  # one factor for all fits the real signals, and leaves the weights alone
-            planned_use = problem.budget_use(amplitudes)
             problem = PowerProblem(
                 problem.theta, problem.noise, _true_costs(record), self.budgets_in(record), self.constraint
             )
-            factor = math.sqrt(planned_use / problem.budget_use(amplitudes))
+            factor = math.sqrt(use / problem.budget_use(amplitudes))
             amplitudes, scale = factor * amplitudes, factor * scale
+            use = problem.budget_use(amplitudes)
         amplitudes.flags.writeable = False  # a later change would escape the budget check
         record.write(Power(amplitudes / scale, amplitudes, scale, problem))
         if record.limits is not None:  # the logs are of the real signals and budgets
             cost = _true_costs(record)
             problem = PowerProblem(problem.theta, problem.noise, cost, self._given_budgets(record), self.constraint)
+            use = problem.budget_use(amplitudes)
         record.metrics["power/spent"] = problem.spent(amplitudes).sum()
-        record.metrics["power/budget_use"] = problem.budget_use(amplitudes)
+        record.metrics["power/budget_use"] = use
 
     def _why_nobody(self, had_candidates: bool) -> str:
         if had_candidates:
             return "Its rule kept every device silent."
         return "Every device was silenced, had no budget, or had no gain that it could use."
 
-    def _checked(self, allocation: ArrayLike, problem: PowerProblem, record: Round) -> Floats:
+    def _checked(self, allocation: ArrayLike, count: int, record: Round) -> Floats:
         amplitudes = np.asarray(allocation, dtype=np.float64)
-        who = f"In round {record.number}, {type(self).__name__}"
-        if amplitudes.shape != problem.cost.shape or not (np.isfinite(amplitudes) & (amplitudes >= 0)).all():
-            raise InputError(f"{who} must return {len(problem.cost)} finite amplitudes that are not negative.")
-        if (use := problem.budget_use(amplitudes)) > 1 + _BUDGET_TOLERANCE:
-            raise InputError(f"{who} spent {use:.10g} times the power budget. `problem.scale_to_budget` fits it.")
+        if amplitudes.shape != (count,) or not all_of(np.isfinite(amplitudes) & (amplitudes >= 0)):
+            raise InputError(
+                f"In round {record.number}, {type(self).__name__} must return {count} finite amplitudes that are not "
+                "negative."
+            )
         return amplitudes

@@ -9,7 +9,7 @@ from wfl_lightning.rounds.noise import add_noise
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import empty_like
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, any_of
 
 
 class AirCompAggregation(Aggregation):
@@ -31,7 +31,8 @@ class AirCompAggregation(Aggregation):
     data_blind = True
 
     def on_aggregate(self, record: Round) -> None:
-        self._log_noise(record, math.nan, math.nan)  # for a round in which nobody is heard
+        if record.has_models:
+            self._log_noise(record, math.nan, math.nan)  # for a round in which nobody is heard
         super().on_aggregate(record)
 
     def _gains(self, record: Round) -> Floats:
@@ -44,9 +45,7 @@ class AirCompAggregation(Aggregation):
     def _gains_in_a_draw(self, record: Round) -> Floats | None:
         if any("encode" in own or "receive" in own for own in self._users_namespaces()):
             return None
-        if record.weights.any():
-            record.metrics["noise/uplink_predicted"] = self._noise_std(record) ** 2
-        record.metrics.pop("noise/uplink_measured", None)
+        record.metrics["noise/uplink_predicted"] = self._noise_std(record) ** 2 if any_of(record.weights) else math.nan
         return self._gains(record)
 
     def _noiseless(self, record: Round) -> Tensor:

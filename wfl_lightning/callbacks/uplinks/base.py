@@ -14,7 +14,7 @@ from wfl_lightning.rounds.outputs import Airtime, Reception
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError, warn
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, any_of
 
 _SENDING, _RECEIVING = ("encode", "on_signals"), ("receive", "on_aggregate")
 
@@ -83,7 +83,7 @@ class Aggregation(RoundCallback, ABC):
         # From the signals themselves, since power control may have planned with a bound on their energy.
         on = amplitudes > 0
         energy = amplitudes[on] ** 2 @ (record.signal_energy[on] / record.uplink.gains[on])
-        return Airtime(record.symbols if on.any() else 0, float(energy))
+        return Airtime(record.symbols if any_of(on) else 0, float(energy))
 
     def received_powers(self, record: Round) -> Floats | None:
         """Return the power in a channel use that reaches the server from each device that transmits, or None."""

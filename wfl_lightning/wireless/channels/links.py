@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wfl_lightning.wireless.arrays import Complexes, Floats, divide_or_inf
+from wfl_lightning.wireless.arrays import Complexes, Floats, any_of, divide_or_inf
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,10 @@ class Link:
     @property
     def alignment(self) -> Complexes:
         """h_k/ĥ_k, what is left of the channel after inversion. Exactly 1 with perfect CSI."""
-        wrong = (self.estimates != self.coefficients) & (self.estimates != 0)
-        return np.divide(self.coefficients, self.estimates, out=np.ones_like(self.estimates), where=wrong)
+        wrong, ones = self.estimates != self.coefficients, np.ones(self.estimates.shape, self.estimates.dtype)
+        if not any_of(wrong):
+            return ones
+        return np.divide(self.coefficients, self.estimates, out=ones, where=wrong & (self.estimates != 0))
 
     def misalignment(self, weights: Floats) -> float:
         """Σ ρ_k |h_k/ĥ_k − 1|²."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wfl_lightning.wireless.arrays import Floats, divide_or_inf
+from wfl_lightning.wireless.arrays import Floats, all_of, any_of, divide_or_inf
 from wfl_lightning.wireless.power.problem import PowerProblem
 
 
@@ -16,11 +16,10 @@ def solve_closed_form(problem: PowerProblem) -> Floats:
         >>> solve_closed_form(problem).tolist()
         [1.0, 0.2]
     """
-    amplitudes = np.zeros_like(problem.theta)
-    usable = problem.usable
-    if usable.any():
-        solve = _solve_sum if problem.pooled else _solve_individual
-        amplitudes[usable] = solve(problem.restricted_to(usable))
+    solve = _solve_sum if problem.pooled else _solve_individual
+    usable, amplitudes = problem.usable, np.zeros(len(problem.theta))
+    if any_of(usable):
+        amplitudes[usable] = solve(problem if all_of(usable) else problem.restricted_to(usable))
     return amplitudes
 
 

@@ -45,10 +45,11 @@ def minimise_mse(
         weights = shares * signal_power / (signal_power + uplink_variance * problem.cost / problem.budget)
         scale = problem.budget_use(weights) ** -0.5
         return scale * weights, scale
-    order = np.argsort(problem.max_amplitudes / shares)
-    limit, power = problem.max_amplitudes[order], signal_power[order]
-    scales = (uplink_variance + np.cumsum(power * limit**2)) / np.cumsum(power * shares[order] * limit)
-    return np.minimum(problem.max_amplitudes, scales.min() * shares), float(scales.min())
+    limits = problem.max_amplitudes
+    order = (limits / shares).argsort()
+    limit, power = limits[order], signal_power[order]
+    scale = float(((uplink_variance + (power * limit**2).cumsum()) / (power * shares[order] * limit).cumsum()).min())
+    return np.minimum(limits, scale * shares), scale
 
 
 def balanced_problem(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wfl_lightning.support.errors import InputError, check_choice, check_number
-from wfl_lightning.wireless.arrays import Floats, Mask
+from wfl_lightning.wireless.arrays import Floats, Mask, all_of
 
 Constraint = Literal["individual", "sum"]
 
@@ -47,13 +47,15 @@ class PowerProblem:
                 "theta and cost need one value per device, and budget one value or one per device; "
                 f"their shapes are {shape}, {self.cost.shape} and {budgets.shape}."
             )
-        if not (self.theta >= 0).all():
+        if not all_of(self.theta >= 0):
             raise InputError("theta must not be negative or NaN.")
-        if not (self.cost > 0).all():
+        if not all_of(self.cost > 0):
             raise InputError("cost must be above 0, and not NaN.")
-        if not (np.isfinite(budgets) & (budgets >= 0)).all():
+        if not all_of(np.isfinite(budgets) & (budgets >= 0)):
             raise InputError("budget must be finite and not negative.")
-        self.budget: Floats = np.asarray(budgets.sum()) if self.pooled else np.full(shape, budgets)
+        if not pooled and not budgets.ndim:
+            budgets = np.full(shape, budgets)
+        self.budget: Floats = np.asarray(budgets.sum()) if pooled else budgets
 
     @property
     def pooled(self) -> bool:
@@ -95,11 +97,11 @@ class PowerProblem:
     def spent(self, amplitudes: Floats) -> Floats:
         return amplitudes**2 * np.where(amplitudes > 0, self.cost, 0.0)
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def budget_use(self, amplitudes: Floats) -> float:
         """The spent fraction of the tightest budget: above 1 is a violation."""
         spent = self.spent(amplitudes)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            use = (spent.sum() if self.pooled else spent) / self.budget
+        use = (spent.sum() if self.pooled else spent) / self.budget
         return float(np.fmax.reduce(use, axis=None, initial=0.0))  # 0/0 is a device with no budget that spends nothing
 
     def scale_to_budget(self, weights: ArrayLike) -> Floats:
