@@ -19,14 +19,14 @@ from wfl_lightning.data.datamodule import USUAL_DEVICES
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.folder import Row, RunFolder, describe_silence
-from wfl_lightning.runs.identity import check_same_run, settings_of
+from wfl_lightning.runs.identity import check_same_run, is_incidental, settings_of
 from wfl_lightning.runs.interpolation import as_used
 from wfl_lightning.runs.recorder import acquire, check_free
 from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.simulation.radio import USUAL_DRAWS, play_draws
 from wfl_lightning.support.errors import InputError, check_count, first_line, warn
 from wfl_lightning.support.files import user_path, write_atomically, write_csv
-from wfl_lightning.support.settings import dump_yaml, is_incidental
+from wfl_lightning.support.settings import dump_yaml
 
 _WITHOUT_EFFECT = ("gap",)  # which `wfl fit` always has; any other stage that needs models is refused by its name
 _SETTINGS = ("draws", "seed", "data.devices", "model.cohort", "trainer.callbacks")
