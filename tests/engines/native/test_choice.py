@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import itertools
 import random
 import re
@@ -147,6 +148,19 @@ def test_the_named_networks_can_be_traced(monkeypatch, make):
     data = TensorDataset(torch.ones(2, 1, 28, 28), torch.arange(2))
     task = Task(make(), cross_entropy, LocalSGD(batch_size=2), 0, [Shard.whole(data)])
     assert build.build_for(task).loss.kind == "cross_entropy"
+
+
+def test_the_garbage_collector_may_read_the_clock_during_a_trace(monkeypatch):
+    monkeypatch.setattr(build, "library_for", lambda source, headers: None)
+    task, thresholds = task_for(MLP((72, 3))), gc.get_threshold()
+    gc.callbacks.append(lambda phase, details: time.perf_counter())
+    gc.set_threshold(1, 10**6, 10**6)
+    try:
+        assert build.build_for(task).samples == 7
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.pop()
+    assert gc.isenabled()
 
 
 def test_auto_takes_a_network_and_leaves_it_as_it_was():

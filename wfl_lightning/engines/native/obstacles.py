@@ -1,5 +1,6 @@
 """Finding what would change a step without showing in its graph, and the layer in which it lies."""
 
+import gc
 import random
 import sys
 from collections.abc import Callable, Iterator
@@ -187,6 +188,8 @@ class _Functions(TorchFunctionMode):
 def _profiled(hear: Callable[[FrameType, str, Any], None]) -> Iterator[None]:
     """Python tells a profiler of every call to a built-in function, however the caller came by it."""
     earlier: Any = sys.getprofile()
+    collects = gc.isenabled()
+    gc.disable()  # or the calls of finalizers and of the collector's callbacks would count as the network's
     sys.setprofile(hear)
     try:
         yield
@@ -195,3 +198,5 @@ def _profiled(hear: Callable[[FrameType, str, Any], None]) -> Iterator[None]:
             earlier.enable()
         else:
             sys.setprofile(earlier)
+        if collects:
+            gc.enable()
