@@ -16,7 +16,7 @@ from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.engines.select import EngineName
 from wfl_lightning.learning.contract import Contract
 from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.losses import cross_entropy
+from wfl_lightning.learning.losses import Loss, cross_entropy
 from wfl_lightning.learning.sizing import size_from_data, size_from_weights, unsized_networks
 from wfl_lightning.preflight.run import is_private
 from wfl_lightning.preflight.settings import FitSettings
@@ -192,6 +192,11 @@ class FederatedModule(PreparesBatches):
             "changes_noticed": self._session.restarts,
             "stuck": self._session.stuck,
         }
+
+    @property
+    def given_loss(self) -> Loss:
+        """The loss that the devices train with."""
+        return self._loss_and_metrics[0]
 
     @property
     def federation(self) -> Federation:
@@ -386,7 +391,7 @@ class FederatedModule(PreparesBatches):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         store_the_average(self.trainer, checkpoint)
         stamp = self._session.stamp() if self._session else Stamp(seed=self.seed, rules=self._stamp.rules or self.rules)
-        carried = self._carried.state_dict(self.network, self._loss_and_metrics[0])
+        carried = self._carried.state_dict(self.network, self.given_loss)
         remembers = self._settings().devices_remember or self._memory.losses
         memory = self._memory.stored(ranks_of(self.trainer)) if remembers else None
         history = self._history.stored() if "optimizer_states" in checkpoint else None
@@ -408,7 +413,7 @@ class FederatedModule(PreparesBatches):
         prepare_to_load(self, checkpoint, stamp.masked_state if resuming else None)
         if not resuming and "loss" not in dict(self.named_children()):  # the network alone is enough to predict
             checkpoint["state_dict"] = without_the_loss(checkpoint["state_dict"])
-        self._carried.load_state_dict(self.network, self._loss_and_metrics[0], stamp.carried or {})
+        self._carried.load_state_dict(self.network, self.given_loss, stamp.carried or {})
         if stamp.memory is not None:
             self._memory.restore(stamp.memory, ranks_of(self.trainer) if resuming else Ranks())
         self._missing_weights = None

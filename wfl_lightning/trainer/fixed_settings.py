@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from lightning import Callback, LightningModule
 
 from wfl_lightning.data.datamodule import FederatedData
-from wfl_lightning.rounds.adjustable import Adjustable, begin_fit, check_edits_in_place, end_fit
+from wfl_lightning.rounds.declared import HasSettings, begin_fit, check_edits_in_place, end_fit
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.state.trees import SCALARS
 from wfl_lightning.support.errors import InputError
@@ -35,7 +35,7 @@ class FixedSettings:
     def __init__(self, module: LightningModule, data: FederatedData, callbacks: Iterable[Callback], plan: Plan) -> None:
         self._owners = {"model": (module, _OF_THE_MODULE), "data": (data, _OF_THE_DATA)}
         self._at_start = self._read()
-        self._stages = [callback for callback in callbacks if isinstance(callback, Adjustable)]
+        self._stages = [callback for callback in callbacks if isinstance(callback, HasSettings)]
         for stage in self._stages:
             begin_fit(stage, plan)
 
