@@ -10,7 +10,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint, ModelPruning
 from torch import nn
-from torch.utils.data import Subset, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from tests.helpers import (
     PROJECT,
@@ -24,12 +24,14 @@ from tests.helpers import (
     small_network,
     wireless,
 )
-from tests.pretend_gpu import GPU, GPUTensor, PretendGPU
-from wfl_lightning import FederatedData, FederatedModule, LocalSGD
+from tests.pretend_gpu import GPU, DeviceSideAssert, GPUTensor, PretendGPU
+from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD
 from wfl_lightning.callbacks import GapTracker, RoundCallback
 from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.config.arguments import preset_names, read_arguments
 from wfl_lightning.learning import MnistCNN
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
 
 RADIOS = ("scheme/", "uplink/", "attack/", "defence/", "privacy", "low_snr", "send_updates", "channel/imperfect_csi")
 SETUPS = {preset: [f"--config={preset}"] for preset in preset_names() if preset.startswith(RADIOS)} | {
@@ -60,6 +62,8 @@ def test_the_pretend_gpu_keeps_a_gpus_rules():
     for forbidden in (tensor.numpy, tensor.double):
         with pytest.raises(TypeError, match="convert"):
             forbidden()
+    with pytest.raises(DeviceSideAssert):
+        tensor.gather(0, torch.tensor([2]).to(GPU))
     assert not torch.equal(torch.rand_like(tensor), torch.rand_like(tensor))
     assert torch.equal(torch.get_rng_state(), cpu_draws)
 
@@ -129,6 +133,27 @@ def test_data_on_the_gpu_or_in_float64_is_trained_on_scored_and_predicted(gpu, p
         return scores, quiet_trainer(1, **trainer()).predict(module, data)
 
     torch.testing.assert_close(run(place, gpu), run(lambda x: x, dict), rtol=1e-4, atol=1e-5)
+
+
+def test_too_few_outputs_are_refused_and_do_not_end_the_process(gpu):
+    with pytest.raises(InputError, match=r"out of bounds|class numbered 2"):
+        fit(nn.Linear(6, 2), trainer=gpu())
+    with pytest.raises(InputError, match="out of bounds"):
+        quiet_trainer(1, **gpu()).test(FederatedModule(nn.Linear(6, 2)), DataLoader(blobs(6), 6))
+
+
+@pytest.mark.parametrize(
+    ("outputs", "loss"),
+    [
+        (5, lambda scores, labels: -scores[:, :2].log_softmax(1).gather(1, labels[:, None]).mean()),
+        (1, lambda scores, labels: nn.functional.binary_cross_entropy(scores[:, 0].sigmoid(), labels)),
+    ],
+)
+def test_the_trials_of_a_loss_of_ones_own_do_not_end_the_process(gpu, outputs, loss):
+    inputs, labels = blobs(8).tensors
+    data = FederatedData((inputs, labels % 2), (inputs, labels % 2), devices=2)
+    _, rounds = fit(nn.Linear(6, outputs), rounds=1, data=data, trainer=gpu(), loss=loss)
+    assert "test/accuracy" in rounds.records[0].metrics
 
 
 def test_pruning_gives_the_cpus_result(gpu):

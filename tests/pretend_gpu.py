@@ -1,8 +1,9 @@
 """A GPU's rules on the CPU's arithmetic, so that the accelerator's code path runs without one.
 
 Its tensors do not mix with the CPU's, do not turn into NumPy arrays, and draw from a generator of their own.
-With `float64=False` they refuse double precision, like Apple's MPS. It shows nothing about speed, memory or a real
-GPU's rounding. Importing it registers a device type with torch for good, so give it a process of its own.
+An index out of range is fatal. With `float64=False` they refuse double precision, like Apple's MPS.
+It shows nothing about speed, memory or a real GPU's rounding.
+Importing it registers a device type with torch for good, so give it a process of its own.
 """
 
 import gc
@@ -25,7 +26,12 @@ _FACTORIES = (
     aten.arange.start,
     aten.arange.start_step,
 )
+_ASSERTING = (aten.nll_loss_forward, aten.embedding, aten.gather, aten.scatter_, aten.index, aten.binary_cross_entropy)
 _generator = torch.Generator()
+
+
+class DeviceSideAssert(BaseException):
+    """What ends the process on a real GPU, and so must get past every `except Exception`."""
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -149,7 +155,13 @@ class GPUTensor(torch.Tensor):
                 return in_place[id(result)]
             return result if to_cpu else cls(result)
 
-        return pytree.tree_map_only(torch.Tensor, place, run())
+        try:
+            results = run()
+        except (IndexError, RuntimeError) as error:
+            if operation.overloadpacket in _ASSERTING:
+                raise DeviceSideAssert(f"{operation}: {error}") from error
+            raise
+        return pytree.tree_map_only(torch.Tensor, place, results)
 
 
 def _make(factory, *arguments, **options):

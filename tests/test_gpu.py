@@ -12,9 +12,10 @@ from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="This torch cannot take a backend that is written in Python",
 )
-def test_every_path_on_a_pretend_gpu(tmp_path):
-    cases = PROJECT / "tests/gpu_cases.py"
-    process = start("-m", "pytest", cases, "-q", "--tb=short", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/cases")
+@pytest.mark.parametrize("share", ["scheme_gives", "not scheme_gives"])  # two items, which can run side by side
+def test_every_path_on_a_pretend_gpu(tmp_path, share):
+    options = ["-q", "--tb=short", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/cases"]
+    process = start("-m", "pytest", PROJECT / "tests/gpu_cases.py", "-k", share, *options)
     try:
         output = process.communicate(timeout=600)[0]
     finally:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, cast
 
 import torch
@@ -19,12 +20,12 @@ from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.losses import Loss, cross_entropy
 from wfl_lightning.learning.sizing import size_from_data, size_from_weights, unsized_networks
 from wfl_lightning.preflight.run import is_private
-from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.preflight.settings import FitSettings, are_identical, parts_of
 from wfl_lightning.runs.checkpoint import Stamp, read_stamp, write_stamp
 from wfl_lightning.runs.initial_weights import load_initial_weights
 from wfl_lightning.runs.wandb_logger import finish_previous_stock_run, note_stock_run
 from wfl_lightning.simulation.server import build_optimizer
-from wfl_lightning.state.carried import Carried
+from wfl_lightning.state.extras import ChangedExtras
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.trees import copied
 from wfl_lightning.state.vectors import FlatView, loss_with_weights
@@ -32,7 +33,7 @@ from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.lightning_private import (
     Loop,
-    PreparesBatches,
+    ModuleBase,
     callbacks_of,
     data_of,
     has_data,
@@ -43,17 +44,16 @@ from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.trainer.checkpoint import (
     DeviceStateKeeper,
-    device_state_bytes,
     masked_state,
     prepare_to_load,
     store_the_average,
     without_the_loss,
 )
 from wfl_lightning.trainer.companions import FirstCompanion, LastCompanion
-from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of, site_of
-from wfl_lightning.trainer.held_out import HeldOut, fit_for
+from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of
 from wfl_lightning.trainer.history import History
-from wfl_lightning.trainer.resuming import check_data
+from wfl_lightning.trainer.resuming import Resumed, check_data
+from wfl_lightning.trainer.scoring_loop import ScoringLoop, fit_for
 from wfl_lightning.trainer.session import FitSession, Memories
 from wfl_lightning.trainer.stock_callbacks import adapt_callbacks
 from wfl_lightning.wireless.bound import Theory
@@ -61,8 +61,10 @@ from wfl_lightning.wireless.bound import Theory
 if TYPE_CHECKING:
     import pandas as pd
 
+_PLAIN_SETTINGS = [field.name for field in fields(FitSettings) if field.name not in ("loss", "metrics")]
 
-class FederatedModule(PreparesBatches):
+
+class FederatedModule(ModuleBase):
     """The server's model and how it is trained. Without wireless callbacks this is plain FedAvg.
 
     In round t each device k trains from w(t) to w_k, and the server steps towards Σ ρ_k w_k. Between rounds, a callback
@@ -132,15 +134,16 @@ class FederatedModule(PreparesBatches):
         self.engine: str = engine
         self._given_seed = seed
         self._stamp = Stamp()  # of the run that the weights come from
-        self._carried, self._memory, self._history = Carried(), TrainingMemory(), History()
-        self._restored_bytes = 0
+        self._carried, self._memory, self._history = ChangedExtras(), TrainingMemory(), History()
+        self._resumed = Resumed()
+        self._checked: tuple[FitSettings, list[object]] | None = None  # with what they were made from
         self._federations: dict[tuple, Federation] = {}  # those read in this call of the Trainer
         self._session: FitSession | None = None
-        self._held_out: HeldOut | None = None
+        self._scoring_loop: ScoringLoop | None = None
         self._missing_weights: str | None = None
         checked = self._settings()
         self.local, self.theory, self.contract = checked.local, checked.theory, checked.contract
-        self.engine = checked.engine
+        self.engine, self._checked = checked.engine, None
         if (weighted_loss := loss_with_weights(network, checked.loss)) is not None:
             self.loss = weighted_loss
         if initial_weights is not None:
@@ -240,26 +243,18 @@ class FederatedModule(PreparesBatches):
         return Sharing(FlatView(task.network, task.loss), task.personal, task.frozen_layers())
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_session": None, "_held_out": None, "_federations": {}}
+        return super().__getstate__() | {"_session": None, "_scoring_loop": None, "_federations": {}, "_checked": None}
 
     def _settings(self) -> FitSettings:
-        return FitSettings(
-            self.network,
-            *self._loss_and_metrics,
-            local=self.local,
-            theory=self.theory,
-            contract=self.contract,
-            personal=self.personal or (),
-            freeze_batch_norm_after=self.freeze_batch_norm_after,
-            server_optimizer=self.server_optimizer,
-            cohort=self.cohort,
-            evaluate_every=self.evaluate_every,
-            batched=self.batched,
-            workers=self.workers,
-            seed=self.seed,
-            engine=self.engine,
-            rules=self._stamp.rules or self.rules,
-        )
+        """The settings as they are now, checked. It is the same object until one of them changes."""
+        given = {name: getattr(self, name) for name in _PLAIN_SETTINGS}
+        given["loss"], given["metrics"] = self._loss_and_metrics
+        given["rules"] = self._stamp.rules or self.rules
+        parts = parts_of(given)
+        # A round's record holds the checked theory, where a callback may have changed it for that round.
+        if not (self._checked and are_identical(parts, self._checked[1]) and self._checked[0].theory == self.theory):
+            self._checked = FitSettings(**given), parts
+        return self._checked[0]
 
     def _fit(self) -> FitSession:
         assert self._session is not None
@@ -328,7 +323,7 @@ class FederatedModule(PreparesBatches):
             if not any(type(callback) is type(own) for callback in callbacks_of(self.trainer)):
                 callbacks_of(self.trainer).append(own)
                 own.setup(self.trainer, self, stage)
-        self._held_out = HeldOut(self, self._settings, self._federate)
+        self._scoring_loop = ScoringLoop(self, self._settings, self._federate)
         if type(self).forward is not FederatedModule.forward:
             warn(
                 f"{type(self).__name__}.forward is not what devices train or what is scored: they call the network "
@@ -337,20 +332,19 @@ class FederatedModule(PreparesBatches):
         if stage == "fit":
             self._sharing()  # refuses a network with nothing to train, before DDP or an optimiser stumbles over it
         else:
-            self._held_out.attach_data(cast(Loop, getattr(stage, "value", stage)))
+            self._scoring_loop.attach_data(cast(Loop, getattr(stage, "value", stage)))
 
     def configure_optimizers(self) -> Optimizer:
         return build_optimizer(self.server_optimizer, self._sharing().parameters.values())
 
     def _open_session(self) -> None:
-        trainer, site = self.trainer, site_of(self.trainer)
         self._check_initial_weights()
-        stored = Stamp(share_remainder=self._stamp.share_remainder)
-        if trainer.ckpt_path is not None:
-            stored, site = self._stamp, site._replace(restored_bytes=self._restored_bytes)
+        resumed = self._resumed
+        if self.trainer.ckpt_path is None:  # a fit that continues the last one keeps its partition
+            resumed = Resumed(Stamp(share_remainder=self._stamp.share_remainder))
         memories = Memories(self._carried, self._memory, self._history)
-        federation = self._federate(data_of(trainer, "fit"))
-        self._session = FitSession(self, self._settings, federation, memories, stored, site, self._continues_a_fit())
+        federation = self._federate(data_of(self.trainer, "fit"))
+        self._session = FitSession(self, self._settings, federation, memories, resumed, self._continues_a_fit())
         self._stamp = self._session.stamp()
 
     def on_train_start(self) -> None:
@@ -383,10 +377,10 @@ class FederatedModule(PreparesBatches):
     def on_validation_epoch_end(self) -> None:
         self._scores().finish()
 
-    def _scores(self) -> HeldOut:
-        assert self._held_out is not None
+    def _scores(self) -> ScoringLoop:
+        assert self._scoring_loop is not None
         self._check_initial_weights()
-        return self._held_out
+        return self._scoring_loop
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         store_the_average(self.trainer, checkpoint)
@@ -402,13 +396,13 @@ class FederatedModule(PreparesBatches):
         stamp = read_stamp(checkpoint)
         size_from_weights(self, checkpoint["state_dict"])
         # Formats 1 and 2 store no seed. Where none was given, theirs was 0.
-        self._stamp = stamp._replace(seed=stamp.seed or 0, masked_state=None, carried=None, memory=None, history=None)
+        self._stamp = stamp.without_state()._replace(seed=stamp.seed or 0)
         resuming = is_being_fitted(self)
         if resuming or not self._history:  # to test the best checkpoint must not cut the fit's history short
             self._history.restore(stamp.history)
         if resuming:
             check_data(stamp, self._settings(), lambda: self._federate(data_of(self.trainer, "fit")))
-            self._restored_bytes = device_state_bytes(checkpoint, stamp)
+            self._resumed = Resumed.of(checkpoint, stamp, self.network)
             resume_between_rounds(checkpoint)
         prepare_to_load(self, checkpoint, stamp.masked_state if resuming else None)
         if not resuming and "loss" not in dict(self.named_children()):  # the network alone is enough to predict

@@ -10,6 +10,8 @@ from torch import nn
 from tests.helpers import TINY, blobs, quiet_trainer, read_metrics, read_summary, small_network, wireless
 from wfl_lightning import FederatedData, FederatedModule, LocalSGD, WflWarning
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
+
 
 def stop_in(hook):
     def stop(trainer, *more):

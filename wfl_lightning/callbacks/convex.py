@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.learning.convex import Array, ConvexProblem, Logistic, Ridge
-from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.torch_optimizer import build_local_optimizer
+from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.state.vectors import flatten
 from wfl_lightning.support.errors import InputError

@@ -10,7 +10,7 @@ from torchmetrics import Metric
 from wfl_lightning.learning.call_convention import logits_of
 
 
-class Reading(NamedTuple):
+class ClassLayout(NamedTuple):
     """How outputs and targets name classes."""
 
     kind: Literal["numbered", "one-hot", "binary"]
@@ -22,15 +22,15 @@ class Reading(NamedTuple):
     """The binary target that is not 1."""
 
 
-READINGS = {
-    "classes": Reading("numbered"),
-    "classes last": Reading("numbered", axis=-1),
-    "next token": Reading("numbered", axis=-1, shifted=True),
-    "next token transposed": Reading("numbered", shifted=True),
-    "one-hot": Reading("one-hot"),
-    "binary logits": Reading("binary"),
-    "binary probabilities": Reading("binary", threshold=0.5),
-    "signs": Reading("binary", negative=-1),
+CLASS_LAYOUTS = {
+    "classes": ClassLayout("numbered"),
+    "classes last": ClassLayout("numbered", axis=-1),
+    "next token": ClassLayout("numbered", axis=-1, shifted=True),
+    "next token transposed": ClassLayout("numbered", shifted=True),
+    "one-hot": ClassLayout("one-hot"),
+    "binary logits": ClassLayout("binary"),
+    "binary probabilities": ClassLayout("binary", threshold=0.5),
+    "signs": ClassLayout("binary", negative=-1),
 }
 
 
@@ -46,18 +46,18 @@ class Accuracy(Metric):
         self.add_state("counts", torch.zeros(3, dtype=torch.int64), dist_reduce_fx="sum")
 
     def update(self, outputs: Any, targets: Tensor) -> None:
-        reading, scores = READINGS[self.task], logits_of(outputs)
+        layout, scores = CLASS_LAYOUTS[self.task], logits_of(outputs)
         misfits = torch.zeros_like(targets, dtype=torch.bool)
-        if reading.kind == "binary":
-            guesses, classes = scores > reading.threshold, 2
-            targets, misfits = targets == 1, (targets != reading.negative) & (targets != 1)
+        if layout.kind == "binary":
+            guesses, classes = scores > layout.threshold, 2
+            targets, misfits = targets == 1, (targets != layout.negative) & (targets != 1)
         else:
-            guesses, classes = scores.argmax(reading.axis), scores.shape[reading.axis]
-        if reading.kind == "one-hot":
-            totals = targets.sum(reading.axis)
-            targets, misfits = torch.where(totals > 0, targets.float().argmax(reading.axis), -1), totals > 1.01
+            guesses, classes = scores.argmax(layout.axis), scores.shape[layout.axis]
+        if layout.kind == "one-hot":
+            totals = targets.sum(layout.axis)
+            targets, misfits = torch.where(totals > 0, targets.float().argmax(layout.axis), -1), totals > 1.01
         guesses, targets = guesses.reshape(targets.shape).long(), targets.long()
-        if reading.shifted:
+        if layout.shifted:
             guesses, targets = guesses[:, :-1], targets[:, 1:]
         counted = (targets >= 0) & (targets < classes)
         for label in self.ignored:

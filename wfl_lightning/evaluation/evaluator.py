@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from wfl_lightning.data.batches import Indices, Shard
@@ -15,19 +16,20 @@ from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
 from wfl_lightning.evaluation.batches import own_batches
 from wfl_lightning.evaluation.loss import BatchLoss, combined, in_one_call, penalty_in, prediction
-from wfl_lightning.evaluation.metrics import leave_unit_range
+from wfl_lightning.evaluation.metrics import Metrics, leave_unit_range
 from wfl_lightning.evaluation.predictions import Prediction, joined, moved
 from wfl_lightning.evaluation.scoring import Scoring
-from wfl_lightning.evaluation.spread import DeviceScores, spread_of
 from wfl_lightning.learning.losses import is_stock, scalar_loss
 from wfl_lightning.learning.task import Task
-from wfl_lightning.state.snapshot import Changes
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
 
 SCORE_PREFIXES = ("test/", "val/", "held_out/")
+
+DeviceScores = dict[int, dict[str, float]]
 
 # The outputs and targets that are kept for one call of the loss, and for one of a metric, which may need far more.
 _MOST_BYTES_KEPT, _MOST_BYTES_FOR_METRICS = 2**28, 2**25
@@ -121,7 +123,7 @@ class Evaluator:
             scores["val"] = self._score_set(fleet, state, "validation")
         if task.held_out:
             self.device_scores = self._score_devices(fleet, state)
-            scores["held_out"] = spread_of(self.device_scores, self.scoring.metrics)
+            scores["held_out"] = _spread_of(self.device_scores, self.scoring.metrics)
         return {f"{prefix}/{name}": value for prefix, own in scores.items() for name, value in own.items()}
 
     def _score_set(self, fleet: Fleet, state: ModelState, name: str) -> dict[str, float]:
@@ -137,7 +139,7 @@ class Evaluator:
             return self.compute(task)
 
     def _engine_sizes(self, task: Task) -> set[int]:
-        """The two batch sizes that the engine gets. It may compile for each, and the devices' sets have many."""
+        """The batch sizes that go to the fit's engine, which may compile for each. PyTorch takes any other size."""
         size, main = self.scoring.batch_size, task.test or task.validation
         batches = own_batches(len(main), size, self._ranks) if main else []
         return {len(batch) for batch in batches} or {size}
@@ -171,7 +173,7 @@ class _SetJob(NamedTuple):
 class _DeviceJob(NamedTuple):
     device: int
     state: ModelState
-    own: Changes
+    extras: Extras
     scoring: Scoring
     engine_sizes: set[int]
 
@@ -191,7 +193,7 @@ def _score_device(engine: Engine, job: _DeviceJob) -> _DeviceResult:
     task, evaluator = engine.task, Evaluator(job.scoring, Ranks())
     assert task.held_out is not None
     shard = task.held_out[job.device]
-    _load(engine, job.state, job.own)
+    _load(engine, job.state, job.extras)
     for batch in _predictions(
         engine, shard, own_batches(len(shard), job.scoring.batch_size, Ranks()), job.engine_sizes
     ):
@@ -201,11 +203,10 @@ def _score_device(engine: Engine, job: _DeviceJob) -> _DeviceResult:
         return _DeviceResult(evaluator.compute(task, forgiving=True), are_logits, has_targets)
 
 
-def _load(engine: Engine, state: ModelState, own: Changes) -> None:
-    engine.load(state, training=False)
+def _load(engine: Engine, state: ModelState, extras: Extras) -> None:
+    engine.load(state, False, extras)
     if not isinstance(engine, EagerEngine):  # the loss may read the network's weights, and torch runs some batches
-        EagerEngine(engine.model).load(state, training=False)
-    engine.load_own(own)
+        engine.model.load(state, False, extras)
 
 
 @torch.no_grad()
@@ -225,3 +226,28 @@ def _predictions(engine: Engine, shard: Shard, batches: list[Indices], sizes: se
         with engine.model.seeded(rng), engine.model.autocast():
             result = prediction(task.loss, runner.predict(batch), batch[1], len(positions))
         yield result
+
+
+def _spread_of(device_scores: DeviceScores, metrics: Metrics) -> dict[str, float]:
+    """For each score, its mean, standard deviation and worst tenth, in which every device counts once."""
+    names = dict.fromkeys(name for scores in device_scores.values() for name in scores)
+    summary: dict[str, float] = {}
+    for name in names:
+        values = np.array([scores.get(name, math.nan) for scores in device_scores.values()])
+        if name == "loss":  # one that is not finite must show
+            figures = _figures(values, higher_is_better=False)
+        else:  # a metric need not be defined on a few samples
+            figures = _figures(values[~np.isnan(values)], metrics.higher_is_better(name))
+        summary |= {f"{name}/{figure}": value for figure, value in figures.items()}
+    return summary
+
+
+def _figures(values: np.ndarray, higher_is_better: bool | None) -> Mapping[str, float]:
+    ordered = np.sort(values) if len(values) else np.array([math.nan])  # NaN sorts last
+    tenth = math.ceil(len(ordered) / 10)
+    with np.errstate(invalid="ignore", over="ignore"):
+        figures = {"mean": float(ordered.mean()), "std": float(ordered.std()), "devices": len(values)}
+        lowest, highest = float(ordered[:tenth].mean()), float(ordered[-tenth:].mean())
+    if higher_is_better is None:
+        return figures | {"lowest_tenth": lowest, "highest_tenth": highest}
+    return figures | {"worst_tenth": lowest if higher_is_better else highest}

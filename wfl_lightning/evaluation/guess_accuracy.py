@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 
-from wfl_lightning.evaluation.accuracy import READINGS, Accuracy, Reading
+from wfl_lightning.evaluation.accuracy import CLASS_LAYOUTS, Accuracy, ClassLayout
 from wfl_lightning.learning.call_convention import logits_of, with_logits
-from wfl_lightning.learning.losses import Loss, ignored_classes, scalar_loss, takes_classes
+from wfl_lightning.learning.losses import Loss, binary_outputs, ignored_classes, scalar_loss, takes_classes
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.state.vectors import loss_with_weights
@@ -54,10 +55,10 @@ def _confirmed(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Acc
             return None
         return Accuracy("one-hot" if targets.is_floating_point() else "classes", ignored_classes(loss))
     for name in _candidates(scores, targets, values):
-        if name.startswith("binary") and (stock := _stock_binary_task(loss)):
-            return Accuracy(stock, [])
-        reading = READINGS[name]
-        if (ignored := _ignored_by(_Trial(loss, outputs, targets, reading), reading, values)) is not None:
+        if name.startswith("binary") and (kind := binary_outputs(loss)):
+            return Accuracy(f"binary {kind}", [])
+        layout = CLASS_LAYOUTS[name]
+        if (ignored := _ignored_by(_Trial(loss, outputs, targets, layout), layout, values)) is not None:
             return Accuracy(name, ignored)
     return None
 
@@ -71,15 +72,9 @@ def _could_be_classes(loss: Loss, targets: Tensor, values: Tensor) -> bool:
     if not targets.is_floating_point() or _are_flags(values) or _are_flags(values, -1):
         return True
     if targets.ndim < 2 or targets[0].numel() == 1:
-        return _stock_binary_task(loss) is not None
+        return binary_outputs(loss) is not None
     are_shares = bool((values >= 0).all() and ((targets.sum(-1) - 1).abs() < 1e-3).all())
     return are_shares and not isinstance(loss, nn.MSELoss | nn.L1Loss)
-
-
-def _stock_binary_task(loss: Loss) -> str | None:
-    if type(loss) is nn.BCEWithLogitsLoss or loss is functional.binary_cross_entropy_with_logits:
-        return "binary logits"
-    return "binary probabilities" if type(loss) is nn.BCELoss or loss is functional.binary_cross_entropy else None
 
 
 def _candidates(scores: Tensor, targets: Tensor, values: Tensor) -> Iterator[str]:
@@ -88,11 +83,9 @@ def _candidates(scores: Tensor, targets: Tensor, values: Tensor) -> Iterator[str
         if scores.ndim < 2 or values.double().frac().any():
             return
         for name in ("classes", "next token transposed", "classes last", "next token"):
-            reading = READINGS[name]
+            layout = CLASS_LAYOUTS[name]
             has_positions = targets.ndim == 2 and targets.shape[1] > 1
-            if scores.numel() == targets.numel() * scores.shape[reading.axis] and (
-                has_positions or not reading.shifted
-            ):
+            if scores.numel() == targets.numel() * scores.shape[layout.axis] and (has_positions or not layout.shifted):
                 yield name
     elif scores.ndim == 1 or scores.shape[1] == 1:
         if _are_flags(values):
@@ -103,45 +96,69 @@ def _candidates(scores: Tensor, targets: Tensor, values: Tensor) -> Iterator[str
         yield "one-hot"
 
 
+class _CrossEntropies(TorchFunctionMode):
+    """Notes the number of classes and the labels of each cross-entropy."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[tuple[int, set[int]]] = []
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        if function in (functional.cross_entropy, functional.nll_loss) and not arguments[1].is_floating_point():
+            scores, labels = arguments[:2]
+            counted = set(labels.unique().tolist()) - {options["ignore_index"]}
+            self.calls.append((scores.shape[min(1, scores.ndim - 1)], counted))
+        return function(*arguments, **options or {})
+
+
 class _Trial:
     """Calls the loss on made-up outputs and targets, shaped like real ones."""
 
-    def __init__(self, loss: Loss, outputs: Any, targets: Tensor, reading: Reading) -> None:
-        self._loss, self._outputs, self._targets, self._reading = loss, outputs, targets, reading
+    def __init__(self, loss: Loss, outputs: Any, targets: Tensor, layout: ClassLayout) -> None:
+        self._loss, self._outputs, self._targets, self._layout = loss, outputs, targets, layout
         self.scores = logits_of(outputs)
-        self.classes = 2 if reading.kind == "binary" else self.scores.shape[reading.axis]
-        shape = targets.select(1, 0).shape if reading.kind == "one-hot" else targets.shape
+        self.classes = 2 if layout.kind == "binary" else self.scores.shape[layout.axis]
+        shape = targets.select(1, 0).shape if layout.kind == "one-hot" else targets.shape
         self.zeros = torch.zeros(shape, dtype=torch.int64, device=targets.device)
 
     def _spread(self, labels: Tensor) -> Tensor:
-        axis = self._reading.axis
+        axis = self._layout.axis
         labels = labels.reshape(self.scores.select(axis, 0).shape).unsqueeze(axis)
         return torch.zeros_like(self.scores).scatter_(axis, labels, 1.0)
 
+    def takes_any_class(self, label_in_use: int) -> bool:
+        """False if the loss renumbers the labels for a cross-entropy, or gives that fewer classes."""
+        if self._layout.kind != "numbered":
+            return True
+        with _CrossEntropies() as seen:
+            self(label_in_use, label_in_use)
+        return all(classes >= self.classes and labels <= {label_in_use} for classes, labels in seen.calls)
+
     def __call__(self, guesses: Tensor | int, labels: Tensor | int, confidence: float = 0.8) -> float:
-        reading, guesses, labels = self._reading, self.zeros + guesses, self.zeros + labels
-        if reading.kind == "binary":
-            scores = reading.threshold + confidence * (guesses.reshape(self.scores.shape).to(self.scores) - 0.5)
-            labels = torch.where(labels == 1, 1, reading.negative)
+        layout, guesses, labels = self._layout, self.zeros + guesses, self.zeros + labels
+        if layout.kind == "binary":
+            scores = layout.threshold + confidence * (guesses.reshape(self.scores.shape).to(self.scores) - 0.5)
+            labels = torch.where(labels == 1, 1, layout.negative)
         else:  # valid as logits and as probabilities
-            spread = self._spread(guesses.roll(-1, 1) if reading.shifted else guesses)
+            spread = self._spread(guesses.roll(-1, 1) if layout.shifted else guesses)
             scores = confidence * spread + (1 - confidence) / self.classes
-        targets = (self._spread(labels) if reading.kind == "one-hot" else labels).to(self._targets.dtype)
+        targets = (self._spread(labels) if layout.kind == "one-hot" else labels).to(self._targets.dtype)
         try:
             return float(scalar_loss(self._loss, with_logits(self._outputs, scores), targets))
         except Exception:  # such as a mean over no samples
             return math.nan
 
 
-def _ignored_by(trial: _Trial, reading: Reading, values: Tensor) -> list[int] | None:
+def _ignored_by(trial: _Trial, layout: ClassLayout, values: Tensor) -> list[int] | None:
     """The classes that the loss ignores. None unless it is least where the outputs favour the target."""
     classes = trial.classes
-    if reading.kind == "binary" and not _close(trial(0, 0, confidence=0), trial(0, 1, confidence=0)):
+    if layout.kind == "binary" and not _close(trial(0, 0, confidence=0), trial(0, 1, confidence=0)):
         return None
     tried = min(max(_SCORES_TRIED // trial.scores.numel(), _FEWEST_CLASSES), _MOST_CLASSES)
     # Padding has one of the first or last numbers, in a vocabulary or among the classes in use.
     in_use = [label for label in values.long().tolist() if 0 <= label < classes]
-    ends = {label for pool in (range(classes), in_use) for label in (*pool[: tried // 2], *pool[-tried // 2 :])}
+    pools = [in_use, range(classes)] if not in_use or trial.takes_any_class(in_use[0]) else [in_use]
+    ends = {label for pool in pools for label in (*pool[: tried // 2], *pool[-tried // 2 :])}
     least, ignored = {}, []
     for label in sorted(ends):
         right = trial(label, label)

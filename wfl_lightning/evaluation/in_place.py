@@ -1,19 +1,16 @@
-"""Running the network as it stands, outside a fit: there is no engine, and no preflight has tried it."""
+"""Running the network as it stands, with no engine: in trials, and in `trainer.test`, `validate` and `predict`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import Metric
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.evaluation.loss import prediction
-from wfl_lightning.evaluation.scoring import Samples, Scoring, find_scoring, placed, run_network
+from wfl_lightning.evaluation.predictions import Prediction, SampleAxes, count_samples
 from wfl_lightning.learning.call_convention import CallConvention
-from wfl_lightning.learning.guess_convention import find_convention
 from wfl_lightning.learning.losses import buffers_placed
 from wfl_lightning.learning.task import Task
 
@@ -38,19 +35,23 @@ def evaluating(task: Task) -> Iterator[None]:
             layer.training = True
 
 
-def prepared(
-    task: Task, metrics: Mapping[str, Metric] | None, samples: Samples, values: Tensor | None, listed: bool
-) -> tuple[Task, Scoring]:
-    """Return the task with its call convention, and how to score it. `listed` is as in `find_convention`."""
-
-    def attempt(calling: CallConvention) -> None:
-        prediction(task.loss, *run_network(replace(task, calling=calling), samples.example), 1)
-
-    with evaluating(task):
-        task = replace(task, calling=find_convention(task, samples.example, attempt, listed))
-        return task, find_scoring(task, metrics, samples, values)
+def predict(task: Task, batch: Batch, samples: int | SampleAxes) -> Prediction:
+    """Run the network and the loss on a batch. `samples` is its size, or else the axes that show its size."""
+    inputs, targets = _placed(task, task.calling, batch)
+    outputs = task.calling.for_loss(task.calling.outputs(task.network, inputs))
+    size = samples if isinstance(samples, int) else count_samples(outputs, targets, samples)
+    return prediction(task.loss, outputs, targets, size)
 
 
 def whole_outputs(task: Task, calling: CallConvention, batch: Batch) -> Any:
     """All that the network returns, whatever part of it the loss takes."""
-    return calling.outputs(task.network, placed(replace(task, calling=calling), batch)[0])
+    return calling.outputs(task.network, _placed(task, calling, batch)[0])
+
+
+def _placed(task: Task, calling: CallConvention, batch: Batch) -> Batch:
+    """The batch on the network's hardware, in the types and the memory layout that any network takes."""
+    first = next(value for value in task.network.parameters() if value.is_floating_point())
+    inputs, targets = calling.placed(batch, first.device, first.dtype)
+    if isinstance(inputs, Tensor) and inputs.layout == torch.strided:
+        inputs = inputs.clone(memory_format=torch.contiguous_format)
+    return inputs, targets

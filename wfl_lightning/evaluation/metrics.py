@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from wfl_lightning.evaluation.predictions import moved
 from wfl_lightning.learning.call_convention import logits_of
 from wfl_lightning.learning.losses import Loss
 from wfl_lightning.support.errors import InputError, first_line
+
+_MOST_VALUES_COUNTED = 2**22
 
 
 class _Feed(NamedTuple):
@@ -83,13 +85,14 @@ class Metrics:
         """Add a batch. `are_logits` is known from the whole set. With `forgiving`, a metric that fails is dropped."""
         outputs, targets = moved((outputs, targets), self._hardware)
         for name, metric in self._metrics.items():
-            scores, labels = self._feeds[name].arguments(outputs, targets)
-            if self._families[name] == "segmentation":
-                scores, labels = (scores > (0 if are_logits else 0.5)).long(), (labels > 0.5).long()
-            elif are_logits and self._families[name] and not leave_unit_range(scores):
-                scores = scores.softmax(1) if self._families[name] == "Multiclass" else scores.sigmoid()
-            with self._guarded(name, forgiving):
-                metric.update(scores, labels)
+            family, whole = self._families[name], self._feeds[name].arguments(outputs, targets)
+            for scores, labels in _in_parts(*whole) if family == "Multiclass" else [whole]:
+                if family == "segmentation":
+                    scores, labels = (scores > (0 if are_logits else 0.5)).long(), (labels > 0.5).long()
+                elif are_logits and family and not leave_unit_range(scores):
+                    scores = scores.softmax(1) if family == "Multiclass" else scores.sigmoid()
+                with self._guarded(name, forgiving):
+                    metric.update(scores, labels)
 
     def compute(self, across_ranks: bool, forgiving: bool) -> dict[str, float]:
         """Return each score, with a vector's entries as NAME/0, NAME/1 and so on."""
@@ -117,6 +120,14 @@ class Metrics:
             if not forgiving:
                 raise
             self._failed.add(name)
+
+
+def _in_parts(scores: Tensor, labels: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+    """Cut a batch up where torchmetrics cannot use `bincount`, and so builds targets × classes² values to count."""
+    if scores.ndim == labels.ndim or not (torch.are_deterministic_algorithms_enabled() or scores.is_mps):
+        return [(scores, labels)]
+    samples = max(_MOST_VALUES_COUNTED // (labels[0].numel() * scores.shape[1] ** 2), 1)
+    return zip(scores.split(samples), labels.split(samples), strict=True)
 
 
 def _named_results(metrics: dict[str, Metric]) -> dict[str, Tensor]:

@@ -12,11 +12,11 @@ from torchmetrics import Metric, MetricCollection
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.trials import trial_samples
+from wfl_lightning.evaluation import in_place
 from wfl_lightning.evaluation.accuracy import Accuracy
 from wfl_lightning.evaluation.batches import ResultSizes, batch_size_for
 from wfl_lightning.evaluation.guess_accuracy import guess_accuracy
 from wfl_lightning.evaluation.guess_reduction import guess_reduction
-from wfl_lightning.evaluation.loss import prediction
 from wfl_lightning.evaluation.metrics import Metrics, loss_takes_logits
 from wfl_lightning.evaluation.predictions import Prediction, SampleAxes, find_sample_axes, joined
 from wfl_lightning.learning.losses import ignored_classes, is_stock
@@ -73,29 +73,14 @@ class Samples(NamedTuple):
         return cls(batch(np.arange(trial_samples(task)) % len(shard)), batch, len(shard), shard.collate_fn is not None)
 
 
-def placed(task: Task, batch: Batch) -> Batch:
-    """The batch on the network's hardware, in the types and the memory layout that any network takes."""
-    first = next(value for value in task.network.parameters() if value.is_floating_point())
-    inputs, targets = task.calling.placed(batch, first.device, first.dtype)
-    if isinstance(inputs, Tensor) and inputs.layout == torch.strided:
-        inputs = inputs.clone(memory_format=torch.contiguous_format)
-    return inputs, targets
-
-
-def run_network(task: Task, batch: Batch) -> tuple[Any, Any]:
-    """Return the outputs and the targets, as the loss takes them."""
-    inputs, targets = placed(task, batch)
-    return task.calling.for_loss(task.calling.outputs(task.network, inputs)), targets
-
-
 def find_scoring(task: Task, given: Mapping[str, Metric] | None, samples: Samples, values: Tensor | None) -> Scoring:
     """Needs the network in eval mode. `values` are those that targets are known to take."""
 
     def predict(positions: Indices) -> Prediction:
-        return prediction(task.loss, *run_network(task, samples.batch(positions)), len(positions))
+        return in_place.predict(task, samples.batch(positions), len(positions))
 
     hardware = next(task.network.parameters()).device
-    example = prediction(task.loss, *run_network(task, samples.example), 1).pair
+    example = in_place.predict(task, samples.example, 1).pair
     accuracy = _accuracy(task, given, example, values)
     named = dict(MetricCollection(given).items() if isinstance(given, Metric | list | tuple) else given or {})
     if accuracy is not None:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from wfl_lightning.data.rows import Batch
 
 Form = Literal["whole", "keywords", "only value", "arguments", "columns"]
+InputTypes = Literal["as given", "cast", "floats"]
 TargetTypes = Literal["as given", "floats cast", "classes", "floats"]
 
 
@@ -20,8 +21,7 @@ class CallConvention(NamedTuple):
     form: Form = "whole"
     unused: tuple[str, ...] = ()
     """The fields that `forward` has no keyword for."""
-    casts_inputs: bool = True
-    """Whether real and complex inputs take the network's precision."""
+    input_types: InputTypes = "cast"
     target_types: TargetTypes = "classes"
     takes_logits: bool = False
 
@@ -29,13 +29,15 @@ class CallConvention(NamedTuple):
         """The settings of a `Contract` that state this way."""
         return {
             "call": self.form,
-            "inputs": "cast" if self.casts_inputs else "as given",
+            "inputs": self.input_types,
             "outputs": "logits" if self.takes_logits else "whole",
             "targets": self.target_types,
         }
 
     def placed(self, batch: Batch, hardware: torch.device, dtype: torch.dtype) -> Batch:
-        inputs = _placed(batch[0], hardware, dtype if self.casts_inputs else None)
+        inputs = _placed(batch[0], hardware, None if self.input_types == "as given" else dtype)
+        if self.input_types == "floats":
+            inputs = apply_to_collection(inputs, Tensor, Tensor.to, dtype)
         targets = _placed(batch[1], hardware, None if self.target_types == "as given" else dtype)
         if isinstance(targets, Tensor) and not (targets.is_floating_point() or targets.is_complex()):
             if self.target_types == "classes":

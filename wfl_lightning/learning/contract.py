@@ -29,7 +29,8 @@ class Contract:
     Args:
         call: How the network takes the inputs: whole, as network(inputs); as keywords, `network(**inputs)`; as
             arguments, `network(*inputs)`; as a dict's only value; or as a list of a matrix's columns.
-        inputs: Whether real inputs reach the network as given, or cast to its precision.
+        inputs: Whether real inputs reach the network as given, or cast to its precision. With floats, whole numbers
+            are cast too.
         outputs: Whether the loss takes the outputs whole, or only their logits.
         targets: Whether the loss takes the targets as given; with floats cast to the network's precision; with
             whole numbers also made int64 (classes); or all as floats.
@@ -47,7 +48,7 @@ class Contract:
     """
 
     call: Literal["auto", "whole", "keywords", "arguments", "only value", "columns"] = "auto"
-    inputs: Literal["auto", "as given", "cast"] = "auto"
+    inputs: Literal["auto", "as given", "cast", "floats"] = "auto"
     outputs: Literal["auto", "whole", "logits"] = "auto"
     targets: Literal["auto", "as given", "floats cast", "classes", "floats"] = "auto"
     changes: Literal["watched", "always", "never"] = "watched"

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.learning.call_convention import CallConvention, TargetTypes
-from wfl_lightning.learning.losses import is_stock, takes_classes
+from wfl_lightning.learning.call_convention import CallConvention, InputTypes, TargetTypes
+from wfl_lightning.learning.losses import binary_outputs, is_stock, takes_classes
 from wfl_lightning.learning.task import Task
 from wfl_lightning.support.errors import InputError, first_line, warn
 
@@ -31,9 +31,9 @@ def find_convention(
     """
     inputs, targets = batch
     failures: dict[CallConvention, Exception] = {}
-    for form, casts in itertools.product(_forms(task, inputs, listed), _input_casts(task)):
+    for form, input_types in _ways_in(task, inputs, listed):
         for takes_logits, target_types in itertools.product(_output_parts(task), _target_types(task, targets)):
-            convention = form._replace(casts_inputs=casts, target_types=target_types, takes_logits=takes_logits)
+            convention = form._replace(input_types=input_types, target_types=target_types, takes_logits=takes_logits)
             error = _failure_of(attempt, convention)
             if error is None:
                 if convention.unused:
@@ -64,6 +64,18 @@ def _failure_of(attempt: Callable[[CallConvention], object], convention: CallCon
         traceback.clear_frames(error.__traceback__)  # they hold a step's graph
         return error
     return None
+
+
+def _ways_in(task: Task, inputs: Any, listed: bool) -> list[tuple[CallConvention, InputTypes]]:
+    """The ways to hand the network its inputs, with the least change first."""
+    forms, stated = _forms(task, inputs, listed), task.contract.inputs
+    if stated != "auto":
+        return [(form, stated) for form in forms]
+    types: list[InputTypes] = ["cast"] if _is_double(task) else ["as given", "cast"]
+    ways = list(itertools.product(forms, types))
+    if isinstance(inputs, Tensor) and inputs.dtype == torch.int64:  # counts, if they are no tokens. Bytes need scaling
+        ways.append((forms[0], "floats"))
+    return ways
 
 
 def _forms(task: Task, inputs: Any, listed: bool) -> list[CallConvention]:
@@ -104,12 +116,6 @@ def _is_double(task: Task) -> bool:
     return next(task.network.parameters()).dtype == torch.float64
 
 
-def _input_casts(task: Task) -> list[bool]:
-    if task.contract.inputs != "auto":
-        return [task.contract.inputs == "cast"]
-    return [True] if _is_double(task) else [False, True]
-
-
 def _output_parts(task: Task) -> list[bool]:
     return [False, True] if task.contract.outputs == "auto" else [task.contract.outputs == "logits"]
 
@@ -120,7 +126,9 @@ def _target_types(task: Task, targets: Any) -> list[TargetTypes]:
     types: list[TargetTypes] = []
     if not is_stock(task.loss):
         types += ["floats cast"] if _is_double(task) else ["as given", "floats cast"]
-    types.append("classes")
+    is_whole = isinstance(targets, Tensor) and not targets.is_floating_point()
+    if not (is_whole and binary_outputs(task.loss)):
+        types.append("classes")
     if targets is not None and not takes_classes(task.loss):  # cross-entropy would read classes as probabilities
         types.append("floats")
     return types
@@ -132,7 +140,8 @@ def _most_telling(failures: dict[CallConvention, Exception]) -> Exception:
     def rank(convention: CallConvention) -> tuple[bool, ...]:
         usual = convention.target_types == CallConvention().target_types
         named = convention.form == "keywords"
-        return _came_from_loss(failures[convention]), convention.casts_inputs, usual, convention.takes_logits, named
+        is_cast = convention.input_types == "cast"
+        return _came_from_loss(failures[convention]), is_cast, usual, convention.takes_logits, named
 
     return failures[max(failures, key=rank)]
 

@@ -36,6 +36,13 @@ def takes_classes(loss: Loss) -> bool:
     return type(loss) in (nn.CrossEntropyLoss, nn.NLLLoss) or any(loss is function for function in functions)
 
 
+def binary_outputs(loss: Loss) -> str | None:
+    """logits or probabilities, if it is one of torch's two binary cross-entropies."""
+    if type(loss) is nn.BCEWithLogitsLoss or loss is functional.binary_cross_entropy_with_logits:
+        return "logits"
+    return "probabilities" if type(loss) is nn.BCELoss or loss is functional.binary_cross_entropy else None
+
+
 def ignored_classes(loss: Loss) -> list[int]:
     """The classes that torch's cross-entropy is set to ignore, or to give no weight."""
     if not takes_classes(loss):

@@ -13,12 +13,12 @@ from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.engines.select import EngineChoice, choose_engine
 from wfl_lightning.evaluation.scoring import Scoring
+from wfl_lightning.learning.host_checks import checked_on_the_host
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.local_optimizer import beyond_theorem_1, check_local_optimizer
 from wfl_lightning.preflight.memory import check_memory
-from wfl_lightning.preflight.scoring import rehearse_scoring
 from wfl_lightning.preflight.settings import FitSettings, Site
-from wfl_lightning.preflight.trial_step import rehearse
+from wfl_lightning.preflight.trial_step import rehearse, rehearse_scoring
 from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.stages import Stages
@@ -29,6 +29,8 @@ from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
 from wfl_lightning.support.rules import Correction
+
+_LOSSES_OF_SIGNS = (torch.nn.SoftMarginLoss, torch.nn.HingeEmbeddingLoss)
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,6 @@ class ExecutionPlan:
         processes: The worker processes of this rank, which share its `cores`.
         sample_bytes: What one sample keeps for the backward pass.
         beyond_theorem_1: What the optimisers do that the paper's bound does not describe.
-        as_checked: The user's code, as it was when the engine was chosen.
     """
 
     size: Plan
@@ -57,7 +58,6 @@ class ExecutionPlan:
     cores: int
     sample_bytes: int
     beyond_theorem_1: list[str]
-    as_checked: ObjectGraphHash
 
 
 def is_private(callbacks: Sequence[Callback], rules: int) -> bool:
@@ -76,7 +76,7 @@ def preflight(
     if isinstance(data, FederatedData):
         data = data.federate(settings.seed, rules=settings.rules, private=is_private(callbacks, settings.rules))
     cores = settings.workers or usable_cores(site.ranks_here)
-    with torch_threads(cores):
+    with torch_threads(cores), checked_on_the_host(site.hardware):
         return _checked_plan(settings, data, Stages(callbacks), site, cores)
 
 
@@ -87,6 +87,12 @@ def _checked_plan(
     check_size(size, stages)
     if federation.test is not None and len(federation.test) < site.ranks.count:
         raise InputError(f"The test set needs at least one sample for each of the {site.ranks.count} ranks.")
+
+    if federation.class_names == ["-1", "1"] and isinstance(settings.loss, _LOSSES_OF_SIGNS):
+        raise InputError(
+            f"{type(settings.loss).__name__} takes labels of -1 and 1, but these are read as the classes 0 and 1. "
+            "To keep the numbers, give data.label as a list, as in [label]."
+        )
 
     task = replace(
         settings.task(site.precision),
@@ -130,7 +136,6 @@ def _checked_plan(
         cores=cores,
         sample_bytes=rehearsal.sample_bytes,
         beyond_theorem_1=beyond_theorem_1(task, settings),
-        as_checked=ObjectGraphHash(task.user_code(), unread=None),
     )
     check_it_fits(plan, settings, stages)
     return plan
@@ -148,18 +153,18 @@ def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) ->
     site, devices, local = plan.site, plan.size.devices, settings.local
     cohort = settings.cohort or devices
     batch_size = local.largest_batch(int(plan.sizes.max()))
-    held = math.ceil(cohort / site.ranks.count)
+    devices_here = math.ceil(cohort / site.ranks.count)
     if site.hardware.type == "cuda":
         available_bytes: float = torch.cuda.mem_get_info(site.hardware)[0]
     else:
         available_bytes = usable_memory() / site.ranks_here + site.restored_bytes
     check_memory(
         settings.network,
-        held_devices=held,
+        held_devices=devices_here,
         # Not divided among the ranks: each holds all of it while a checkpoint is written.
         state_vectors=(len(device_states(stages)) + _vectors_kept(settings))
         * min(devices, cohort * (site.rounds or devices)),
-        at_once=plan.processes * min(settings.batched or 1, held),
+        at_once=plan.processes * min(settings.batched or 1, devices_here),
         activation_bytes=plan.sample_bytes * batch_size,
         steps=local.steps_for(int(plan.sizes.max())),
         batch_size=batch_size,

@@ -1,8 +1,9 @@
 """What a fit is told: the module's settings, and where it runs."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import nn
@@ -20,6 +21,8 @@ from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
 from wfl_lightning.wireless.bound import Theory
 
 MakeOptimizer = Callable[[Iterable], Optimizer]
+
+_GROUPS = (LocalSGD, Theory, Contract)
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,23 @@ class FitSettings:
             frozen_batch_norm=self.batch_norm_is_frozen_in(1),
             rules=self.rules,
         )
+
+
+def parts_of(settings: dict[str, Any]) -> list[Any]:
+    """The values, and all that the lists, dicts and groups among them hold, so that an edit in place shows too."""
+    parts = list(settings.values())
+    for part in parts:  # which grows
+        if type(part) is list:
+            parts += part
+        elif type(part) is dict:
+            parts += (*part, *part.values())
+        elif isinstance(part, _GROUPS):
+            parts += vars(part).values()
+    return parts
+
+
+def are_identical(first: Sequence[object], second: Sequence[object]) -> bool:
+    return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
 def _checked_patterns(patterns: object) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from wfl_lightning.engines.trials import agree, stray_tensors, trial_loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.change_detection import ObjectGraphHash
-from wfl_lightning.state.snapshot import put
+from wfl_lightning.state.extras import put
 from wfl_lightning.support.errors import InputError, warn
 
 Leak = Literal["count", "record"]

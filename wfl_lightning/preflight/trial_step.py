@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
-from wfl_lightning.engines.compare import layout_is_safe
-from wfl_lightning.engines.trials import SAMPLES
+from wfl_lightning.engines.trials import SAMPLES, layout_is_safe
+from wfl_lightning.evaluation.metrics import Metrics
+from wfl_lightning.evaluation.scoring import Samples, Scoring, find_scoring
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.call_convention import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
 from wfl_lightning.learning.losses import takes_classes
 from wfl_lightning.learning.task import Task
+from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.preflight.state_check import Leak, check_state
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.errors import InputError, first_line
@@ -165,3 +167,14 @@ def _check_classes(task: Task, targets: list[Any], classes: int) -> None:
             raise InputError(
                 f"The network has {classes} outputs, but the data has a class numbered {strays[-1]}, {where}."
             )
+
+
+def rehearse_scoring(task: Task, settings: FitSettings, rehearsal: Rehearsal) -> Scoring:
+    """Try the loss and the metrics, to find out how the model is to be scored."""
+    model = BorrowedModel(task)
+    if not task.is_evaluated and settings.metrics is None:
+        return Scoring(Metrics({}, (None, None), False, model.hardware), reduction=task.contract.reduction)
+    shard = task.test or task.validation or max(task.held_out or [task.devices[0]], key=len) or task.devices[0]
+    with model.borrowed(), model.seeded(stream(task.seed, "rehearsal")), model.autocast(), torch.no_grad():
+        model.set_mode(False)
+        return find_scoring(task, settings.metrics, Samples.of(shard, task), rehearsal.targets)

@@ -54,6 +54,10 @@ class Stamp(NamedTuple):
         """Whether it was written before the corrections that hold in every run."""
         return self.format_version < 4
 
+    def without_state(self) -> "Stamp":
+        """Only the facts, which are small enough to keep."""
+        return self._replace(masked_state=None, carried=None, memory=None, history=None)
+
 
 def write_stamp(checkpoint: dict[str, Any], stamp: Stamp) -> None:
     """Add the stamp, and make the whole checkpoint one that `weights_only` loads."""

@@ -160,13 +160,17 @@ def resume_between_rounds(checkpoint: dict[str, Any]) -> None:
     loop.update(counters)
 
 
-class PreparesBatches(LightningModule):
-    """Lets a module change each batch before Lightning moves it.
+class ModuleBase(LightningModule):
+    """The overrides of a FederatedModule that rest on Lightning's private parts."""
 
-    Beside a DataModule, overriding the public hook for that would draw a warning from Lightning in every fit.
-    """
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_current_fx_name":  # Lightning sets it over thirty times a round, and torch's own method is slow
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def _prepared(self, batch: Any, hardware: torch.device) -> Any:
+        """Change a batch before Lightning moves it. Beside a DataModule, the public hook would draw a warning."""
         return batch
 
     def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:

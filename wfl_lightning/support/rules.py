@@ -76,6 +76,16 @@ class Correction(Enum):
 
     # Since format 4. These hold under all rules.
     SEPARATE_MASKS = "segmentation metrics get a mask from each channel"
+    OWN_OPTIMIZERS = "an optimiser of your own gets zero_grad, a closure, seeded generators and the device's weights"
+    PRESENT_WEIGHTS = "hooks and data that use the network see the device's own weights"
+    FROZEN_PERSONAL_LAYERS = "a personal layer stays the device's own while it is frozen"
+    NATIVE_CONSTANTS = "the native engine follows frozen layers and masks that change"
+    NATIVE_LOGSUMEXP = "logsumexp is exact beside a very negative logit"
+    SCHEDULED_MOMENTUM = "FedNova and SCAFFOLD allow for the momentum that a scheduler or a group sets"
+    FUSED_SERVER_OPTIMIZER = "a fused server optimiser steps channels-last weights correctly"
+    BATCH_VARIANCE = "bound/mu_squared allows for batches that are drawn without replacement"
+    OWN_UPLINKS = "an uplink of your own gets G(t) only if it says that the bound describes it"
+    EXPORTED_LINKS = "channel.export holds the links that a channel of your own has changed"
 
     def __init__(self, words: str, may_touch: Callable[[Settings], bool] = _no_config) -> None:
         self.words, self.may_touch = words, may_touch

@@ -8,9 +8,7 @@ from lightning.pytorch.callbacks import WeightAveraging
 from torch import nn
 
 from wfl_lightning.rounds.device_state import DeviceState, device_states
-from wfl_lightning.runs.checkpoint import Stamp
 from wfl_lightning.state.freezing import add_masks
-from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.lightning_private import callbacks_of
 from wfl_lightning.support.ranks import Ranks
 
@@ -45,12 +43,6 @@ def without_the_loss(state: dict[str, Any]) -> dict[str, Any]:
         if name.startswith("loss."):
             del rest[name]
     return rest
-
-
-def device_state_bytes(checkpoint: dict[str, Any], stamp: Stamp) -> int:
-    """The size of all that the checkpoint holds for the devices."""
-    states = checkpoint.get("callbacks", {}).get(DeviceStateKeeper.__name__)
-    return sum(tensor.nbytes for tensor in tensors_in([states, stamp.memory]) if not tensor.is_sparse)
 
 
 class DeviceStateKeeper(Callback):

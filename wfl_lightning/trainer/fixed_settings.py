@@ -27,14 +27,17 @@ _OF_THE_MODULE = (
     "rules",
 )
 _OF_THE_DATA = tuple(inspect.signature(FederatedData).parameters)
+_EDITABLE_IN_PLACE = ("model.contract", "model.personal", "data.reserve")
 
 
 class FixedSettings:
     """Remembers such settings of the module and the data, as they are now. Tells the stages of the fit too."""
 
     def __init__(self, module: LightningModule, data: FederatedData, callbacks: Iterable[Callback], plan: Plan) -> None:
-        self._owners = {"model": (module, _OF_THE_MODULE), "data": (data, _OF_THE_DATA)}
+        self._places: list[tuple[str, object, str]] = [(f"model.{name}", module, name) for name in _OF_THE_MODULE]
+        self._places += [(f"data.{name}", data, name) for name in _OF_THE_DATA]
         self._at_start = self._read()
+        self._shown = {key: repr(self._at_start[key]) for key in _EDITABLE_IN_PLACE}
         self._stages = [callback for callback in callbacks if isinstance(callback, HasSettings)]
         for stage in self._stages:
             begin_fit(stage, plan)
@@ -43,21 +46,19 @@ class FixedSettings:
         for stage in self._stages:
             end_fit(stage)
 
-    def _read(self) -> dict[str, tuple[object, object]]:
-        """Each value, with what it is compared by: a group of settings by its fields, and an object by identity."""
-        found: dict[str, tuple[object, object]] = {}
-        for group, (owner, names) in self._owners.items():
-            for name in names:
-                value = getattr(owner, name, None)
-                by_value = isinstance(value, SCALARS) or name in ("contract", "personal", "reserve")
-                found[f"{group}.{name}"] = value, repr(value) if by_value else id(value)
-        return found
+    def _read(self) -> dict[str, object]:
+        return {key: getattr(owner, name, None) for key, owner, name in self._places}
 
     def check(self) -> None:
         for stage in self._stages:
             check_edits_in_place(stage)
-        for name, (_, mark) in self._read().items():
-            if mark != self._at_start[name][1]:
+        for name, value in self._read().items():
+            before = self._at_start[name]
+            if name in self._shown:
+                is_same = repr(value) == self._shown[name]
+            else:
+                is_same = value is before or (isinstance(value, SCALARS) and repr(value) == repr(before))
+            if not is_same:
                 raise InputError(
                     f"{name} was changed during the fit, where it cannot take effect. Between rounds, a callback may "
                     "set the module's network, local, theory, cohort and evaluate_every."

@@ -1,5 +1,6 @@
 """The rows that a module's fit has logged, kept in memory and in its checkpoints."""
 
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,8 +25,9 @@ class History:
         """Add a round. It replaces that round and any later ones, which an earlier fit must have played."""
         while self._rows and self._rows[-1][0] >= row["round"]:
             self._rows.pop()
-        self._names = list(dict.fromkeys([*self._names, *row] if self._rows else ["round", *row]))
-        self._rows.append(np.array([row.get(name, np.nan) for name in self._names], dtype=float))
+        if not self._rows or row.keys() - self._names:
+            self._names = list(dict.fromkeys([*self._names, *row] if self._rows else ["round", *row]))
+        self._rows.append(np.fromiter(map(row.get, self._names, repeat(np.nan)), float))
 
     def logged(self, name: str) -> list[float]:
         """A metric's values, from the rounds that have one."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Trainer
 
@@ -35,8 +36,8 @@ class RoundLog:
         self._row |= {name: int(value) if isinstance(value, int) else float(value) for name, value in metrics.items()}
         row = self._row | self._seconds
         self._own_names |= row.keys()
-        values = torch.tensor(list(row.values()), dtype=torch.float64).float()
-        self._trainer.callback_metrics.update(zip(row, values, strict=True))
+        values = torch.from_numpy(np.fromiter(row.values(), float)).float()
+        self._trainer.callback_metrics.update(zip(row, values.unbind(), strict=True))
 
     def write(self) -> None:
         """Send the row to the history and the loggers, with what callbacks passed to `self.log` in this round."""
@@ -67,7 +68,10 @@ class RoundLog:
 
     def _logged_by_callbacks(self) -> dict[str, Any]:
         """What callbacks logged in this round. Lightning keeps older values in `callback_metrics` too."""
-        shown = {name: value for name, value in self._trainer.callback_metrics.items() if name not in self._own_names}
+        everything = self._trainer.callback_metrics
+        if everything.keys() <= self._own_names:
+            return {}
+        shown = {name: value for name, value in everything.items() if name not in self._own_names}
         fresh = names_given_to_log(self._trainer)
         self._from_self_log |= fresh
         fresh |= {name for name in shown.keys() - self._from_self_log if shown[name] is not self._written.get(name)}

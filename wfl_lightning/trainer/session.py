@@ -1,5 +1,6 @@
 """One call of `trainer.fit`: it turns Lightning's hooks into the rounds of a Simulation."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from wfl_lightning.data.federation import Federation
 from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.evaluation.stuck import describe_stuck
 from wfl_lightning.preflight.run import preflight
-from wfl_lightning.preflight.settings import FitSettings, Site
+from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.checkpoint import Stamp
@@ -21,7 +22,7 @@ from wfl_lightning.runs.slurm_launch import LightningsRequeue
 from wfl_lightning.simulation.loop import RoundResult, Simulation, timing
 from wfl_lightning.simulation.rates import Rates
 from wfl_lightning.simulation.server import Server
-from wfl_lightning.state.carried import Carried
+from wfl_lightning.state.extras import ChangedExtras
 from wfl_lightning.state.freezing import LayerModes
 from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, warn
@@ -29,18 +30,18 @@ from wfl_lightning.support.lightning_private import callbacks_of, data_of, detec
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.trainer.fixed_settings import FixedSettings
-from wfl_lightning.trainer.flags import check_unused
+from wfl_lightning.trainer.flags import check_unused, site_of
 from wfl_lightning.trainer.history import History
 from wfl_lightning.trainer.metrics_log import RoundLog
-from wfl_lightning.trainer.resuming import announce_corrections, engine_to_resume_on
-from wfl_lightning.trainer.server_schedulers import step_server_schedulers
-from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation
+from wfl_lightning.trainer.resuming import Resumed, announce_corrections, engine_to_resume_on
+from wfl_lightning.trainer.stock_callbacks import step_server_schedulers
+from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation, needs_every_score
 
 
 class Memories(NamedTuple):
     """What a module keeps from one fit to the next, and in its checkpoints, beside its weights."""
 
-    carried: Carried
+    carried: ChangedExtras
     training: TrainingMemory
     history: History
 
@@ -55,8 +56,7 @@ class FitSession:
         read_settings: Returns the module's settings as they are now.
         federation: The data, divided by the run's seed and rules.
         memories: The module's.
-        stored: The stamp of the checkpoint that the fit resumes, or an empty one.
-        site: Where the fit runs.
+        resumed: The checkpoint that the fit resumes, if any.
         continues: Whether the module's last fit was in the same Trainer.
     """
 
@@ -66,12 +66,12 @@ class FitSession:
         read_settings: Callable[[], FitSettings],
         federation: Federation,
         memories: Memories,
-        stored: Stamp,
-        site: Site,
+        resumed: Resumed,
         continues: bool,
     ) -> None:
         self._module, self.trainer, self.federation = module, module.trainer, federation
-        self._read_settings, self._stored, self._continues = read_settings, stored, continues
+        self._read_settings, self._resumed, self._continues = read_settings, resumed, continues
+        self._stored = stored = resumed.stamp
         self._carried, self._memory, self._history = memories
         self._trainable = {parameter for parameter in module.parameters() if parameter.requires_grad}
         self._log = RoundLog(self.trainer, self._history)
@@ -85,7 +85,10 @@ class FitSession:
         self.device_scores: dict[int, dict[str, float]] = {}
 
         settings, callbacks, data = self.settings(), callbacks_of(self.trainer), data_of(self.trainer, "fit")
+        site = site_of(self.trainer)._replace(restored_bytes=resumed.device_bytes)
         plan = preflight(settings, federation, callbacks, site)
+        if self.trainer.is_global_zero:
+            print(federation.describe(), file=sys.stderr)
         self.engine = engine_to_resume_on(stored, plan.engine)
         self.plan = replace(plan, engine=self.engine, task=limit_evaluation(self.trainer, plan.task))
         self._origin = Stamp(
@@ -121,7 +124,8 @@ class FitSession:
         assert self._server is not None
         settings = self.settings()
         self._mention_limits(settings)
-        announce_corrections(self._stored, self.plan)
+        announce_corrections(self._resumed, self.plan, Stages(callbacks_of(self.trainer)), self.trainer.optimizers[0])
+        self._needs_every_score = needs_every_score(self.trainer)
         self._modes = LayerModes(self._module, self._stored.switches or {})
         self._requeue = LightningsRequeue(self.trainer)
         self._simulation = Simulation(settings, self.plan, self._server, self._memory)
@@ -163,10 +167,9 @@ class FitSession:
         assert self._simulation is not None
         self._fixed.check()
         settings, number = self.settings(), self.trainer.global_step + 1
+        every = 1 if self._needs_every_score else settings.evaluate_every
         has_test = self.plan.task.is_evaluated
-        self._is_scored = has_test and evaluates_in(
-            number, self.plan.size.rounds, settings.evaluate_every, self.trainer
-        )
+        self._is_scored = has_test and evaluates_in(number, self.plan.size.rounds, every, self.trainer)
         played = self._simulation.play_round(number, settings, callbacks_of(self.trainer), self._is_scored, take_step)
         self._number, self._played = number, played
         self._rounds_played += 1

@@ -1,4 +1,4 @@
-"""Lightning's own callbacks, in a fit whose step is a whole round. Each works, is adapted here, or is refused."""
+"""Lightning's own callbacks and schedulers, in a fit whose step is a round. Each works, is adapted, or is refused."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch import callbacks as stock
 from torch import nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from wfl_lightning.evaluation.evaluator import SCORE_PREFIXES
 from wfl_lightning.state.averaging import renew_derived_weights
@@ -20,6 +21,7 @@ from wfl_lightning.support.lightning_private import (
     saves_by_time,
     wait_for_validation,
 )
+from wfl_lightning.support.torch_private import scheduler_steps
 from wfl_lightning.trainer.flags import evaluation_interval
 
 _REFUSED: dict[type[Callback], str] = {
@@ -124,3 +126,17 @@ def _show_the_devices(
     *arguments: object,
 ) -> object:
     return method(monitor, _WithOtherOptimizers(trainer, session().optimizers_to_show()), *arguments)
+
+
+def step_server_schedulers(trainer: Trainer) -> None:
+    """Step those from `configure_optimizers`, which manual optimisation leaves alone, unless the user's code has."""
+    for config in trainer.lr_scheduler_configs:
+        scheduler, due = config.scheduler, trainer.global_step // config.frequency
+        if isinstance(scheduler, ReduceLROnPlateau):
+            if due and not scheduler.last_epoch:
+                warn(
+                    "The server's ReduceLROnPlateau has not been stepped, since Lightning drops its monitor under "
+                    "manual optimisation. Step this scheduler yourself, in on_train_epoch_end."
+                )
+        elif scheduler_steps(scheduler) < due:
+            scheduler.step()

@@ -19,10 +19,12 @@ from wfl_lightning.trainer.stock_callbacks import reads_test_scores
 def evaluates_in(number: int, rounds: int | None, every: int, trainer: Trainer) -> bool:
     if interval := evaluation_interval(trainer):
         return number % interval == 0
-    # A callback must never judge one round by another's score.
-    if any(reads_test_scores(callback) or waits_for_validation(callback) for callback in callbacks_of(trainer)):
-        return True
     return number == 1 or number % every == 0 or number > (rounds or math.inf) - SCORED_ROUNDS
+
+
+def needs_every_score(trainer: Trainer) -> bool:
+    """Whether a callback reads the scores in each round. It must never judge one round by another's."""
+    return any(reads_test_scores(callback) or waits_for_validation(callback) for callback in callbacks_of(trainer))
 
 
 def limit_evaluation(trainer: Trainer, task: Task) -> Task:

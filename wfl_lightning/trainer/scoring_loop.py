@@ -1,45 +1,47 @@
 """`trainer.test`, `validate` and `predict`: hands Lightning's batches to an Evaluator, and logs its scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
-from wfl_lightning.data.rows import split
+from wfl_lightning.data.rows import Batch, split
 from wfl_lightning.evaluation.batches import own_batches
 from wfl_lightning.evaluation.evaluator import Evaluator
-from wfl_lightning.evaluation.in_place import evaluating, prepared, whole_outputs
-from wfl_lightning.evaluation.loss import prediction
-from wfl_lightning.evaluation.predictions import count_samples
-from wfl_lightning.evaluation.scoring import Samples, run_network
+from wfl_lightning.evaluation.in_place import evaluating, predict, whole_outputs
+from wfl_lightning.evaluation.scoring import Samples, find_scoring
 from wfl_lightning.learning.call_convention import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
+from wfl_lightning.learning.host_checks import checked_on_the_host
 from wfl_lightning.learning.sizing import size_from_data, unsized_networks
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.lightning_private import Loop, give_data, has_data
+from wfl_lightning.support.streams import stream
 from wfl_lightning.support.torch_private import tree_leaves
 from wfl_lightning.trainer.flags import ranks_of
-from wfl_lightning.trainer.loaders import Late, collated, distinct_targets, samples_of
 
 
 def fit_for(hardware: torch.device, batch: Any) -> Any:
     """Narrow a batch from float64, as data from NumPy are, to float32 if the hardware is Apple's MPS."""
-    if not torch.empty(0, device=hardware).is_mps:
+    if hardware.type == "cpu" or not torch.empty(0, device=hardware).is_mps:
         return batch
     return apply_to_collection(batch, Tensor, lambda part: part.float() if part.dtype == torch.float64 else part)
 
 
-class HeldOut:
+class ScoringLoop:
     """One call of the Trainer. It reads settings and data late, since a checkpoint brings its own seed and rules."""
 
     def __init__(
@@ -63,13 +65,14 @@ class HeldOut:
         self._stage = stage
 
         def load(positions: Any) -> Any:
-            return collated(self._shard, self._settings().seed, positions)
+            rng = stream(self._settings().seed, "evaluation", device=positions[0])
+            return self._shard.collated(np.asarray(positions), rng)
 
         if stage == "predict":  # a DataLoader, for a BasePredictionWriter's indices
-            positions: Any = Late(lambda: range(len(self._shard)))
+            positions: Any = _LazySequence(lambda: range(len(self._shard)))
             give_data(self._trainer, stage, DataLoader(positions, self._task().local.batch_size, collate_fn=load))
         else:
-            give_data(self._trainer, stage, Late(self._own_batches, load))
+            give_data(self._trainer, stage, _LazySequence(self._own_batches, load))
 
     @cached_property
     def _shard(self) -> Shard:
@@ -93,7 +96,7 @@ class HeldOut:
         trainer, shard, task = self._trainer, self._shard, self._task()
         if len(shard) < trainer.world_size:
             raise InputError(f"The set to score needs at least one sample for each of the {trainer.world_size} ranks.")
-        self._begin(0, Samples.of(shard, task), distinct_targets(shard), listed=not shard.in_memory)
+        self._begin(0, Samples.of(shard, task), _distinct_targets(shard), listed=not shard.in_memory)
         samples, size = len(shard), self._open[0][1].scoring.batch_size
         if task.local.batch_size == 1 and not shard.in_memory:  # such samples may differ in shape
             size = 1
@@ -105,25 +108,32 @@ class HeldOut:
         return own_batches(samples, size, ranks_of(trainer))
 
     def _begin(self, loader: int, samples: Samples, values: Tensor | None = None, listed: bool = False) -> None:
-        task, scoring = prepared(self._task(), self._settings().metrics, samples, values, listed)
+        """Find out how to score a loader. `values` are as in `find_scoring`, and `listed` as in `find_convention`."""
+        task = self._task()
+
+        def attempt(calling: CallConvention) -> None:
+            predict(replace(task, calling=calling), samples.example, 1)
+
+        with evaluating(task), checked_on_the_host(self._module.device):
+            task = replace(task, calling=find_convention(task, samples.example, attempt, listed))
+            scoring = find_scoring(task, self._settings().metrics, samples, values)
         self._open[loader] = task, Evaluator(scoring, ranks_of(self._trainer))
 
     def predict(self, batch: Any) -> Any:
         task, pair = self._task(), split(batch, labelled=False)
         if self._calling is None:
-            self._calling = find_convention(task, pair, lambda calling: whole_outputs(task, calling, pair))
+            with checked_on_the_host(self._module.device):
+                self._calling = find_convention(task, pair, lambda calling: whole_outputs(task, calling, pair))
         return whole_outputs(task, self._calling, pair)
 
     def update(self, batch: Any, batch_index: int, loader: int) -> None:
         pair, trainer = split(batch), self._trainer
         if loader not in self._open:
             loaders = tree_leaves(trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders)
-            self._begin(loader, samples_of(loaders[loader] if len(loaders) == len(self._counts()) else None, pair))
+            self._begin(loader, _samples_of(loaders[loader] if len(loaders) == len(self._counts()) else None, pair))
         task, evaluator = self._open[loader]
         with evaluating(task):
-            outputs, targets = run_network(task, pair)
-            samples = count_samples(outputs, targets, evaluator.scoring.sample_axes)
-            scored = prediction(task.loss, outputs, targets, samples)
+            scored = predict(task, pair, evaluator.scoring.sample_axes)
         with torch.autocast(self._module.device.type, enabled=False):  # mixed precision is not for the metrics
             evaluator.add(scored)
         if batch_index + 1 == self._counts()[loader]:  # now, so that Lightning files it under this loader
@@ -150,3 +160,49 @@ class HeldOut:
         for name, value in scores.items():
             # Every rank has the same value, so the mean over the ranks only quiets Lightning's advice to take it.
             self._module.log(f"{prefix}/{name}{suffix}", value, batch_size=1, add_dataloader_idx=False, sync_dist=True)
+
+
+class _LazySequence:
+    """Batches, or positions, that are made when Lightning first asks: by then it has loaded any checkpoint."""
+
+    def __init__(self, make: Callable[[], Any], load: Callable[[Any], Any] = lambda item: item) -> None:
+        self._make, self._load = make, load
+        self._items: Any = None
+
+    def __len__(self) -> int:
+        if self._items is None:
+            self._items = self._make()
+        return len(self._items)
+
+    def __getitem__(self, index: int) -> Any:
+        len(self)
+        return self._load(self._items[index])
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+
+def _samples_of(loader: object, first: Batch) -> Samples:
+    """Draw from the data set if a collate_fn may lay batches out in its own way, and else from the first batch."""
+    if (
+        isinstance(loader, DataLoader)
+        and not isinstance(loader.dataset, IterableDataset)
+        and loader.batch_sampler is not None
+        and loader.collate_fn is not default_collate
+    ):
+        shard = Shard.whole(loader.dataset, loader.collate_fn)
+        return Samples(first, lambda positions: shard.batch(positions, stream(0, "rehearsal")), len(shard), True)
+
+    def rows(positions: Indices) -> Batch:
+        batch: Batch = apply_to_collection(first, Tensor, lambda part: part[torch.from_numpy(positions)])
+        return batch
+
+    return Samples(first, rows, next((len(part) for part in tensors_in(first) if part.ndim), 1), False)
+
+
+def _distinct_targets(shard: Shard, most: int = 512) -> Tensor | None:
+    """The values that the targets take in samples from all over the shard, if they are real tensors."""
+    found = list(shard.take(np.arange(0, len(shard), 1 + len(shard) // most)).targets(at_once=1))
+    if not all(isinstance(targets, Tensor) and not targets.is_complex() for targets in found):
+        return None
+    return torch.cat([targets.detach().cpu().flatten() for targets in found]).unique()
