@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.experiments.stored_runs import latex_rows, legend_of, make_run, without_figures
+from tests.experiments.stored_runs import compare, latex_rows, legend_of, make_run, without_figures
 from wfl_lightning import report_figures
+from wfl_lightning.experiments.report.figures import curves_figure
+from wfl_lightning.experiments.report.scores import ACCURACY
 
 ROUNDS = np.arange(1, 31)
 
@@ -57,6 +59,27 @@ def test_a_metric_has_its_figures_with_a_bound_beside_it(gaps):
     expected = [gaps["A", snr].mean() * np.mean(1 / ROUNDS[-20:]) for snr in (0, 10)]
     np.testing.assert_allclose(swept.lines[0].get_ydata(), expected)
     assert legend_of(drawn["convex_gap"]) == ["A", "B", "Bound on the gap"]
+    assert drawn["convex_gap_difference"].get_suptitle() == "Baseline from another setting: A, SNR = 10 dB"
+
+
+@pytest.mark.usefixtures("gaps")
+def test_a_baseline_that_is_named_serves_in_each_setting(report):
+    rows = report("--metric", "convex/gap", "--legend", "A=Theirs", "--baseline", "own.A", table="convex_gap_table")
+    assert [row["Baseline"] for row in rows[1::2]] == ["Theirs, snr_db=0", "Theirs, snr_db=10"]
+    assert "nor one of the schemes: A; B" in report("--baseline", "C")
+
+
+def test_huge_and_zero_values_are_drawn_and_what_a_log_axis_hides_is_named():
+    make_run("a", 0, logs={"train/loss": [1, 1, 1], "$own$": [1, 1e300, np.inf]}, power="own.A")
+    make_run("b", 0, logs={"train/loss": [1, 1, 1], "$own$": [0, 0, 0]}, power="own.B")
+    for log in (False, True):
+        figure = report_figures("runs", metric="$own$", log=log)["_own_"]
+        figure.savefig("own.png", dpi=20)
+    assert figure.get_suptitle().splitlines() == [
+        "A: seed 0 had no score",
+        "A: \\$own\\$ is not drawn above 1e100",
+        "The logarithmic axis hides values of zero or less: B",
+    ]
 
 
 @pytest.mark.usefixtures("gaps")
@@ -116,6 +139,10 @@ def test_legends_leave_out_what_all_lines_share():
     assert legend_of(drawn["accuracy"]) == ["SNR = 0 dB", "SNR = 10 dB"]
     assert legend_of(drawn["sensitivity"]) == ["Guo et al. (SDR)"]
     assert drawn["accuracy"].numbers["Scheme"][0] == "Guo et al. (SDR), Uplink, SNR = 0 dB"
+
+    make_run("ideal", 0.9, power="IdealFedAvg", channel={"snr_db": 0})
+    make_run("full", 0.9, power="FullPower", aggregation="own.Uplink", channel={"snr_db": 0})
+    assert legend_of(curves_figure(compare().runs, ACCURACY)) == ["Ideal FedAvg", "Full power", "Guo et al. (SDR)"]
 
 
 def test_schemes_are_compared_at_equal_cost(report):

@@ -43,8 +43,8 @@ def report(words: list[str]) -> int:
         nargs=1,
         default=[],
         type=user_path,
-        metavar="RUN_DIR",
-        help="A run of the scheme that differences are taken from. Default: each setting's ideal FedAvg.",
+        metavar="SCHEME",
+        help="The name, or a run's folder, of the scheme that differences are taken from. Default: ideal FedAvg.",
     )
     parser.add_argument(
         "--against",

@@ -72,7 +72,7 @@ def report_figures(
         against: A running total, such as "cost/joules", for the x axis of the learning curves.
         target: An accuracy to mark on the learning curves, as 90 or 0.9. With `metric`, a value of the first.
         at: The amount of `against` at which the runs are compared. Default: the most that all of them reach.
-        baseline: A run of the scheme that differences are taken from. Default: each setting's ideal FedAvg.
+        baseline: The name, or a run, of the scheme that differences are taken from. Default: ideal FedAvg.
 
     Returns:
         Those of "accuracy", "sensitivity", "difference", "devices", "gap", "weights" and "cell" that the runs can show.

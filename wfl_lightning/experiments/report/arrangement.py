@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from pathlib import Path
 
 from wfl_lightning.experiments.report.groups import Group
 from wfl_lightning.experiments.report.runs import root
@@ -18,15 +17,11 @@ _LEARNING = ("rounds", "draws", "model", "data", "trainer")
 RADIO = ("channel", "power", "beams", "aggregation", "gap", "cost")
 
 
-def find_baselines(groups: list[Group], named: Collection[Path] = ()) -> dict[Group, Group]:
-    """Give each group the nearest baseline that fits: a group that holds one of the `named` runs, or ideal FedAvg."""
-    if named:
-        paths = {path.resolve() for path in named}
-        baselines = [group for group in groups if any(path.resolve() in paths for path in group.paths)]
-        if len(schemes := sorted({group.scheme() for group in baselines})) > 1:
-            raise InputError(f"--baseline holds several schemes ({'; '.join(schemes)}). Name a run of one of them.")
-    else:
-        baselines = [group for group in groups if group.is_ideal]
+def find_baselines(groups: list[Group], named: Collection[Group] = ()) -> dict[Group, Group]:
+    """Give each group the nearest baseline that fits: one of the `named` groups, or else an ideal FedAvg."""
+    if len(schemes := sorted({group.scheme() for group in named})) > 1:
+        raise InputError(f"--baseline holds several schemes ({'; '.join(schemes)}). Name one, or a run of one.")
+    baselines = [group for group in groups if (group in named if named else group.is_ideal)]
     found = {}
     for group in groups:
         fitting = [baseline for baseline in baselines if _fits(baseline, group)]

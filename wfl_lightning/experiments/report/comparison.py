@@ -11,7 +11,7 @@ import pandas as pd
 from wfl_lightning.experiments.report import diagnostics, figures, latex, tables
 from wfl_lightning.experiments.report.arrangement import find_baselines
 from wfl_lightning.experiments.report.groups import Group, groups_of, with_groups
-from wfl_lightning.experiments.report.labels import Legend, labelled
+from wfl_lightning.experiments.report.labels import Legend, groups_called, labelled
 from wfl_lightning.experiments.report.layout import PaperFigure, paper_style
 from wfl_lightning.experiments.report.runs import any_logs, is_of_draws, logged, read_runs, run_folders
 from wfl_lightning.experiments.report.scores import (
@@ -87,7 +87,7 @@ class Comparison:
         target: The value of the first metric whose cost is tabulated. An accuracy is 90, 0.9 or "90%".
         against: A running total for the x axis of the curves, and for costs.
         at: The amount of that total at which runs are compared. Default with `against`: the most that all reach.
-        baselines: The runs that differences are taken from. Default: each setting's ideal FedAvg.
+        baselines: The folders, or the name, of the scheme that differences are taken from. Default: ideal FedAvg.
         legend: The user's names and order.
         rank: Put the best first in the full tables.
         papers_words: Call Guo et al.'s scheme "Proposed", as their paper does.
@@ -110,12 +110,11 @@ class Comparison:
         rank: bool = False,
         papers_words: bool = False,
     ) -> None:
-        self.runs = runs = labelled(read_runs([*paths, *baselines]), legend, rank, papers_words)
+        folders = [path for path in baselines if path.exists()]
+        self.runs = runs = labelled(read_runs([*paths, *folders]), legend, rank, papers_words)
         self.table_order = _best_first(runs) if rank else _in_legend_order(runs) if legend else runs
-        named = [folder for path in baselines for folder in run_folders(path)]
-        if baselines and not named:
-            raise InputError(f"No run in {baselines[0]} has started, so it cannot be the baseline.")
-        self.baselines = find_baselines(groups_of(self.table_order), named)
+        groups = groups_of(self.table_order)
+        self.baselines = find_baselines(groups, [group for name in baselines for group in _baseline(name, groups)])
         self.of_draws = _are_draws(runs)
         if self.of_draws and (against or target is not None or at is not None):
             raise InputError("--against, --target and --at follow training over its rounds, but these runs are draws.")
@@ -213,6 +212,19 @@ def _best_first(runs: pd.DataFrame) -> pd.DataFrame:
     cases = list(dict.fromkeys(group.case() for group in found))
     broken = set(runs["group"][runs["status"].isin(["diverged", "failed"])])
     return _reordered(runs, sorted(found, key=lambda g: (cases.index(g.case()), g in broken, -(found[g].mean or 0))))
+
+
+def _baseline(path: Path, groups: list[Group]) -> list[Group]:
+    """The groups that have a run at or below a path. Where there is no such path, it is the name of a scheme."""
+    if path.exists():
+        folders = {folder.resolve() for folder in run_folders(path)}
+        found = [group for group in groups if any(member.resolve() in folders for member in group.paths)]
+    else:
+        found = groups_called(path.as_posix(), groups)
+    if not found:
+        schemes = "; ".join(dict.fromkeys(group.scheme(in_words=True) for group in groups))
+        raise InputError(f"--baseline {path} is neither a folder with a run nor one of the schemes: {schemes}.")
+    return found
 
 
 def _are_draws(runs: pd.DataFrame) -> bool:

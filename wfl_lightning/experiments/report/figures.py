@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from wfl_lightning.experiments.report.arrangement import RADIO, heading_of, swept_keys
 from wfl_lightning.experiments.report.groups import Group, finished, groups_of
@@ -35,6 +35,7 @@ from wfl_lightning.experiments.report.wording import number, on_an_axis, quantit
 
 _MAX_ROWS_IN_A_COLUMN = 20
 _POINTS_OF_A_DISTRIBUTION = 200
+_LARGEST_DRAWN = 1e100  # a bound can grow until the limits of an axis overflow
 _TARGET_STYLE: Style = {"color": "grey", "linewidth": 0.6}
 _PAPER_STYLE: Style = {"color": "grey", "marker": "<", "linestyle": ""}
 # Broad and pale, since every dash and marker may be a scheme's.
@@ -109,16 +110,20 @@ def draw_curves(
     runs = [run for run in line.runs.itertuples() if len(logged(run, against)) and len(logged(run, metric.name))]
     if done := [run for run in runs if run.status == "finished"]:
         curve = _curve(done, metric, against)
-        axes.plot(curve[x], curve["Mean"], label=line.name, **line.style)
+        drawn = curve[curve["Greatest"] < _LARGEST_DRAWN]
+        if len(drawn) < len(curve):
+            figure.notes.append(f"{line.name}: {metric.heading} is not drawn above {number(_LARGEST_DRAWN)}")
+        axes.plot(drawn[x], drawn["Mean"], label=line.name, **line.style)
         if with_band and len(done) > 1:
-            axes.fill_between(curve[x], curve["Least"], curve["Greatest"], color=colour, alpha=0.15, linewidth=0)
+            axes.fill_between(drawn[x], drawn["Least"], drawn["Greatest"], color=colour, alpha=0.15, linewidth=0)
         figure.record(line.group, curve, case, line.name)
     for run in runs:
         if with_band and run.status != "finished" and len(curve := _curve([run], metric, against)):
             axes.plot(curve[x], curve["Mean"], color=colour, linestyle=line.style.get("linestyle"), linewidth=0.5)
             axes.plot(curve[x].iloc[-1], curve["Mean"].iloc[-1], "x", color=colour, markersize=5)
             figure.record(line.group, curve, case, line.name)
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=against == "round", steps=[1, 2, 5, 10]))
+    in_rounds = against == "round"  # a cost's ticks have longer labels
+    axes.xaxis.set_major_locator(MaxNLocator("auto" if in_rounds else 5, integer=in_rounds, steps=[1, 2, 5, 10]))
 
 
 def _curve(runs: list[Run], metric: Metric, against: str) -> pd.DataFrame:
@@ -189,6 +194,9 @@ def draws_figure(runs: pd.DataFrame, metric: Metric, beside: Metric | None = Non
                 figure.record(line.group, numbers, case, line.name)
         if log and any(np.max(drawn.get_xdata()) > 0 for drawn in axes.lines):
             axes.set_xscale("log", nonpositive="mask")
+            low, high = axes.get_xlim()  # whole decades, since ticks between them have no room for labels
+            axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
+            axes.xaxis.set_minor_formatter(NullFormatter())
         space_markers(axes)
     if log:
         _note_what_log_hides(figure, "Value")
@@ -299,8 +307,15 @@ def difference_figure(runs: pd.DataFrame, metric: Metric, differences: Estimates
         axes.axvline(0, color=COLOURS[0], linewidth=0.6)
         axes.set_yticks(rows, names)
         axes.xaxis.set_major_locator(MaxNLocator(4))
-        axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
         axes.set(title=fitted(case, 1.8), ylim=(ends[-1], 0))
+    # The heading names only the baseline's scheme, and a panel's title would suggest its case.
+    elsewhere = {
+        baseline.label(in_words=True): None
+        for group, difference in differences.items()
+        if (baseline := difference.baseline) and not baseline.is_ideal and baseline.case() != group.case()
+    }
+    if elsewhere:
+        figure.notes.append(f"Baseline from another setting: {'; '.join(elsewhere)}")
     heading = difference_heading(differences, metric)
     if any(difference.interval for difference in differences.values()):
         heading += f", {CONFIDENCE:.0%} interval"

@@ -19,6 +19,8 @@ from wfl_lightning.experiments.report.tables import Table, as_cells, as_markdown
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder
 from wfl_lightning.support.files import spreadsheet_text, write_atomically, write_csv
 
+_TABLE_FILES = ("table.csv", "table.md", "table.tex", "cost.csv", "cost.md", "cost.tex", "difference.tex", "seeds.csv")
+
 
 def draw_run(folder: RunFolder) -> None:
     runs = labelled(pd.DataFrame([read_run(folder)], dtype=object))
@@ -48,15 +50,14 @@ def write_report(comparison: Comparison, out: Path) -> str:
 
 def _remove_earlier_files(out: Path, prefixes: set[str]) -> None:
     """An earlier report's file of the same metric would pass for this one's, if this one does not write it."""
-    names = [*DIAGNOSTICS, *map(name_of_curves, prefixes)]
-    names += [f"{prefix}{at_cost}{kind}" for prefix in prefixes for at_cost in ("", AT_COST) for kind in KINDS]
-    for name in names:
+    starts = [prefix + at_cost for prefix in prefixes for at_cost in ("", AT_COST)]
+    for name in (*DIAGNOSTICS, *map(name_of_curves, prefixes), *(start + kind for start in starts for kind in KINDS)):
         if (out / f"{name}.pdf").exists():  # without it, a file such as weights.csv is the user's own
             for suffix in ("png", "pdf", "csv"):
                 (out / f"{name}.{suffix}").unlink(missing_ok=True)
-        if name.endswith(("table", "seeds", "cost", "difference")):
-            for suffix in ("tex",) if name.endswith("difference") else ("csv", "md", "tex"):
-                (out / f"{name}.{suffix}").unlink(missing_ok=True)
+    for start in starts:
+        for name in _TABLE_FILES:
+            (out / f"{start}{name}").unlink(missing_ok=True)
 
 
 def _write_figure(figure: PaperFigure, out: Path, name: str) -> str:

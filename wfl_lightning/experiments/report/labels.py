@@ -43,6 +43,13 @@ def labelled(
     return with_groups(runs, _with_legend(groups, legend))
 
 
+def groups_called(name: str, groups: list[Group]) -> list[Group]:
+    """Those whose whole scheme has this name, or else those with such a part, as a legend's entry would find them."""
+    found = {group: parts for group in groups if (parts := _matching(name, group.parts))}
+    whole = [group for group, parts in found.items() if all(p in parts for p in group.parts if p.of_scheme and p.words)]
+    return whole or list(found)
+
+
 def dataset_names(groups: list[Group]) -> str:
     """Empty for draws with no training."""
     datasets = (group.settings["data.dataset"] for group in groups if "data.dataset" in group.settings)
@@ -201,7 +208,8 @@ def _renamed(group: Group, entries: list[_Entry]) -> tuple[Group, list[_Entry]]:
         elif place == math.inf:
             place = entries.index(entry)
         if entry.new is not None:
-            new = Part(entry.new, entry.new, first.of_scheme, "" if others else first.key)
+            key, aliases = ("", ()) if others else (first.key, tuple(_names(first)))
+            new = Part(entry.new, entry.new, first.of_scheme, key, aliases)
             parts = [new if part == first else part for part in parts if part not in others]
         used.append(entry)
     return replace(group, parts=tuple(parts), place=place, case_place=case_place), used

@@ -29,6 +29,8 @@ COLUMN, PAGE = 3.5, 7.16
 """The widths, in inches, of one and of both columns of an IEEE paper."""
 
 _STYLE: dict[Any, Any] = {
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": True,
     "axes.grid": True,
     "axes.labelsize": 8,
     "axes.linewidth": 0.6,
@@ -131,7 +133,7 @@ class PaperFigure(Figure):
         notes = [f"{group.label(in_words=True)}: {text}" for group, text in remarks.items()] + lost_notes(runs)
         if len(notes) > _MAX_NOTES:
             notes = [*notes[: _MAX_NOTES - 1], f"and {len(notes) - _MAX_NOTES + 1} more such rows: see the table"]
-        if notes := notes + self.notes:
+        if notes := notes + list(dict.fromkeys(self.notes)):
             text = "\n".join(fitted(note, 1.15 * self.get_figwidth()) for note in notes)
             _make_room(self, self.suptitle(text, x=0.01, ha="left", fontsize=7))
 
@@ -195,17 +197,21 @@ def arrange(
     lines = [Line(group, seeds[group], ", ".join(words), styles[", ".join(words)]) for group, words in phrases.items()]
     lines = list(filter(is_shown, lines))
     panels = {case: [line for line in lines if line.group in members] for case, members in cases.items()}
-    entries = _without_shared([phrases[line.group] for line in lines])
-    legend = {entry: line.style for entry, line in zip(entries, lines, strict=True)}
+    shared = _shared_phrases({line.group: phrases[line.group] for line in lines})
+    legend = {", ".join(text for text in phrases[line.group] if text not in shared): line.style for line in lines}
     return {case: members for case, members in panels.items() if members}, legend
 
 
-def _without_shared(names: list[list[str]]) -> list[str]:
-    """Join each name's phrases, but for those that all have. The first of these stays if a name has nothing else."""
-    shared = [phrase for phrase in names[0] if all(phrase in name for name in names)] if names else []
-    if any(set(name) <= set(shared) for name in names):
-        shared = shared[1:]
-    return [", ".join(phrase for phrase in name if phrase not in shared) for name in names]
+def _shared_phrases(names: dict[Group, list[str]]) -> set[str]:
+    """What a legend can leave out: the phrases that all names have, if each name then keeps one.
+
+    Ideal FedAvg meets no radio, so it need not share what follows the names of the schemes that do.
+    """
+    rivals = {tuple(name) for group, name in names.items() if not group.is_ideal}
+    shared = set.intersection(*map(set, names.values())) if names else set()
+    if len(rivals) > 1:
+        shared |= set.intersection(*(set(name[1:]) for name in rivals))
+    return shared - {name[0] for name in names.values() if set(name) <= shared}
 
 
 def new_panels(titles: Collection[str], **sharing: Any) -> tuple[PaperFigure, list[Axes]]:

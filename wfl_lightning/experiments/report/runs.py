@@ -29,7 +29,7 @@ _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.spli
 
 
 class Run(NamedTuple):
-    """A row of the frame.
+    """A row of the frame. `labels.labelled` adds the column `group`.
 
     Attributes:
         status: finished, diverged, failed or unfinished.

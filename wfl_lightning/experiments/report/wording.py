@@ -46,6 +46,7 @@ _SHORT_VALUES = {
 _PHRASES = _SHORT_VALUES | {
     ("aggregation.send", "update"): "updates",
     ("channel.broadcast", "offset"): "offset broadcast",
+    ("channel.broadcast", "perfect"): "perfect downlink",
     ("channel.broadcast", "tracked"): "tracked broadcast",
     ("data.partition", "dirichlet"): "Dirichlet split",
 }
