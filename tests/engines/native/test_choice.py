@@ -96,8 +96,15 @@ def recording(notes):
     return Call(lambda x: notes.append(1) or x)
 
 
+def traced(task, **options):
+    """Its build, without the library, since compiling would take most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(build, "library_for", lambda source, headers: None)
+        return build.build_for(task, **options)
+
+
 def stages(task):
-    made = build.build_for(task)
+    made = traced(task)
     return write_source([made.training.graph, made.evaluation.graph])[0], made.training.plan.tolist(), made.loss
 
 
@@ -143,20 +150,18 @@ NAMED = {
 
 
 @pytest.mark.parametrize("make", NAMED.values(), ids=NAMED)
-def test_the_named_networks_can_be_traced(monkeypatch, make):
-    monkeypatch.setattr(build, "library_for", lambda source, headers: None)  # compiling would take most of the time
+def test_the_named_networks_can_be_traced(make):
     data = TensorDataset(torch.ones(2, 1, 28, 28), torch.arange(2))
     task = Task(make(), cross_entropy, LocalSGD(batch_size=2), 0, [Shard.whole(data)])
-    assert build.build_for(task).loss.kind == "cross_entropy"
+    assert traced(task).loss.kind == "cross_entropy"
 
 
-def test_the_garbage_collector_may_read_the_clock_during_a_trace(monkeypatch):
-    monkeypatch.setattr(build, "library_for", lambda source, headers: None)
+def test_the_garbage_collector_may_read_the_clock_during_a_trace():
     task, thresholds = task_for(MLP((72, 3))), gc.get_threshold()
     gc.callbacks.append(lambda phase, details: time.perf_counter())
     gc.set_threshold(1, 10**6, 10**6)
     try:
-        assert build.build_for(task).samples == 7
+        assert traced(task).samples == 7
     finally:
         gc.set_threshold(*thresholds)
         gc.callbacks.pop()
@@ -164,7 +169,7 @@ def test_the_garbage_collector_may_read_the_clock_during_a_trace(monkeypatch):
 
 
 def test_auto_takes_a_network_and_leaves_it_as_it_was():
-    task = task_for(network(flatten=nn.Sequential(nn.Flatten(), nn.Dropout())))
+    task = task_for(network(flatten=nn.Sequential(nn.Dropout2d(), nn.Dropout(), nn.Flatten())))
     task.network.initial = [value.clone() for value in task.network.parameters()]  # these cannot be deep-copied
     before, generator = (
         {name: value.clone() for name, value in task.network.state_dict().items()},
@@ -247,25 +252,23 @@ def test_hooks_are_declined(register):
         assert_declined(task, "hook")
 
 
-def test_auto_leaves_large_filters_to_torch_when_the_batches_are_tiny(monkeypatch):
-    monkeypatch.setattr(build, "library_for", lambda source, headers: None)
+def test_auto_leaves_large_filters_to_torch_when_the_batches_are_tiny():
     layers = nn.Conv2d(2, 350, 3), nn.Conv2d(350, 350, 3, padding=1), nn.Flatten(), nn.Linear(350 * 4 * 4, 3)
     task = task_for(nn.Sequential(*layers))
     assert "PyTorch is faster" in choose_engine(task, "auto").declined
-    assert build.build_for(task).samples == 7
-    assert build.build_for(dataclasses.replace(task, local=LocalSGD(batch_size=8)), only_if_faster=True).samples == 8
+    assert traced(task).samples == 7
+    assert traced(dataclasses.replace(task, local=LocalSGD(batch_size=8)), only_if_faster=True).samples == 8
 
 
 @pytest.mark.parametrize(
     ("options", "is_declined"),
     [({"groups": 8}, True), ({"groups": 32, "dilation": 2}, True), ({"groups": 32}, False), ({"dilation": 2}, False)],
 )
-def test_auto_leaves_narrow_groups_to_torch_unless_other_layers_outweigh_them(monkeypatch, options, is_declined):
-    monkeypatch.setattr(build, "library_for", lambda source, headers: None)
+def test_auto_leaves_narrow_groups_to_torch_unless_other_layers_outweigh_them(options, is_declined):
     layers = nn.Conv2d(2, 32, 1), nn.Conv2d(32, 32, 3, padding=1, **options)
     with pytest.raises(Declined, match="narrow grouped") if is_declined else nullcontext():
-        build.build_for(task_for(with_head(SHAPE, *layers)), only_if_faster=True)
-    assert build.build_for(task_for(with_head(SHAPE, *layers, classes=3000)), only_if_faster=True).samples == 7
+        traced(task_for(with_head(SHAPE, *layers)), only_if_faster=True)
+    assert traced(task_for(with_head(SHAPE, *layers, classes=3000)), only_if_faster=True).samples == 7
 
 
 def test_other_fits_are_declined():

@@ -16,6 +16,7 @@ from tests.engines.native.test_choice import SHAPE, network, task_for
 from tests.helpers import assert_identical, fit
 from wfl_lightning import FederatedData, LocalSGD
 from wfl_lightning.callbacks import LocalHook, RoundCallback
+from wfl_lightning.engines.native import at_once
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.select import choose_engine
 from wfl_lightning.state.vectors import FlatView
@@ -59,6 +60,18 @@ def same_as_torch(monkeypatch):
 
 def test_a_fit_with_dropout_momentum_weight_decay_and_fedprox_equals_torchs(same_as_torch):
     assert same_as_torch(with_dropout) == 0
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_fit_in_one_call_equals_the_local_loops(monkeypatch, workers):
+    monkeypatch.setattr(at_once, "_WORK_OF_A_CALL", 1000)
+    with monkeypatch.context() as patch:
+        patch.setattr(NativeEngine, "_begin", None)
+        in_one_call, rounds = fit_images(seeded_network, engine="native", workers=workers)
+    monkeypatch.setattr(at_once, "_MOST_WORK_OF_A_DEVICE", 0)
+    looped, looped_rounds = fit_images(seeded_network, engine="native")
+    assert_identical(in_one_call, looped)
+    assert list(rounds.metric("train/loss")) == list(looped_rounds.metric("train/loss"))
 
 
 def test_the_number_of_workers_does_not_matter():
@@ -126,6 +139,20 @@ def test_a_layer_that_is_patched_in_mid_fit_is_followed(same_as_torch, monkeypat
             monkeypatch.setattr(nn.ReLU, "forward", stock if trainer.current_epoch != 1 else lambda _, x: x.tanh())
 
     assert same_as_torch(seeded_network, callbacks=[Patch()]) == 3 * 3 + 1  # round 2, with its replay
+
+
+def test_a_loss_that_changes_with_the_round_is_followed(same_as_torch):
+    trainers = []
+
+    class Note(lightning.Callback):
+        def setup(self, trainer, module, stage):
+            trainers[:] = [trainer]
+
+    def loss(outputs, targets):
+        value = functional.cross_entropy(outputs, targets)
+        return value if trainers[0].current_epoch < 2 else 3 * value
+
+    assert same_as_torch(seeded_network, loss=loss, callbacks=[Note()]) == 0
 
 
 class Scaled(nn.Module):

@@ -6,6 +6,7 @@ so threads can share the work.
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -138,7 +139,7 @@ class AtOnce:
         sizes = set(batch_sizes.tolist())
         if new := [size for size in sizes if not self._retracer.has_traced(size)]:
             model, shard = self._model, self._task.devices[device]
-            with model.borrowed():
+            with model.borrowed(), suppress(Exception):  # the local loop meets it again, and names the device
                 for size in new:
                     batch = model.batch_in_any_layout(shard, np.zeros(size, np.int64), self._idle_rng)
                     self._retracer.variant(model.flat.read(), batch, training=True)

@@ -28,6 +28,7 @@ _HARMLESS_QUESTIONS = frozenset(
 )
 # The built-in functions through which a new generator gets its seed.
 _SOURCES_OF_CHANCE = frozenset({"urandom", "getrandom", "Generator.seed"})
+_PROGRESS = frozenset({"current_epoch", "global_step", "callback_metrics"})
 _CALENDARS = frozenset({"datetime.now", "datetime.utcnow", "datetime.today", "date.today"})
 
 
@@ -154,6 +155,8 @@ class Listener:
             self._object(f"it uses a tensor's {name}, so its course may depend on the values")
 
     def _hear_call(self, frame: FrameType, event: str, function: Any) -> None:
+        if event == "call" and frame.f_code.co_name in _PROGRESS and "lightning" in frame.f_code.co_filename:
+            self._object(f"a step reads Lightning's {frame.f_code.co_name}")
         if event != "c_call":
             return
         if function.__qualname__ in _SOURCES_OF_CHANCE or isinstance(function.__self__, random.Random):

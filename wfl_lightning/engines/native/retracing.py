@@ -54,8 +54,8 @@ class Retracer:
         return (True, samples) in self._variants
 
     def in_training(self, samples: int) -> Variant | None:
-        """As `variant`, for a size that it `has_traced`."""
-        return self._variants[True, samples]
+        """As `variant`, but None for a size that it has not traced."""
+        return self._variants.get((True, samples))
 
     def variant(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
         """None if the network runs another graph than the compiled one. The model must be borrowed."""
