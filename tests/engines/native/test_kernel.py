@@ -36,7 +36,7 @@ def with_dropout():
 
 
 def fit_images(make, local=RICH, **options):
-    data = FederatedData(TensorDataset(IMAGES, LABELS), TensorDataset(IMAGES[:21], LABELS[:21]), devices=3)
+    data = FederatedData(TensorDataset(IMAGES, LABELS), TensorDataset(-IMAGES[:21], LABELS[:21]), devices=3)
     trained, keep = fit(make(), data=data, local=local, **options)
     return dict(trained.state_dict()), keep
 
