@@ -27,6 +27,11 @@ def test_a_perfect_downlink_names_the_settings_that_it_overrides(setting):
     assert not play(stages).downlink_variance.any()
 
 
+def test_a_perfect_downlink_leaves_room_for_one_snr():
+    with pytest.raises(InputError, match="both set the uplink"):
+        cb.WirelessChannel(broadcast="perfect", snr_db=0, uplink_snr_db=10)
+
+
 def test_a_static_channel_keeps_its_first_draw():
     stages = wireless(fading=Rayleigh(correlation=1))
     first, *later = (play(stages, number=number).uplink.coefficients for number in (1, 2, 3))

@@ -88,12 +88,21 @@ def test_a_subclass_that_only_observes_keeps_every_metric():
 
 
 def test_costs_are_not_assumed_in_silence():
+    class Halved(cb.AirCompAggregation):
+        def encode(self, record):
+            return record.local_models[:, :25]
+
+        def receive(self, record):
+            return record.weighted_sum(record.weights, record.signal, record.global_model[:25]).repeat(2)
+
     class InTurns(Exact):
         def airtime(self, record):
             return super().airtime(record)._replace(channel_uses=200)
 
     with pytest.warns(WflWarning, match="Exact has no `airtime`"):
         assert metrics_of(Exact(), cb.CostMeter())["cost/channel_uses"] == 50
+    with pytest.warns(WflWarning, match="Halved has no `airtime`"):
+        metrics_of(Halved(), cb.CostMeter())
     assert metrics_of(InTurns(), cb.CostMeter())["cost/channel_uses"] == 200
 
 

@@ -16,7 +16,7 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import empty_like, squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import Streams
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, all_of, any_of
 from wfl_lightning.wireless.channels.estimation import tracked_noise, tracking_gain
 
 
@@ -40,7 +40,7 @@ class ModelBroadcast(RoundCallback):
         variance = record.downlink.broadcast_variance(squared_norm(vector) / len(vector), power)
         record.received = received = empty_like(vector, len(record.held))
         scales, stds = record.downlink.alignment.real[record.held], np.sqrt(variance[record.held])
-        if not stds.any() and (scales == 1).all():
+        if not any_of(stds) and all_of(scales == 1):
             received.copy_(vector)
             return variance, np.zeros(len(received))
         streams = Streams(record.seed, "downlink noise", record.number, record.held_devices)

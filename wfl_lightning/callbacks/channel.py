@@ -156,6 +156,8 @@ class WirelessChannel(RoundCallback):
             raise InputError("channel.downlink_snr_db and uplink_snr_db leave no link to channel.snr_db. Leave it out.")
         share = self._noise_share
         if self.broadcast == "perfect":
+            if None not in (self.snr_db, self.uplink_snr_db):
+                raise InputError("With a perfect downlink, channel.snr_db and uplink_snr_db both set the uplink.")
             downlink = ReceiverNoise("downlink", "channel.broadcast", variance=0.0)
             has_a_level = self.downlink_noise_std not in (None, 0, PAPER_NOISE_STD)
             if has_a_level or self.downlink_snr_db is not None or self.downlink_csi_error:

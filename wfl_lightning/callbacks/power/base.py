@@ -42,7 +42,8 @@ def _copies_are_misscaled(record: Round) -> bool:
     """Whether devices send back models that CSI errors on the downlink have scaled."""
     if record.sends_updates or not record.has_models or not Correction.UNBIASED_CSI.holds_under(record.rules):
         return False
-    return bool((record.downlink.estimates != record.downlink.coefficients).any() and record.global_model.any())
+    downlink = record.downlink
+    return any_of(downlink.estimates != downlink.coefficients) and bool(record.global_model.any())
 
 
 def _true_costs(record: Round) -> Floats:

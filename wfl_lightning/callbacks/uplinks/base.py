@@ -107,10 +107,11 @@ class Aggregation(RoundCallback, ABC):
         record.measure_signals(self.encode(record))
 
     def on_aggregate(self, record: Round) -> None:
-        model, gains = record.global_model, None if record.has_models else self._gains_in_a_draw(record)
+        gains = None if record.has_models else self._gains_in_a_draw(record)
         aggregate = None
         if gains is None:
-            aggregate = self.receive(record).to(model) if record.weights.any() else model.clone()
+            model = record.global_model
+            aggregate = self.receive(record).to(model) if any_of(record.weights) else model.clone()
         is_unknown = self.follows_bound and self._is_unexplained(*_SENDING, *_RECEIVING)
         follows_bound = None if is_unknown else self.follows_bound
         record.write(Reception(aggregate, self.airtime(record), self.added_noise(record), follows_bound, gains))
@@ -148,6 +149,9 @@ class Aggregation(RoundCallback, ABC):
             yield vars(kind)
 
     def _has_assumed_costs(self, record: Round) -> bool:
-        is_metered = record.stages is not None and "cost" in record.stages.owners
-        has_the_default = type(self).airtime is Aggregation.airtime and Need.ADDITIVE_UPLINK not in self.offers
-        return is_metered and has_the_default and self._is_unexplained("receive")
+        if record.stages is None or "cost" not in record.stages.owners or type(self).airtime is not Aggregation.airtime:
+            return False
+        encoded = record.signals.encoded
+        if encoded is not None and record.signals.symbols is None and encoded.shape[1] != record.symbols:
+            return True
+        return Need.ADDITIVE_UPLINK not in self.offers and self._is_unexplained("receive")
