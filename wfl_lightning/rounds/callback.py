@@ -106,10 +106,10 @@ class RoundCallback(HasSettings, Callback):
 HOOKS = tuple(name for name in vars(RoundCallback) if name.startswith("on_") or name == "local_hook")
 
 
-def may_draw_globally(callback: RoundCallback) -> bool:
+def may_draw_globally(stage: RoundCallback) -> bool:
     """Whether a user's code may run in its hooks, so that the global generators must be seeded. Ours uses streams."""
-    kind: type = type(callback)
-    return not is_ours(kind) or callback._holds_users_code() or not _methods_of(kind).isdisjoint(vars(callback))
+    kind: type = type(stage)
+    return not is_ours(kind) or stage._holds_users_code() or not _methods_of(kind).isdisjoint(vars(stage))
 
 
 @cache
