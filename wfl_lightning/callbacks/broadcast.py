@@ -10,6 +10,7 @@ from torch import Tensor
 
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
+from wfl_lightning.rounds.matrices import mean_square
 from wfl_lightning.rounds.noise import add_noise_for_devices
 from wfl_lightning.rounds.outputs import Broadcast
 from wfl_lightning.rounds.record import Round
@@ -37,7 +38,7 @@ class ModelBroadcast(RoundCallback):
 
     def _over_the_air(self, record: Round, vector: Tensor, power: float) -> tuple[Floats, Floats]:
         """Put each device's copy of `vector` in `record.received`. Return the predicted and the measured noise."""
-        variance = record.downlink.broadcast_variance(squared_norm(vector) / len(vector), power)
+        variance = record.downlink.broadcast_variance(mean_square(vector), power)
         record.received = received = empty_like(vector, len(record.held))
         scales, stds = record.downlink.alignment.real[record.held], np.sqrt(variance[record.held])
         if not any_of(stds) and all_of(scales == 1):

@@ -15,7 +15,7 @@ def all_of(mask: Mask) -> bool:
 
 def any_of(values: Floats | Mask) -> bool:
     """The same for `values.any()`."""
-    return np.count_nonzero(values) > 0
+    return bool(np.count_nonzero(values))
 
 
 @np.errstate(over="ignore")
