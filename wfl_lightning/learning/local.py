@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -154,9 +154,9 @@ class LocalSGD:
             return self.largest_batch(samples)
         return int(np.diff([0, *self._cuts(samples), samples]).min())
 
-    def without_rate(self) -> "LocalSGD":
-        """The settings that workers depend on. Each job brings its own rate."""
-        return replace(self, learning_rate=None, decay=LocalSGD.decay, decay_every=LocalSGD.decay_every)
+    def without_rate(self) -> dict[str, Any]:
+        """The settings that workers depend on, to compare. Each job brings its own rate."""
+        return vars(self) | dict.fromkeys(("learning_rate", "decay", "decay_every"))
 
     def rate_in(self, round_number: int, smoothness: float, steps: int | None = None) -> float:
         """η_t of the default SGD with no scheduler. With epochs, give E, the most steps of any device, as `steps`."""

@@ -105,10 +105,6 @@ def scheduler_steps(scheduler: Any) -> int:
     return int(scheduler.last_epoch)
 
 
-LOG_SOFTMAX = torch.ops.aten._log_softmax.default
-"""The operator that a dispatch mode sees for `log_softmax`."""
-
-
 def may_have_compiled() -> bool:
     """Whether torch's compiler has been imported. If not, nothing has been compiled."""
     return "torch._dynamo" in sys.modules
