@@ -8,6 +8,7 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
+from lightning import Callback
 from lightning_utilities import apply_to_collection
 from numpy.typing import NDArray
 from torch import Tensor
@@ -21,6 +22,7 @@ from wfl_lightning.engines.replay import Disagreement, ReplayCalendar, replay
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import Task, Trained, TrainingJob
+from wfl_lightning.rounds.callback import HOOKS, overrides
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.state.extras import Extras
@@ -83,7 +85,8 @@ class Fleet:
         if self.workers.task.personal:
             first_values, devices = self.sharing.read_personal(), record.held_devices.tolist()
             self._personal_at_start = {each: first_values | self._kept(each).get("personal", {}) for each in devices}
-        models, buffers = empty_like(record.global_model, len(record.held)), statistics.repeat(len(record.held), 1)
+        models, buffers = empty_like(record.global_model, len(record.held)), empty_like(statistics, len(record.held))
+        buffers.copy_(statistics)
         changes: dict[int, Extras] = {}
         is_active = record.active[record.held]
 
@@ -240,9 +243,10 @@ class Fleet:
         )
 
 
-def _may_change_the_network(callback: object) -> bool:
-    """Only a user's callback may. Skipping the search for changes after the package's own saves time."""
-    return not type(callback).__module__.startswith("wfl_lightning.")
+def _may_change_the_network(callback: Callback) -> bool:
+    """Only a user's callback that acts before local training may. The search for a change takes time."""
+    is_ours = type(callback).__module__.startswith("wfl_lightning.")
+    return not is_ours and any(overrides(callback, hook) for hook in HOOKS[: HOOKS.index("on_after_local_training")])
 
 
 def _row_to_replay(record: Round) -> int | None:

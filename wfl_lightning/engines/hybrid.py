@@ -11,7 +11,7 @@ from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.learning.task import Trained, TrainingJob
-from wfl_lightning.state.vectors import fill, pieces
+from wfl_lightning.state.vectors import pieces
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
 
 
@@ -26,7 +26,12 @@ class HybridEngine(EagerEngine):
         self._native = native
 
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
+        [job] = jobs
         parameters = super()._begin(jobs)
+        self._weights = job.start.weights.clone()
+        self._native.load(job.start._replace(weights=self._weights), training=True)
+        self._rooms = [room for _, room in pieces(parameters, self._weights)]
+        self._may_differ = bool(job.hooks or job.extras) or self.task.local.needs_torch_optimizer
         self._switches_as_traced = self._switches()
         return parameters
 
@@ -37,20 +42,29 @@ class HybridEngine(EagerEngine):
         return layers + [(value.requires_grad, any(tensor_hooks(value))) for value in flat.parameters.values()]
 
     def _backward(self, batches: Sequence[Batch]) -> Tensor:
-        if self._switches() != self._switches_as_traced or self.model.changes():
+        if self._may_differ and (self._switches() != self._switches_as_traced or self.model.changes()):
             return super()._backward(batches)  # the network is no longer the one that was compiled
-        flat = self.model.flat
-        left_by_the_optimizer = [parameter.grad for parameter in flat.parameters.values()]
+        parameters = self.model.flat.parameters.values()
+        left_by_the_optimizer = [parameter.grad for parameter in parameters]
         loss, gradient = self._native_gradient(batches[0])
-        fill(flat.statistics.values(), self._native.statistics)
-        parts = pieces(flat.parameters.values(), gradient)
-        for (parameter, part), earlier in zip(parts, left_by_the_optimizer, strict=True):
+        for (parameter, part), earlier in zip(pieces(parameters, gradient), left_by_the_optimizer, strict=True):
             parameter.grad = part if earlier is None else earlier.add_(part)
-        return torch.tensor(loss, dtype=torch.float64)
+        return torch.scalar_tensor(loss, dtype=torch.float64)
 
     def _native_gradient(self, batch: Batch) -> tuple[float, Tensor]:
-        self._native.load(self.model.flat.read(), training=True)
-        return self._native.gradient(batch)
+        """As `gradient`: at the weights that the network holds now, and with its statistics updated."""
+        flat = self.model.flat
+        for room, parameter in zip(self._rooms, flat.parameters.values(), strict=True):
+            room.copy_(parameter.detach())
+        statistics = [
+            (value.detach(), room) for value, room in pieces(flat.statistics.values(), self._native.statistics)
+        ]
+        for value, room in statistics:
+            room.copy_(value)
+        result = self._native.gradient(batch)
+        for value, room in statistics:
+            value.copy_(room)
+        return result
 
 
 def needs_the_network(engine: Engine, job: TrainingJob) -> bool:

@@ -123,7 +123,7 @@ class _ReplayingEngine(HybridEngine):
             return _Step(loss, -job.learning_rate * gradient, flat.read().statistics)
 
         start = flat.read()
-        ours = pass_by(super()._native_gradient, start)._replace(statistics=self._native.statistics)
+        ours = pass_by(super()._native_gradient, start)
         _compare(flat, start, ours, lambda state: pass_by(self.gradient, state))
         flat.write(start)
 

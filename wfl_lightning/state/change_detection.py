@@ -4,7 +4,7 @@ import dis
 import sys
 import weakref
 import zlib
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, lru_cache, partial
@@ -21,6 +21,8 @@ from wfl_lightning.support.libraries import is_library
 from wfl_lightning.support.torch_private import buffer_table, change_count, parameter_table, tensor_hooks
 
 _CONTAINERS = (list, tuple, set, frozenset, deque, dict)
+_COMPARED_BY_VALUE = (*_CONTAINERS, *SCALARS)
+_TABLES = {dict, OrderedDict, set}
 # A longer container is taken for data, and is not entered. Of a larger array outside a layer, not all values are read.
 _LONGEST, _LONGEST_IN_DATA, _LARGEST = 256, 16, 2**16
 
@@ -107,15 +109,16 @@ def _referents(item: Any, longest: int) -> Iterable[Any]:
     if isinstance(item, FunctionType):
         return _used_by(item)
     if isinstance(item, type):
-        users_classes = [kind for kind in item.__mro__ if not is_library(str(kind.__module__))]
-        return [value for kind in users_classes for key, value in vars(kind).items() if key != "__slotnames__"]
+        return [
+            value
+            for kind in _users_classes(item.__mro__)
+            for key, value in vars(kind).items()
+            if key != "__slotnames__"
+        ]
     if isinstance(item, ModuleType):
         return ()
     if isinstance(item, nn.Module):
-        derived = derived_names(item)
-        attributes = [value for key, value in vars(item).items() if key not in derived and not _is_empty(value)]
-        tensors = [value for holder in (parameter_table(item), buffer_table(item)) for _, value in holder.items()]
-        return type(item), item.training, *attributes, *tensors, *item.children()
+        return _held_by(item)
     if isinstance(item, partial):
         return item.func, item.args, item.keywords
     if isinstance(item, property):
@@ -135,8 +138,17 @@ def _attributes(item: Any) -> Iterator[Any]:
             yield object.__getattribute__(item, name)
 
 
-def _is_empty(value: Any) -> bool:
-    return isinstance(value, (dict, set)) and not value
+@lru_cache(maxsize=1024)
+def _users_classes(classes: tuple[type, ...]) -> list[type]:
+    return [kind for kind in classes if not is_library(str(kind.__module__))]
+
+
+def _held_by(layer: nn.Module) -> list[Any]:
+    attributes, derived = vars(layer), derived_names(layer)
+    # Most of a layer's attributes are tables of hooks, and empty.
+    held = [value for key, value in attributes.items() if (type(value) not in _TABLES or value) and key not in derived]
+    tensors = [value for table in (parameter_table(layer), buffer_table(layer)) for _, value in table.items()]
+    return [type(layer), layer.training, *held, *tensors, *layer.children()]
 
 
 def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
@@ -173,7 +185,7 @@ class ObjectGraphHash:
     def __init__(self, roots: Iterable[Any], unread: Collection[Tensor] | None, data: Iterable[Any] = ()) -> None:
         model, samples = reachable(roots), reachable(data, are_data=True)
         self._items = model + samples  # held, so that no other object can take one's id
-        self._identities = [id(item) for item in self._items if not isinstance(item, (*SCALARS, *_CONTAINERS))]
+        self._identities = [id(item) for item in self._items if not isinstance(item, _COMPARED_BY_VALUE)]
         self.contents = [_mark(item) for item in self._items]
         """Values, sizes and types, without the identities. Replacing an object with an equal one leaves them."""
         if unread is not None:

@@ -90,6 +90,9 @@ class Snapshot:
             for prefix, layer in self._layers.items()
             for holder, key, value in _entries(layer)
         }
+        # What needed no copy, such as a number or a trainable parameter, can differ only by being replaced.
+        uncopied = {name for name, (_, _, value, copy) in self._saved.items() if value is copy}
+        self._uncopied = uncopied - self._statistics.keys()
 
     def changes(self) -> Extras:
         """The extras that differ from the snapshot's, with their new values."""
@@ -99,6 +102,8 @@ class Snapshot:
             idle = {"num_batches_tracked"} if _has_momentum(layer) else set()
             for holder, key, value in _entries(layer):
                 name = prefix + key
+                if name in self._uncopied and value is self._saved[name][2]:
+                    continue
                 if holder is buffer_table(layer) and value is not None:
                     value = value.detach()
                 if key in idle or same_kind(value, self._statistics.get(name)):
