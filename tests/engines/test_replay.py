@@ -3,6 +3,7 @@
 import os
 import warnings
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from tests.plain_loop import assert_near, federated, two_layers
 from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD, WflWarning
 from wfl_lightning.callbacks import LocalHook, RoundCallback
 from wfl_lightning.devices import fleet
-from wfl_lightning.engines.replay import ReplayCalendar
+from wfl_lightning.engines.replay import Disagreement, ReplayCalendar
 from wfl_lightning.support.ranks import Ranks
 
 PLAIN = LocalSGD(2, 8, 0.1)
@@ -111,12 +112,13 @@ def test_a_rank_follows_another_ranks_disagreement(monkeypatch):
         assert steered([], 1).engine_in_use == "torch"
 
 
-def test_a_resumed_fit_that_disagrees_at_once_doubts_all_its_rounds(switch_in):
+def test_a_resumed_fit_that_disagrees_at_once_doubts_all_its_rounds(monkeypatch):
     saver = ModelCheckpoint("saved")
     steered([saver], 2)
+    monkeypatch.setattr(fleet, "replay", Mock(side_effect=Disagreement("they differ")))
     with pytest.warns(WflWarning, match="Rounds 1 to 2 are in doubt"):
-        module = steered([switch_in(3), saver], 3, saver.best_model_path)
-    assert list(module.choices["rounds_in_doubt"]) == [1, 2]
+        module = steered([saver], 3, saver.best_model_path)
+    assert module.choices["rounds_in_doubt"] == [1, 2]
 
 
 CALLS = []

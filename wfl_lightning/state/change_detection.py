@@ -81,7 +81,7 @@ def _is_users(function: FunctionType) -> bool:
 
 
 def _used_by(function: FunctionType) -> list[Any]:
-    used = [function.__defaults__, function.__kwdefaults__]
+    used: list[Any] = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not assigned yet
             used.append(cell.cell_contents)
@@ -91,7 +91,7 @@ def _used_by(function: FunctionType) -> list[Any]:
     names = _names_in(function.__code__)
     used += [function.__globals__[name] for name in names.globals if name in function.__globals__]
     used += [sys.modules.get(name) for name in names.imports if not is_library(name)]
-    opened = set()
+    opened: set[ModuleType] = set()
     for value in used:
         if isinstance(value, ModuleType) and value not in opened and not is_library(value.__name__):
             opened.add(value)
