@@ -24,7 +24,8 @@ def test_an_epoch_is_one_shuffled_pass(samples, sizes):
 def test_with_epochs_the_bound_and_the_rate_use_the_most_steps_and_batching_agrees():
     data = FederatedData([blobs(size) for size in (5, 20, 5)])
     (plain, rounds), (batched, _) = (
-        fit(rounds=1, data=data, local=LocalSGD(batch_size=8, epochs=2), batched=size) for size in (0, 3)
+        fit(rounds=1, data=data, local=LocalSGD(batch_size=8, epochs=2), batched=size, engine="torch")
+        for size in (0, 3)
     )
     assert (rounds.records[0].local_steps, rounds.records[0].learning_rate) == (6, pytest.approx(1 / (20 * 6 * 10)))
     torch.testing.assert_close(batched.state_dict(), plain.state_dict())

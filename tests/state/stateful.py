@@ -17,6 +17,7 @@ from wfl_lightning.support.streams import stream
 LOCAL = LocalSGD(2, 8, 0.1)
 DATA = blobs(40)
 INPUTS, TARGETS = DATA.tensors
+TEST = blobs(40, seed=1)
 PENALISED = None
 
 
@@ -194,10 +195,10 @@ def plain_loop(network, loss, rounds=3, before_round=lambda number: None):
 
 def final_loss(network, loss):
     everything(network, loss).eval()
-    return loss(network(INPUTS), TARGETS).item()
+    return loss(network(TEST.tensors[0]), TEST.tensors[1]).item()
 
 
 def run(network, loss=None, callbacks=(), devices=1, rounds=3, **options):
-    data = FederatedData([DATA] * devices, DATA)
+    data = FederatedData([DATA] * devices, TEST)
     options = {"local": LOCAL, "metrics": {}, "engine": "torch"} | options
     return fit(network, callbacks, rounds, data, loss=loss, **options)[1]

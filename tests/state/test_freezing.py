@@ -54,6 +54,7 @@ def test_a_fit_resumes_exactly_before_at_and_after_the_switch(make, optimizer, w
     def run(folder, **resume):
         saver = ModelCheckpoint(folder, "{step}", save_top_k=-1, **when)
         options = {"local": FAST, "server_optimizer": optimizer, "trainer": {"enable_checkpointing": True, **flags}}
+        options["engine"] = "torch" if optimizer else "auto"  # the server's optimiser does not depend on the engine
         return fit(network(), [*wireless(), make(), saver], 5, **options, **resume)[0]
 
     whole = run("whole")
@@ -63,7 +64,7 @@ def test_a_fit_resumes_exactly_before_at_and_after_the_switch(make, optimizer, w
 
 
 def test_a_layer_unfrozen_by_hand_before_resuming_trains():
-    options = {"local": FAST, "server_optimizer": torch.optim.Adam, "trainer": {"enable_checkpointing": True}}
+    options = {"server_optimizer": torch.optim.Adam, "trainer": {"enable_checkpointing": True}, "engine": "torch"}
     fit(network(), [saver := ModelCheckpoint("saved")], 2, **options)
     resumed, _ = fit(network().requires_grad_(True), [], 3, ckpt_path=saver.best_model_path, **options)
     assert not torch.equal(resumed.backbone[0].weight, network().backbone[0].weight)
@@ -71,7 +72,7 @@ def test_a_layer_unfrozen_by_hand_before_resuming_trains():
 
 def test_an_optimiser_that_cannot_grow_is_named():
     with pytest.raises(InputError, match="LBFGS"):
-        fit(network(), [switch_at(1)], server_optimizer=torch.optim.LBFGS)
+        fit(network(), [switch_at(1)], server_optimizer=torch.optim.LBFGS, engine="torch")
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")
@@ -79,4 +80,5 @@ def test_an_optimiser_that_cannot_grow_is_named():
 def test_a_sparse_buffer_does_not_stop_the_scoring(layout):
     network = small_network()
     network.register_buffer("graph", torch.eye(3).to_sparse(layout=layout))
-    assert fit(network, rounds=1)[1].metric("test/loss") == fit(rounds=1)[1].metric("test/loss")
+    with_it, without = (fit(each, rounds=1, engine="torch")[1] for each in (network, small_network()))
+    assert with_it.metric("test/loss") == without.metric("test/loss")

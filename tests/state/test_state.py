@@ -91,8 +91,9 @@ def test_real_values_are_averaged_and_others_come_from_the_largest_device():
 @pytest.mark.parametrize("kind", ["unsaved buffer", "growing buffer", "array", "loss with state"])
 def test_state_survives_a_resume(kind):
     saver = ModelCheckpoint("saved", every_n_epochs=2)
-    whole = run(*build(kind), [saver], devices=2, trainer={"enable_checkpointing": True})
-    resumed = run(*build(kind), devices=2, ckpt_path=saver.best_model_path)
+    options = {"devices": 2, "trainer": {"enable_checkpointing": True}}
+    whole = run(*build(kind), [saver], **options)
+    resumed = run(*build(kind), [saver], ckpt_path=saver.best_model_path, **options)
     assert resumed.metric("test/loss").tolist() == whole.metric("test/loss")[2:].tolist()
 
 
@@ -182,7 +183,7 @@ def test_a_frozen_script_serves_as_a_backbone():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # TorchScript is deprecated
         scripted = nn.Sequential(torch.jit.freeze(torch.jit.script(plain[0])), small_network())
-    torch.testing.assert_close(fit(scripted)[0][1].state_dict(), fit(plain)[0][1].state_dict())
+    torch.testing.assert_close(fit(scripted)[0][1].state_dict(), fit(plain, engine="torch")[0][1].state_dict())
 
 
 @pytest.mark.parametrize("kind", ["closure", "loss module", "stashed features", "pruning"])

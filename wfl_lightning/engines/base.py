@@ -18,7 +18,7 @@ from wfl_lightning.engines.optimizer import Layout, LocalOptimizer, Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import Trained, TrainingJob
-from wfl_lightning.state.extras import Extras, put
+from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import blamed_on
 from wfl_lightning.support.streams import stream
@@ -65,11 +65,6 @@ class Engine(ABC):
     @abstractmethod
     def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         """Set the model that `gradient` and `predict` use, as `BorrowedModel.load` does."""
-
-    def load_own(self, own: Extras | None) -> None:
-        """After `load`, set a device's personal values that no vector holds."""
-        if own:
-            put(self.model.flat.layers, own)
 
     @abstractmethod
     def gradient(self, batch: Batch) -> tuple[float, Tensor]:

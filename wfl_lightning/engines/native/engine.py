@@ -89,9 +89,6 @@ class NativeEngine(Engine):
         if not extras and (self._build.loss is None or not training):
             self.model.flat.write(state)  # the user's loss and metrics may look there
 
-    def load_own(self, own: Extras | None) -> None:
-        self._extras = own or self._extras
-
     def _hold(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self._state = ModelState(state.weights, state.statistics.clone())  # a training step updates the statistics
         self._state_fits = self._compiled[training].takes_state(self._state)

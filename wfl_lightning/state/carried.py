@@ -1,3 +1,0 @@
-from wfl_lightning.state.extras import ChangedExtras as Carried
-
-__all__ = ["Carried"]
