@@ -96,9 +96,10 @@ def test_the_manual_lists_the_metrics_that_a_run_logs(wfl):
         == 0
     )
     logged = {name for name in read_metrics("a") if name not in ("round", "rho/2", "rho/3", "rho/4")}
-    elsewhere = {"test/NAME", "noise/downlink_lag", "beams/fallback"}  # only with other stages
-    documented = set(re.findall(r"`(\w+/\w+)`", (PROJECT / "docs/metrics.md").read_text(encoding="utf-8")))
-    assert {name for name in documented if not name.startswith("time/")} - elsewhere == logged
+    page = (PROJECT / "docs/metrics.md").read_text(encoding="utf-8")
+    first_table = page.partition("## Metrics\n")[2].partition("\n### ")[0]  # the others are for other stages
+    documented = set(re.findall(r"`(\w+/\w+)`", first_table))
+    assert {name for name in documented if not name.startswith("time/")} == logged
 
 
 def test_every_setting_that_the_manual_names_exists(wfl):

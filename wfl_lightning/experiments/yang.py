@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wfl_lightning.callbacks import AirCompAggregation, ChannelInversion, MaxMinBeams, WirelessChannel
-from wfl_lightning.experiments.report.paper_figure import COLUMN, PaperFigure, paper_style
+from wfl_lightning.experiments.report.layout import COLUMN, PaperFigure, paper_style
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.simulation.radio import radio_trials
 from wfl_lightning.support.errors import InputError, check_count
@@ -74,8 +74,8 @@ def _draw(shares: pd.DataFrame) -> PaperFigure:
         axes = figure.subplots()
         for (target_db, row), marker in zip(shares.groupby("target_db"), "os^", strict=True):
             [ours] = axes.plot(row.antennas, row.ours, marker=marker, label=f"{target_db} dB, ours")
-            look = {"marker": marker, "color": ours.get_color(), "markerfacecolor": "white", "linestyle": "--"}
-            axes.plot(row.antennas, row.published, label=f"{target_db} dB, Yang et al.", **look)
+            label, color = f"{target_db} dB, Yang et al.", ours.get_color()
+            axes.plot(row.antennas, row.published, f"{marker}--", color=color, markerfacecolor="white", label=label)
         axes.set(xlabel="Antennas", ylabel="Feasible share")
         axes.legend(loc="lower right")
     return figure

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wfl_lightning.rounds.outputs import PARTS, Part
+from wfl_lightning.rounds.outputs import PARTS, RecordPart
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.torch_private import change_count
 from wfl_lightning.wireless.channels.links import Link
@@ -29,7 +29,7 @@ _GIVEN = {
 # A larger tensor is watched by torch's count of changes, which misses a write through NumPy or `.data`.
 _MOST_VALUES_COMPARED = 4096
 _TYPES_IN_NUMPY = (torch.float32, torch.float64)
-_HOLDERS = (Part, Link, Subcarriers, PowerProblem)
+_HOLDERS = (RecordPart, Link, Subcarriers, PowerProblem)
 
 _Noted = tuple[str, Callable[[], object], object]
 """An array's path in the record, what reads its contents, and what that gave before the hook."""

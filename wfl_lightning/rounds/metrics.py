@@ -37,7 +37,8 @@ def log_error(record: Round, trained: Mask) -> None:
     The sum is over the devices that trained and stayed finite, heard or not, with their shares q rescaled to add up
     to 1. v_k is the model or the update, before any encoding.
     """
-    shares = record.shares * (trained & np.isfinite(record.signal_energy))
+    energies = getattr(record, "signal_energy", 0.0)  # an uplink that is no Aggregation may not have measured them
+    shares = record.shares * (trained & np.isfinite(energies))
     if not (total := shares.sum()):
         record.metrics |= {"aggregation/mse": math.nan, "aggregation/nmse": math.nan}
         return

@@ -16,7 +16,7 @@ from wfl_lightning.wireless.uplinks.subcarriers import Subcarriers
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class RecordPart:
     name: ClassVar[str]
     """The record's attribute that holds it."""
     owner: ClassVar[str | None]
@@ -26,7 +26,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Links(Part):
+class Links(RecordPart):
     """The channel in both directions, by antenna where the server has several.
 
     Attributes:
@@ -48,7 +48,7 @@ class Links(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class Limits(Part):
+class Limits(RecordPart):
     """What power control must plan with so that it reveals nothing: a bound on every ‖v_k‖², and caps on P_k."""
 
     name, owner = "limits", "privacy"
@@ -57,7 +57,7 @@ class Limits(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class Beam(Part):
+class Beam(RecordPart):
     """A unit vector over the server's antennas, and the link with one coefficient per device that it leaves."""
 
     owner = "beams"
@@ -70,7 +70,7 @@ class TransmitBeam(Beam):
 
 
 @dataclass(frozen=True, eq=False)
-class Broadcast(Part):
+class Broadcast(RecordPart):
     """What each device starts from, and its error's variance per parameter. A draw has only the variance."""
 
     name, owner, open_in = "broadcast", "channel", "on_broadcast"
@@ -79,7 +79,7 @@ class Broadcast(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class LocalModels(Part):
+class LocalModels(RecordPart):
     """All that the devices come back with. Nothing else of theirs reaches the server.
 
     Attributes:
@@ -95,7 +95,7 @@ class LocalModels(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class Signals(Part):
+class Signals(RecordPart):
     """What each device sends.
 
     Attributes:
@@ -113,7 +113,7 @@ class Signals(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class FlatEquivalent(Part):
+class FlatEquivalent(RecordPart):
     """The link with one coefficient per device on which each signal would cost what it does on the subcarriers."""
 
     name, owner = "flat_equivalent", "aggregation"
@@ -125,7 +125,7 @@ class ReceiveBeam(Beam):
 
 
 @dataclass(frozen=True, eq=False)
-class Power(Part):
+class Power(RecordPart):
     """The weights ρ. With a radio, also the amplitudes p, the receive scale ζ and the problem that they answer."""
 
     name, owner = "power", "power"
@@ -150,7 +150,7 @@ class Airtime(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reception(Part):
+class Reception(RecordPart):
     """What the server makes of the uplink.
 
     Attributes:
@@ -169,7 +169,7 @@ class Reception(Part):
     gains: Floats | None = None
 
 
-PARTS: tuple[type[Part], ...] = (
+PARTS: tuple[type[RecordPart], ...] = (
     Links,
     Limits,
     TransmitBeam,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
-from functools import cache
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -95,13 +94,13 @@ class _ShortName(Generic[Value]):
         places: Each part and field that may hold the value. The first part that has been written answers.
     """
 
-    def __init__(self, *places: tuple[type[outputs.Part], str]) -> None:
+    def __init__(self, *places: tuple[type[outputs.RecordPart], str]) -> None:
         self._places = places
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def _place_in(self, record: "Round") -> tuple[type[outputs.Part], str]:
+    def _place_in(self, record: "Round") -> tuple[type[outputs.RecordPart], str]:
         return next((place for place in self._places if place[0].name in vars(record)), self._places[-1])
 
     def __get__(self, record: "Round", owner: type | None = None) -> Value:
@@ -124,13 +123,14 @@ class _ShortName(Generic[Value]):
             return
         draft = record._drafts.get(part, {}) | {name: value}
         record._drafts = record._drafts | {part: draft}  # a new mapping, since a copy of the record shares the old one
-        if draft.keys() >= _required_fields(part):
+        if draft.keys() >= _REQUIRED_FIELDS[part]:
             setattr(record, part.name, part(**draft))
 
 
-@cache
-def _required_fields(part: type[outputs.Part]) -> frozenset[str]:
-    return frozenset(entry.name for entry in fields(part) if entry.default is entry.default_factory is MISSING)
+_REQUIRED_FIELDS = {
+    part: {entry.name for entry in fields(part) if entry.default is entry.default_factory is MISSING}
+    for part in outputs.PARTS
+}
 
 
 class _Parts:
@@ -240,7 +240,7 @@ class Round(_Parts):
         self.stages: StagesInPlay | None = None  # set while `communicate` or `finish_round` plays this record
         self.linear: LinearReception | None = None
         self.silenced_by: dict[int, Mask] = {}  # by the id of the callback, which alone may wake those devices again
-        self._drafts: dict[type[outputs.Part], dict[str, Any]] = {}
+        self._drafts: dict[type[outputs.RecordPart], dict[str, Any]] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self.guard is not None:
@@ -264,7 +264,7 @@ class Round(_Parts):
         """Theorem 1's formulas, for the round's rate and steps."""
         return Bound(self.learning_rate, self.local_steps, self.global_model.numel(), self.theory)
 
-    def write(self, part: outputs.Part) -> None:
+    def write(self, part: outputs.RecordPart) -> None:
         """Store a stage's output."""
         if self.stages is not None and part.name in vars(self):
             raise InputError(f"record.{part.name} was written twice in round {self.number}. Its stage writes it once.")

@@ -1,4 +1,4 @@
-"""The rounds of one fit."""
+"""The rounds of one fit, and the likely cause if one diverges."""
 
 import math
 import time
@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from lightning import Callback
 from numpy.typing import NDArray
 from torch import Tensor
@@ -24,12 +25,14 @@ from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import GradientMoments, Round, draw_cohort
 from wfl_lightning.rounds.stages import Stages
-from wfl_lightning.simulation.divergence import DivergenceWatch
 from wfl_lightning.simulation.rates import Rates, rescaled
 from wfl_lightning.simulation.server import Server
 from wfl_lightning.state.change_detection import WeightsSeen
 from wfl_lightning.state.extras import Extras
-from wfl_lightning.support.errors import DivergedError, InputError
+from wfl_lightning.state.vectors import FlatView, is_finite, squared_norm
+from wfl_lightning.support.errors import DivergedError, InputError, warn
+
+_HARMFUL_NOISE_RATIO = 0.01
 
 
 class RoundResult(NamedTuple):
@@ -64,7 +67,7 @@ class Simulation:
         self._settings, self._plan, self._server = settings, plan, server
         self._fleet = Fleet(plan.task, plan.engine, plan.processes, plan.cores, self._memory)
         self._evaluator = Evaluator(plan.scoring, plan.site.ranks)
-        self._watch = DivergenceWatch(settings.server_optimizer is not None)
+        self._watch = _DivergenceWatch(settings.server_optimizer is not None)
         self._scored: WeightsSeen | None = None
         # Kept from round to round, until a callback or a setting changes.
         self._stages = Stages(())
@@ -204,6 +207,43 @@ class Simulation:
             raise DivergedError(number, "the test loss is not finite")
         self._scored = WeightsSeen(self._server.model)
         return scores
+
+
+class _DivergenceWatch:
+    """Remembers the last round's noise, by which it tells a noisy channel from too large a step."""
+
+    def __init__(self, has_server_optimizer: bool) -> None:
+        self._rates = "learning rate or the server optimiser's" if has_server_optimizer else "learning rate"
+        self._noise, self._model = 0.0, torch.ones(1)  # the variance per parameter, and the model that it met
+
+    def note(self, record: Round) -> None:
+        """Take note of a round that has reached the server."""
+        if record.metrics["devices/non_finite"]:
+            warn("A device's model was not finite, so it stayed silent. The metric devices/non_finite counts these.")
+        if record.weights.any():
+            self._noise, self._model = record.predicted_noise(), record.global_model
+
+    @staticmethod
+    def check_finite(number: int, flat: FlatView) -> None:
+        if not is_finite(*(tensor.detach() for tensor in (flat.parameters | flat.statistics).values())):
+            raise DivergedError(number, "the global model is not finite")
+
+    @contextmanager
+    def explaining(self, number: int) -> Iterator[None]:
+        """Add the likely cause to a divergence's symptom."""
+        try:
+            yield
+        except DivergedError as error:
+            raise DivergedError(number, self._explain(error.cause)) from None
+
+    def _explain(self, symptom: str) -> str:
+        ratio = self._noise * len(self._model) / (squared_norm(self._model) or math.inf)
+        if ratio > _HARMFUL_NOISE_RATIO:
+            return (
+                f"channel noise ({symptom}, after noise with {ratio:.2g} times the model's power). "
+                "Lower the noise, raise the power, or send updates."
+            )
+        return f"too large a step, or data that is not finite ({symptom}). Lower the {self._rates}."
 
 
 def _steps_of_each(settings: FitSettings, sizes: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -10,7 +10,7 @@ Mask = NDArray[np.bool_]
 
 def all_of(mask: Mask) -> bool:
     """`mask.all()`, in a quarter of the time for a round's short arrays."""
-    return np.count_nonzero(mask) == mask.size
+    return int(np.count_nonzero(mask)) == mask.size
 
 
 def any_of(values: Floats | Mask) -> bool:
