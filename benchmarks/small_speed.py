@@ -20,14 +20,13 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import nn
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.tables import print_header, print_row
+from benchmarks.zoo_speed import NOISE, RATE, plain_round
 from wfl_lightning import FederatedData, FederatedModule, LocalSGD
 from wfl_lightning.callbacks import AirCompAggregation, ClosedFormPowerControl, WirelessChannel
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results" / "small_speed.csv"
-RATE, NOISE = 0.01, 1e-3
 ROUNDS_A_TURN, PLAIN_ROUNDS_A_TURN = 8, 2
 
 
@@ -74,25 +73,12 @@ TASKS = TUNED_ON | OTHERS
 
 
 class PlainLoop:
-    """FedAvg as it is usually written, with Gaussian noise on both links."""
-
     def __init__(self, task, inputs, targets):
         self.task, self.devices = task, list(zip(inputs, targets, strict=True))
         self.network, self.loss = task.network(), task.loss()
 
     def play_round(self):
-        task, parameters = self.task, list(self.network.parameters())
-        sent = parameters_to_vector(parameters).detach()
-        mean = torch.zeros_like(sent)
-        for inputs, targets in self.devices:
-            vector_to_parameters(sent + NOISE * torch.randn_like(sent), parameters)
-            optimizer = torch.optim.SGD(parameters, RATE)
-            for rows in torch.randint(task.samples, (task.steps, task.batch_size)):
-                optimizer.zero_grad()
-                self.loss(self.network(inputs[rows]), targets[rows]).backward()
-                optimizer.step()
-            mean.add_(parameters_to_vector(parameters).detach(), alpha=1 / task.devices)
-        vector_to_parameters(mean + NOISE * torch.randn_like(mean), parameters)
+        plain_round(self.network, self.loss, self.devices, self.task.steps, self.task.batch_size)
 
 
 class StackedLoop:
@@ -100,12 +86,13 @@ class StackedLoop:
 
     def __init__(self, task, inputs, targets):
         self.task, self.inputs, self.targets, self.loss = task, inputs, targets, task.loss()
+        self.rng = np.random.default_rng(0)
         layers = [layer for layer in task.network() if isinstance(layer, nn.Linear)]
         self.model = [part.detach().contiguous() for layer in layers for part in (layer.weight.T, layer.bias[None])]
 
     def play_round(self):
         task, devices = self.task, torch.arange(self.task.devices)[:, None]
-        downlink, uplink = torch.from_numpy(np.random.default_rng().exponential(size=(2, task.devices))).float()
+        downlink, uplink = torch.from_numpy(self.rng.exponential(size=(2, task.devices))).float()
         noise_std = NOISE * downlink.rsqrt().view(-1, 1, 1)
         models = [(part + noise_std * torch.randn(task.devices, *part.shape)).requires_grad_() for part in self.model]
         for rows in torch.randint(task.samples, (task.steps, task.devices, task.batch_size)):

@@ -53,19 +53,22 @@ class Setting(NamedTuple):
     batch_size: int
     rounds: int
 
+    def play_plainly(self, network):
+        plain_round(network, self.entry.loss, self.devices, STEPS, self.batch_size)
 
-def plain_round(network, setting):
+
+def plain_round(network, loss, devices, steps, batch_size):
     """FedAvg as it is usually written, with Gaussian noise on both links."""
     sent = parameters_to_vector(network.parameters()).detach()
     mean = torch.zeros_like(sent)
-    for inputs, labels in setting.devices:
+    for inputs, labels in devices:
         vector_to_parameters(sent + NOISE * torch.randn_like(sent), network.parameters())
         optimizer = torch.optim.SGD(network.parameters(), RATE)
-        for rows in torch.randint(SAMPLES, (STEPS, setting.batch_size)):
+        for rows in torch.randint(len(labels), (steps, batch_size)):
             optimizer.zero_grad()
-            setting.entry.loss(network(inputs[rows]), labels[rows]).backward()
+            loss(network(inputs[rows]), labels[rows]).backward()
             optimizer.step()
-        mean.add_(parameters_to_vector(network.parameters()).detach(), alpha=1 / len(setting.devices))
+        mean.add_(parameters_to_vector(network.parameters()).detach(), alpha=1 / len(devices))
     vector_to_parameters(mean + NOISE * torch.randn_like(mean), network.parameters())
 
 
@@ -80,7 +83,7 @@ class Race:
         paused = time.process_time()
         if self.resumed is not None:
             self.contender.append(paused - self.resumed)
-            plain_round(self.network, self.setting)
+            self.setting.play_plainly(self.network)
             self.plain.append(time.process_time() - paused)
         self.resumed = time.process_time()
 
@@ -114,7 +117,7 @@ def compiled_loop(setting, between_rounds):
     network = torch.compile(setting.entry.make(), dynamic=False)
     between_rounds()
     for _ in range(setting.rounds):
-        plain_round(network, setting)
+        setting.play_plainly(network)
         between_rounds()
     torch.compiler.reset()  # or it would soon refuse to compile the same `forward` for yet another network
 

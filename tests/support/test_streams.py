@@ -3,6 +3,7 @@ import zlib
 
 import numpy as np
 import pytest
+import torch
 
 from wfl_lightning.support.streams import (
     CompiledDraws,
@@ -40,17 +41,17 @@ def test_gaussian_draws_are_numpys_and_leave_the_generator_where_it_would():
 def test_devices_that_draw_at_once_draw_what_each_would_alone():
     devices, ends, counts = np.array([0, 5, 2**31, 7]), np.array([1, 60, 2**31 + 1, 3]), np.array([3, 101, 50, 0])
     scales, stds = np.array([1, 0.9, -1.1, 1]), np.array([0.1, 0, 1e25, 1e-9])
-    for seed, length in ((0, 1), (2**32 + 1, 21), (2**130, 5003)):
-        streams, clean = Streams(seed, "test", 9, devices), np.linspace(1, 2, length, dtype=np.float32)
-        noisy = np.empty((4, length), np.float32)
-        energies = streams.add_noise(clean, scales, stds, noisy)
+    for seed, length, dtype in ((0, 1, np.float32), (2**32 + 1, 2100, np.float64), (2**130, 140_003, np.float32)):
+        streams, clean = Streams(seed, "test", 9, devices), np.linspace(1, 2, length, dtype=dtype)
+        noisy = np.empty((4, length), dtype)
+        variances = streams.add_noise(torch.from_numpy(clean), scales, stds, torch.from_numpy(noisy))
         integers = np.split(streams.integers(ends, counts), counts.cumsum())
         for row, device in enumerate(devices):
             assert np.array_equal(integers[row], stream(seed, "test", 9, device).integers(ends[row], size=counts[row]))
-            noise = stream(seed, "test", 9, device).standard_normal(length, np.float32)
+            noise = stream(seed, "test", 9, device).standard_normal(length, np.float32).astype(dtype)
             scaled = clean * float(scales[row])
             assert np.array_equal(noisy[row], scaled + noise * float(stds[row]))
-            assert energies[row] == pytest.approx(np.sum(np.float64(noisy[row] - scaled) ** 2), rel=1e-12, abs=0)
+            assert variances[row] == pytest.approx(np.mean(np.float64(noisy[row] - scaled) ** 2), rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("seed", [0, np.int64(7), 2**32, 2**130])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from wfl_lightning.state.vectors import CACHED_VALUES, squared_norm, widened
 from wfl_lightning.support.compiler import compiled_if_same, load_beside
+from wfl_lightning.support.streams import is_c_array
 from wfl_lightning.wireless.arrays import Floats
 
 _MATRIX = [c_void_p, c_void_p, c_int64, c_int64]
@@ -38,12 +39,6 @@ def weighted_rows(weights: Floats, matrix: Tensor, minus: Tensor | None = None) 
     Several rows of weights give a row each, in one pass over the matrix.
     """
     return _sums_for(matrix, minus).weighted_rows(weights, matrix, minus)
-
-
-def is_plain(values: Tensor) -> bool:
-    """Whether C++ can take it as an array of float32."""
-    is_array = type(values) is Tensor and values.is_cpu and values.layout == torch.strided and not values.requires_grad
-    return is_array and values.dtype == torch.float32 and values.is_contiguous()
 
 
 class TorchSums:
@@ -89,7 +84,7 @@ def _described(matrix: Tensor, minus: Tensor | None) -> tuple[int, int | None, i
 
 
 def _sums_for(matrix: Tensor, minus: Tensor | None) -> TorchSums:
-    is_compilable = is_plain(matrix) and (minus is None or (is_plain(minus) and minus.shape == matrix.shape))
+    is_compilable = is_c_array(matrix) and (minus is None or (is_c_array(minus) and minus.shape == matrix.shape))
     return quickest_sums() if is_compilable else TorchSums()
 
 

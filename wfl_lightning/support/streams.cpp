@@ -294,24 +294,38 @@ __attribute__((flatten, noinline)) void fill_gaussian(Pcg64& stream, float* valu
   stream = generator;
 }
 
-constexpr int cached = 4096;  // the values that get their noise at a time
+constexpr int cached = 2048;  // the values that get their noise at a time
 
-// Turns standard Gaussian values into scale × clean + std × values, and returns the energy that the noise has added.
-double add_to_noise(const float* __restrict clean, float scale, float std, float* __restrict values, int count) {
+// Writes scale × clean + std × noise, and returns the energy that the noise has added.
+template <class Real>
+double add_to_part(const Real* __restrict clean, Real scale, Real std, const float* __restrict noise,
+                   Real* __restrict noisy, int count) {
   constexpr int chains = 16;  // sums that do not wait for each other
-  float added[cached + chains];
+  Real added[cached + chains];
   for (int at = 0; at < count; at++) {
-    const float scaled = clean[at] * scale;
-    values[at] = scaled + values[at] * std;
-    added[at] = values[at] - scaled;
+    const Real scaled = clean[at] * scale;
+    noisy[at] = scaled + noise[at] * std;
+    added[at] = noisy[at] - scaled;
   }
   for (int chain = 0; chain < chains; chain++) added[count + chain] = 0;
   double energies[chains] = {}, energy = 0;
-  for (const float* part = added; part < added + count; part += chains) {
+  for (const Real* part = added; part < added + count; part += chains) {
 #pragma GCC unroll 16
     for (int chain = 0; chain < chains; chain++) energies[chain] += double{part[chain]} * part[chain];
   }
   for (double part : energies) energy += part;
+  return energy;
+}
+
+template <class Real>
+double add_noise(Pcg64 generator, const Real* clean, double scale, double std, Real* noisy, int64_t length) {
+  double energy = 0;
+  for (int64_t first = 0; first < length; first += cached) {
+    const int count = static_cast<int>(length - first < cached ? length - first : cached);
+    float noise[cached];
+    fill_gaussian(generator, noise, count);
+    energy += add_to_part(clean + first, static_cast<Real>(scale), static_cast<Real>(std), noise, noisy + first, count);
+  }
   return energy;
 }
 
@@ -342,17 +356,18 @@ void wfl_integers(const uint32_t* key, int64_t words, const int64_t* devices, in
 }
 
 // Gives each device a row of `noisy`, and the energy of the noise in it.
-void wfl_add_noise(const uint32_t* key, int64_t words, const int64_t* devices, int64_t rows, const float* clean,
-                   int64_t length, const float* scales, const float* stds, float* noisy, double* energies) {
+void wfl_add_noise(const uint32_t* key, int64_t words, const int64_t* devices, int64_t rows, bool in_double,
+                   const void* clean, int64_t length, const double* scales, const double* stds, void* noisy,
+                   double* energies) {
   const Seeds seeds(key, words);
-  for (int64_t row = 0; row < rows; row++, noisy += length) {
-    Pcg64 generator = seeds.stream_of(devices[row]);
-    energies[row] = 0;
-    for (int64_t first = 0; first < length; first += cached) {
-      const int count = static_cast<int>(length - first < cached ? length - first : cached);
-      fill_gaussian(generator, noisy + first, count);
-      energies[row] += add_to_noise(clean + first, scales[row], stds[row], noisy + first, count);
-    }
+  for (int64_t row = 0; row < rows; row++) {
+    const auto add_as = [&](auto zero) {
+      using Real = decltype(zero);
+      Real* own = static_cast<Real*>(noisy) + row * length;
+      return add_noise(seeds.stream_of(devices[row]), static_cast<const Real*>(clean), scales[row], stds[row], own,
+                       length);
+    };
+    energies[row] = in_double ? add_as(0.0) : add_as(0.0f);
   }
 }
 }

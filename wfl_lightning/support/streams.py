@@ -10,7 +10,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from ctypes import c_int64, c_void_p
+from ctypes import c_bool, c_int64, c_void_p
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -18,19 +18,22 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from wfl_lightning.support.compiler import CannotCompile, compiled_if_same, load_beside
 
 Integers = NDArray[np.int64]
+Floats = NDArray[np.float64]
 
 _SIGNATURES = {
     "wfl_standard_normal": (None, [c_void_p, c_void_p, c_int64]),
     "wfl_integers": (None, [c_void_p, c_int64, c_void_p, c_int64, c_void_p, c_void_p, c_void_p]),
-    "wfl_add_noise": (None, [c_void_p, c_int64, c_void_p, c_int64, c_void_p, c_int64, *[c_void_p] * 4]),
+    "wfl_add_noise": (None, [c_void_p, c_int64, c_void_p, c_int64, c_bool, c_void_p, c_int64, *[c_void_p] * 4]),
 }
 _FEWEST_WORTH_COMPILING = 4096
 _TRIAL_VALUES = 2**16  # some of which lie in the tail
 _WORD = 2**64
+_CACHED_VALUES = 2**17
 
 
 def stream(seed: int, purpose: str, round_number: int = 0, device: int = 0) -> np.random.Generator:
@@ -72,9 +75,12 @@ class Streams:
         """Return each device's `integers(end, size=count)`, one device after another."""
         return quickest_draws().integers(self, ends, counts)
 
-    def add_noise(self, clean: NDArray[np.float32], scales: Any, stds: Any, out: NDArray[np.float32]) -> Any:
-        """Write scale × clean + std × Gaussian noise into each device's row of `out`. Return the energies added."""
-        return quickest_draws().add_noise(self, clean, np.float32(scales), np.float32(stds), out)
+    def add_noise(self, clean: Tensor, scales: Floats, stds: Floats, out: Tensor) -> Floats:
+        """Write scale × `clean` + std × Gaussian noise into each device's row of `out`, which is another tensor.
+
+        Return the variances that were added. They are less than was drawn, where rounding has swallowed some.
+        """
+        return quickest_draws().add_noise(self, clean, scales, stds, out) / clean.shape[0]
 
 
 class NumpyDraws:
@@ -87,15 +93,15 @@ class NumpyDraws:
         draws = [rng.integers(end, size=count) for rng, end, count in zip(streams, ends, counts, strict=True)]
         return np.concatenate(draws)
 
-    def add_noise(self, streams: Streams, clean: Any, scales: Any, stds: Any, out: Any) -> Any:
-        energies = []
-        with np.errstate(all="ignore"):  # a device with no channel gets noise that is not finite
-            for rng, scale, std, row in zip(streams, scales, stds, out, strict=True):
-                scaled = clean * scale
-                np.add(scaled, self.standard_normal(rng, len(clean)) * std, out=row)
-                # Less than was drawn, where rounding has swallowed it.
-                energies.append(np.square(row - scaled, dtype=np.float64).sum())
-        return np.array(energies)
+    def add_noise(self, streams: Streams, clean: Tensor, scales: Floats, stds: Floats, out: Tensor) -> Floats:
+        energies, rows = np.zeros(len(scales)), out.view(len(scales), len(clean))
+        for row, rng in enumerate(streams):
+            for part, noisy in zip(clean.split(_CACHED_VALUES), rows[row].split(_CACHED_VALUES), strict=True):
+                scaled = part * float(scales[row])
+                noise = torch.from_numpy(self.standard_normal(rng, len(part))).to(part)
+                added = torch.add(scaled, noise.mul_(float(stds[row])), out=noisy) - scaled
+                energies[row] += float((added if added.is_mps else added.double()).square_().sum())
+        return energies
 
 
 class CompiledDraws(NumpyDraws):
@@ -123,13 +129,21 @@ class CompiledDraws(NumpyDraws):
         self._library.wfl_integers(*_keys(streams), _bytes(ends), _bytes(counts), values.ctypes.data)
         return values
 
-    def add_noise(self, streams: Streams, clean: Any, scales: Any, stds: Any, out: Any) -> Any:
-        assert clean.dtype == out.dtype == np.float32 and clean.flags.c_contiguous and out.flags.c_contiguous
-        assert out.shape == (len(streams.devices), len(clean)) and scales.shape == stds.shape == (len(out),)
-        energies = np.empty(len(out))
-        sent = clean.ctypes.data, len(clean), scales.tobytes(), stds.tobytes()
-        self._library.wfl_add_noise(*_keys(streams), *sent, out.ctypes.data, energies.ctypes.data)
+    def add_noise(self, streams: Streams, clean: Tensor, scales: Floats, stds: Floats, out: Tensor) -> Floats:
+        if not any(is_c_array(clean, dtype) and is_c_array(out, dtype) for dtype in (torch.float32, torch.float64)):
+            return super().add_noise(streams, clean, scales, stds, out)
+        energies, length = np.empty(len(streams.devices)), clean.numel()
+        assert out.numel() == len(energies) * length and scales.shape == stds.shape == energies.shape
+        factors = (np.asarray(each, np.float64).tobytes() for each in (scales, stds))
+        sent = clean.dtype == torch.float64, clean.data_ptr(), length, *factors
+        self._library.wfl_add_noise(*_keys(streams), *sent, out.data_ptr(), energies.ctypes.data)
         return energies
+
+
+def is_c_array(values: Tensor, dtype: torch.dtype = torch.float32) -> bool:
+    """Whether C++ can take it as an array of that type."""
+    is_ordinary = type(values) is Tensor and values.is_cpu and values.layout == torch.strided
+    return is_ordinary and values.dtype == dtype and values.is_contiguous() and not values.requires_grad
 
 
 def _keys(streams: Streams) -> tuple[bytes, int, bytes, int]:
@@ -148,9 +162,9 @@ def quickest_draws() -> NumpyDraws:
 
 
 def _trial(draws: NumpyDraws) -> bytes:
-    streams, factors = Streams(1, "trial", 2, np.array([3, 4])), np.array([0.3, 0.7], np.float32)
+    streams, factors = Streams(1, "trial", 2, np.array([3, 4])), np.array([0.3, 0.7])
     values, noisy = draws.standard_normal(np.random.default_rng(0), _TRIAL_VALUES), np.empty((2, 99), np.float32)
-    draws.add_noise(streams, values[:99], factors, factors, noisy)
+    draws.add_noise(streams, torch.from_numpy(values[:99]), factors, factors, torch.from_numpy(noisy))
     integers = draws.integers(streams, np.array([7, 3 * 2**30]), np.array([5, 20]))
     return values.tobytes() + noisy.tobytes() + integers.tobytes()
 

@@ -131,12 +131,13 @@ def test_torch_takes_the_batches_of_a_size_that_the_network_treats_otherwise(sam
     assert same_as_torch(make, local=LocalSGD(batch_size=7, learning_rate=0.05, epochs=1)) == 3 * 3
 
 
-def test_a_layer_that_is_patched_in_mid_fit_is_followed(same_as_torch, monkeypatch):
-    stock = nn.ReLU.forward
+@pytest.mark.parametrize(("owner", "name"), [(nn.ReLU, "forward"), (torch, "relu")])
+def test_a_layer_that_is_patched_in_mid_fit_is_followed(same_as_torch, monkeypatch, owner, name):
+    stock = getattr(owner, name)
 
     class Patch(lightning.Callback):
         def on_train_epoch_start(self, trainer, module):
-            monkeypatch.setattr(nn.ReLU, "forward", stock if trainer.current_epoch != 1 else lambda _, x: x.tanh())
+            monkeypatch.setattr(owner, name, stock if trainer.current_epoch != 1 else lambda *given: given[-1].tanh())
 
     assert same_as_torch(seeded_network, callbacks=[Patch()]) == 3 * 3 + 1  # round 2, with its replay
 

@@ -30,7 +30,8 @@ from wfl_lightning.support.streams import Integers, Streams, stream
 
 # Work is counted in the products of forward passes. A device with more gains nothing here, and goes to the workers.
 _MOST_WORK_OF_A_DEVICE = 2 * 10**8
-_WORK_OF_A_CALL = 2 * 10**7  # about a millisecond, so that threads share the calls evenly
+_WORK_OF_A_CALL = 2 * 10**7  # about a millisecond, which threads share evenly and whose samples fit the cache
+_MOST_WORK_OF_A_CALL = 2 * 10**9  # Ctrl-C waits for it
 _WORK_OF_AN_INPUT = 16
 
 
@@ -42,7 +43,7 @@ def can_train_at_once(task: Task, build: Build) -> bool:
         return False
     largest = max(map(len, task.devices))
     is_small = local.steps_for(largest) * build.samples * _work_of_a_sample(graph) <= _MOST_WORK_OF_A_DEVICE
-    return is_small and all(shard.in_memory for shard in task.devices) and _torch_rounds_a_step_once()
+    return is_small and all(shard.in_memory and len(shard) for shard in task.devices) and _torch_rounds_a_step_once()
 
 
 def _work_of_a_sample(graph: Graph) -> int:
@@ -83,7 +84,11 @@ class AtOnce:
         self._starts = _ends(self._lengths)[:-1]
         self._rows = np.concatenate([shard.indices for shard in shards]).astype(np.int64)
         self._dataset_ids = np.array([id(shard.dataset) for shard in shards])
-        self._has_one_dataset = len(set(self._dataset_ids.tolist())) == 1
+        # Seen as unsigned, a negative index lies beyond any data set, and so is left to torch.
+        last_rows = np.maximum.reduceat(self._rows.view(np.uint64), self._starts).tolist()
+        by_size = sorted(zip(last_rows, self._dataset_ids.tolist(), strict=True))
+        self._rows_needed = {dataset: last + 1 for last, dataset in by_size}
+        self._has_one_dataset = len(self._rows_needed) == 1
         self._idle_rng = stream(0, "unused")  # data in memory draw nothing
 
     def train(
@@ -109,8 +114,13 @@ class AtOnce:
                 own = (array[rows] for array in arrays)
                 compiled.train(self._loss, descent, Devices(part.steps, part.sizes, *tables, variant.constants, *own))
 
-        threads = min(threads, len(devices), len(batches.samples) * self._work_of_a_sample // _WORK_OF_A_CALL)
-        self._share(call, list(self._calls(devices, batches)), threads)
+        work = len(batches.samples) * self._work_of_a_sample
+        threads = min(threads, len(devices), work // _WORK_OF_A_CALL)
+        is_one_call = self._has_one_dataset and threads <= 1 and work <= _MOST_WORK_OF_A_CALL
+        if is_one_call and (work <= _WORK_OF_A_CALL or self._tables_in_place(self._task.devices[0])):
+            call(self._compiled[0], slice(0, len(devices)), batches)
+        else:
+            self._share(call, list(self._calls(devices, batches)), threads)
         return losses
 
     def _takes(self, matrices: Sequence[Tensor], rows: int) -> bool:
@@ -150,9 +160,6 @@ class AtOnce:
 
     def _calls(self, devices: Integers, batches: _Batches) -> Iterator[tuple[slice, _Batches]]:
         """Cut the devices into runs that share a data set, and have about the work of a call."""
-        if self._has_one_dataset and len(batches.samples) * self._work_of_a_sample <= _WORK_OF_A_CALL:
-            yield slice(0, len(devices)), batches
-            return
         step_ends = _ends(batches.steps)
         sample_ends = _ends(batches.sizes)[step_ends]
         turns, datasets = sample_ends[:-1] * self._work_of_a_sample // _WORK_OF_A_CALL, self._dataset_ids[devices]
@@ -163,15 +170,20 @@ class AtOnce:
                 samples = batches.samples[sample_ends[first] : sample_ends[end]]
                 yield slice(first, end), _Batches(batches.steps[first:end], sizes, samples)
 
+    def _tables_in_place(self, shard: Shard) -> tuple[Tensor, Tensor] | None:
+        """The inputs and the targets of the shard's data set, if the C++ can read them where they lie."""
+        if type(shard.dataset) is not TensorDataset or len(shard.dataset.tensors) != 2:
+            return None
+        compiled, (inputs, targets) = self._compiled[0], shard.dataset.tensors
+        is_ready = compiled.takes_inputs(inputs) and compiled.in_its_order(inputs).is_contiguous()
+        is_ready = is_ready and self._loss.takes(targets, inputs.shape[0]) and self._loss.is_prepared(targets)
+        return (inputs, targets) if is_ready and self._rows_needed[id(shard.dataset)] <= inputs.shape[0] else None
+
     def _tables(self, shard: Shard, samples: Integers) -> tuple[Integers, Tensor, Tensor] | None:
         """Return the samples' rows, and the inputs and targets that hold them. None if the C++ cannot take those."""
+        if tables := self._tables_in_place(shard):
+            return samples, *tables
         compiled, loss = self._compiled[0], self._loss
-        if type(shard.dataset) is TensorDataset and len(shard.dataset.tensors) == 2:
-            inputs, targets = shard.dataset.tensors
-            is_ready = compiled.takes_inputs(inputs) and compiled.in_its_order(inputs).is_contiguous()
-            is_ready = is_ready and loss.takes(targets, inputs.shape[0]) and loss.is_prepared(targets)
-            if is_ready and 0 <= samples.min() <= samples.max() < inputs.shape[0]:
-                return samples, inputs, targets
         rows = np.arange(len(samples))
         inputs, targets = self._model.batch_in_any_layout(replace(shard, indices=samples), rows, self._idle_rng)
         if not (compiled.takes_inputs(inputs) and loss.takes(targets, len(rows))):

@@ -32,6 +32,8 @@ class Build(NamedTuple):
     """None leaves the loss to PyTorch."""
     samples: int
     """The size of the batch that was traced."""
+    torch_names: frozenset[str]
+    """What a step may look up in the module `torch`."""
 
 
 def sample_batch(model: BorrowedModel, samples: int) -> Batch:
@@ -63,4 +65,5 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
     except CannotCompile as reason:
         raise Declined(str(reason)) from reason
     is_exact = trained.loss is not None and gives_torchs_bits(trained.loss, partial(compiled_loss, library))
-    return Build(library, training, evaluation, trained.loss if is_exact else None, samples)
+    loss, names = trained.loss if is_exact else None, trained.torch_names | evaluated.torch_names
+    return Build(library, training, evaluation, loss, samples, names)

@@ -111,6 +111,8 @@ class Listener:
         self._layers = set(map(id, model.flat.layers.values()))
         self._results: list[tuple[Any, nn.Module | None]] = []
         self.obstacle: str | None = None
+        self.names: set[str] = set()
+        """Those that the code mentions, if it listens closely."""
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -155,8 +157,10 @@ class Listener:
             self._object(f"it uses a tensor's {name}, so its course may depend on the values")
 
     def _hear_call(self, frame: FrameType, event: str, function: Any) -> None:
-        if event == "call" and frame.f_code.co_name in _PROGRESS and "lightning" in frame.f_code.co_filename:
-            self._object(f"a step reads Lightning's {frame.f_code.co_name}")
+        if event == "call":
+            self.names.update(frame.f_code.co_names)
+            if frame.f_code.co_name in _PROGRESS and "lightning" in frame.f_code.co_filename:
+                self._object(f"a step reads Lightning's {frame.f_code.co_name}")
         if event != "c_call":
             return
         if function.__qualname__ in _SOURCES_OF_CHANCE or isinstance(function.__self__, random.Random):

@@ -35,7 +35,7 @@ class Retracer:
     def __init__(self, model: BorrowedModel, build: Build) -> None:
         self._model, self._build = model, build
         kinds = dict.fromkeys(kind for layer in model.flat.layers.values() for kind in type(layer).__mro__)
-        self._namespaces = [vars(owner) for owner in (torch, Tensor, nn.functional, *kinds)]
+        self._namespaces = [vars(owner) for owner in (Tensor, nn.functional, *kinds)]
         self._arrays = [item for item in reachable([model.network, model.loss]) if isinstance(item, np.ndarray)]
         self._code = self._present_code()
         self._variants: dict[tuple[bool, int], Variant | None] = {}
@@ -43,7 +43,8 @@ class Retracer:
         self._read: dict[int, tuple[Any, Any]] = {}
 
     def _present_code(self) -> list[list[object]]:
-        return [list(namespace.values()) for namespace in self._namespaces]
+        in_torch = list(map(vars(torch).get, self._build.torch_names))  # it has too many to read in each round
+        return [in_torch, *(list(namespace.values()) for namespace in self._namespaces)]
 
     def notice_changes(self) -> None:
         code = self._present_code()

@@ -36,6 +36,8 @@ class TracedPass(NamedTuple):
     """The loss, if the C++ has it."""
     constants_read: list[Tensor]
     """The user's tensors that the graph's constants come from."""
+    torch_names: frozenset[str]
+    """What the code may have looked up in the module `torch`. Only a thorough trace finds them."""
 
 
 def trace(model: BorrowedModel, state: ModelState, batch: Batch, training: bool) -> TracedPass:
@@ -99,13 +101,13 @@ def _one_pass(model: BorrowedModel, batch: Batch, training: bool, closely: bool)
         raise Declined(listener.obstacle)
     if type(outputs) is not Tensor:
         raise Declined(f"the network returns a {type(outputs).__name__}, and not one tensor")
-    graph, loss = lowering.builder.graph(outputs), None
+    graph, loss, names = lowering.builder.graph(outputs), None, listener.names
     if training:
         lowering.check_gradients([outputs])
         if step := custom_gradient(outputs):
             raise Declined(f"it has a gradient of its own making ({step.name()}){listener.where_made(step)}")
-        loss = _plain_loss(model, outputs, targets, closely)
-    return TracedPass(graph, loss, list(lowering.constants_read.values()))
+        loss = _plain_loss(model, outputs, targets, closely, names)
+    return TracedPass(graph, loss, list(lowering.constants_read.values()), frozenset(names & vars(torch).keys()))
 
 
 @contextmanager
@@ -137,12 +139,16 @@ def _as_batch_norm(layer: Any, x: Tensor) -> Tensor:
     return torch.batch_norm(x, *tensors, training=False, momentum=0.0, eps=layer.eps, cudnn_enabled=False)
 
 
-def _plain_loss(model: BorrowedModel, outputs: Tensor, targets: Any, closely: bool) -> PlainLoss | None:
+def _plain_loss(
+    model: BorrowedModel, outputs: Tensor, targets: Any, closely: bool, names: set[str]
+) -> PlainLoss | None:
+    """Adds to `names` those that the loss mentions."""
     calls: list[Call] = []
     scores = outputs.detach().requires_grad_().clone()
     listener = Listener(model, lambda *call: calls.append(Call(*call)), closely)
     with listener.listening():
         value = scalar_loss(model.loss, scores, targets)
+    names |= listener.names
     if not listener.obstacle and not custom_gradient(value) and (loss := recognised(calls, scores, targets, value)):
         return loss
     if closely:
