@@ -38,6 +38,7 @@ DENSITY = Kind("a density such as '-174 dBm/Hz'", {f"{symbol}/Hz": unit for symb
 FREQUENCY = Kind("a frequency such as '1 MHz'", _with_prefixes("Hz", k=3, M=6, G=9, T=12), "Hz")
 DISTANCE = Kind("a distance such as '500 m'", _with_prefixes("m", k=3, c=-2, m=-3), "m")
 DURATION = Kind("a time such as '100 ns'", _with_prefixes("s", m=-3, u=-6, n=-9), "s")
+ENERGY = Kind("an energy such as '5 mJ'", _with_prefixes("J", k=3, m=-3, u=-6, n=-9), "J")
 RATIO = Kind("a ratio such as '-10 dB'", {"dB": Unit(0, True)})
 DECIBELS = Kind("decibels such as '10 dB'", {"dB": Unit()}, "dB")
 SPECTRAL_EFFICIENCY = Kind(
@@ -53,7 +54,7 @@ _TYPESET = str.maketrans("\u2212\u2013\u2011\u00b5\u03bc\u00a0\u2009\u202f", "--
 _POWER_OF_TEN = re.compile(r"(?:(\d+\.?\d*) *× *)?(?<![\d.])10([⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)")
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # Letter case is forgiven, except where it would turn milli into mega.
-_MISLEADING = ("mHz", "MW", "MW/Hz", "Mm", "Ms", "M", "PW", "PW/Hz")
+_MISLEADING = ("mHz", "MW", "MW/Hz", "MJ", "Mm", "Ms", "M", "PW", "PW/Hz")
 
 
 def split(text: str) -> tuple[Decimal, str] | None:
