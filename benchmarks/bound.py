@@ -1,91 +1,61 @@
-"""Set Theorem 1's bound beside the gap that it bounds, on ridge regression, where every constant is known.
+"""Set Theorem 1's bound beside the gap that it bounds, on a convex preset, where every constant is known.
 
 python -m benchmarks.bound --out docs/results
 """
 
 import argparse
-import dataclasses
-import functools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
+from lightning import Trainer
 from matplotlib.figure import Figure
 from scipy import stats
 
-from wfl_lightning import Round, Theory, callbacks
-from wfl_lightning.rounds.record import GradientMoments
+from wfl_lightning import Theory
+from wfl_lightning.cli.run import parse
+from wfl_lightning.wireless.bound import Bound
 
-DEVICES, SAMPLES, FEATURES, PENALTY = 20, 100, 20, 0.1
-ROUNDS, SCORED, STEPS, BATCH, SEEDS = 300, 100, 5, 10, 5
+ROUNDS, SCORED, SEEDS = 300, 100, 5
 SCHEMES = {
-    "Ideal FedAvg": callbacks.IdealFedAvg,
-    "Proposed": callbacks.ClosedFormPowerControl,
-    "MSE threshold": callbacks.MSEThreshold,
-    "Truncated inversion": callbacks.TruncatedInversion,
-    "Full power": callbacks.FullPower,
-    "Channel inversion": callbacks.ChannelInversion,
+    "Ideal FedAvg": "ideal",
+    "Proposed": "closed_form",
+    "MSE threshold": "mse_threshold",
+    "Truncated inversion": "truncated_inversion",
+    "Full power": "full_power",
+    "Channel inversion": "channel_inversion",
 }
 
 
-class Ridge:
-    """F_k(w) = ‖X_k w − y_k‖²/2n + λ‖w‖²/2. Each device's true weights differ a little from the others'."""
-
-    def __init__(self, seed):
-        rng = np.random.default_rng(seed)
-        self.inputs = rng.normal(size=(DEVICES, SAMPLES, FEATURES))
-        truths = rng.normal(size=FEATURES) + 0.1 * rng.normal(size=(DEVICES, FEATURES))
-        self.targets = np.einsum("knd,kd->kn", self.inputs, truths) + 0.1 * rng.normal(size=(DEVICES, SAMPLES))
-        hessians = self.inputs.mT @ self.inputs / SAMPLES + PENALTY * np.eye(FEATURES)
-        self.theory = Theory(np.linalg.eigvalsh(hessians).max(), pl_constant=np.linalg.eigvalsh(hessians.mean(0))[0])
-        pull = np.einsum("knd,kn->d", self.inputs, self.targets) / (DEVICES * SAMPLES)
-        self.least_loss = self.loss(np.linalg.solve(hessians.mean(0), pull))
-
-    def loss(self, w):
-        return np.mean((self.inputs @ w - self.targets) ** 2) / 2 + PENALTY * w @ w / 2
-
-    def moments(self, w):
-        """μ² and δ at w, exactly, from every sample's gradient."""
-        gradients = self.inputs * (self.inputs @ w - self.targets)[..., None]
-        means = gradients.mean(1)
-        divergence = ((means - means.mean(0)) ** 2).sum(1).max()
-        return GradientMoments(gradients.var(1).sum(1).max() / BATCH, divergence, self.loss(w))
-
-    def train(self, record):
-        models, devices = record.received.numpy().copy(), np.arange(DEVICES)[:, None]
-        for rows in record.stream("batches").integers(SAMPLES, size=(STEPS, DEVICES, BATCH)):
-            inputs = self.inputs[devices, rows]
-            errors = np.einsum("kbd,kd->kb", inputs, models) - self.targets[devices, rows]
-            models -= record.learning_rate * (np.einsum("kbd,kb->kd", inputs, errors) / BATCH + PENALTY * models)
-        return torch.from_numpy(models)
-
-
-def rounds_of(scheme, seed):
-    task = Ridge(seed)
-    tracker = callbacks.GapTracker(estimate_every=1, optimal_loss=task.least_loss)
-    stages = [callbacks.WirelessChannel(), SCHEMES[scheme](), callbacks.AirCompAggregation(), tracker]
-    rate, model = 1 / (20 * STEPS * task.theory.smoothness), torch.zeros(FEATURES, dtype=torch.float64)
-    printed = task.loss(model.numpy()) - task.least_loss
-    for number in range(1, ROUNDS + 1):
-        probe = functools.partial(task.moments, model.numpy())
-        record = Round(number, model, [SAMPLES] * DEVICES, rate, STEPS, seed, task.theory, probe=probe)
-        model = callbacks.communicate(record, stages, task.train)
-        callbacks.finish_round(record, stages)
-        terms = record.metrics
-        as_printed = dataclasses.replace(record.bound, theory=Theory(task.theory.smoothness))
-        printed = as_printed.contraction * printed + terms["G/total"]
-        yield {
+def rounds_of(preset, scheme, seed):
+    configs = [f"--config={preset}", f"--config=scheme/{SCHEMES[scheme]}"]
+    cli = parse([*configs, f"--seed={seed}", "--workers=1"])
+    stages = cli.build_objects()
+    Trainer(max_epochs=ROUNDS, accelerator="cpu", callbacks=stages, barebones=True).fit(cli.model, cli.datamodule)
+    logged = cli.model.history
+    return pd.DataFrame(
+        {
             "Scheme": scheme,
             "Seed": seed,
-            "Round": number,
-            "Gap": task.loss(model.numpy()) - task.least_loss,
-            "Bound as printed": printed,
-            "Bound with the PL constant": terms["bound/gap"],
-            "Term (b)": terms["G/b_heterogeneity"],
-            "Terms (c) + (d)": terms["G/c_downlink"] + terms["G/d_uplink"],
-            "G(t)": terms["G/total"],
+            "Round": logged["round"],
+            "Gap": logged["convex/gap"],
+            "Bound as printed": list(bound_as_printed(logged, cli.model.local.steps)),
+            "Bound with the PL constant": logged["bound/gap"],
+            "Term (b)": logged["G/b_heterogeneity"],
+            "Terms (c) + (d)": logged["G/c_downlink"] + logged["G/d_uplink"],
+            "G(t)": logged["G/total"],
         }
+    )
+
+
+def bound_as_printed(logged, steps):
+    """The logged bound again, with L in A(t) where the run has the PL constant."""
+    first = logged.iloc[0]
+    theory = Theory(first["convex/smoothness"])
+    gap = (first["bound/gap"] - first["G/total"]) / first["bound/A"]  # F(w(1)) − F*
+    for rate, total in zip(logged["train/learning_rate"], logged["G/total"], strict=True):
+        gap = Bound(rate, steps, parameters=1, theory=theory).contraction * gap + total  # A(t) is free of d
+        yield gap
 
 
 def draw(rounds, scores, path):
@@ -106,8 +76,10 @@ def draw(rounds, scores, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path())
-    out = parser.parse_args().out
-    rounds = pd.DataFrame(row for scheme in SCHEMES for seed in range(SEEDS) for row in rounds_of(scheme, seed))
+    parser.add_argument("--preset", choices=["ridge", "logistic"], default="ridge")
+    options = parser.parse_args()
+    out = options.out
+    rounds = pd.concat(rounds_of(options.preset, scheme, seed) for scheme in SCHEMES for seed in range(SEEDS))
     late = rounds[rounds["Round"] > ROUNDS - SCORED].drop(columns="Round")
     scores = late.groupby(["Scheme", "Seed"], sort=False).mean()
     scores.to_csv(out / "bound.csv", float_format="%.6g")
