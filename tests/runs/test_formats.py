@@ -86,6 +86,7 @@ def test_a_checkpoint_by_step_of_format_1_remembers_its_best():
     assert run(4, ckpt_path=path).best_model_score == 2
 
 
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_change_of_engine_is_announced():
     fit(network(), [saver := ModelCheckpoint("saved")], 1, trainer=SAVING)
     checkpoint = torch.load(saver.best_model_path)

@@ -42,6 +42,6 @@ def _mapped(change: Callable[[Any], Any], tree: Any) -> Any:
 
 def reading_plain_numpy() -> AbstractContextManager:
     """Let `weights_only` load the arrays that formats before 4 hold as they are."""
-    builders = [value.__reduce__()[0] for value in (np.zeros(1), np.float64(0))]
+    builders: list[Any] = [value.__reduce__()[0] for value in (np.zeros(1), np.float64(0))]
     types = [getattr(np.dtypes, name) for name in np.dtypes.__all__ if name != "ObjectDType"]
     return torch.serialization.safe_globals([np.ndarray, np.dtype, *builders, *types])
