@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import time
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +21,8 @@ logger = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 30
 _UPLOAD_SECONDS = 120
+# Offline, nobody is watching, and rows sent together cost less than rows that each wake W&B's thread and process.
+_OFFLINE_PAUSE_SECONDS = 2.0
 _PLACE_FILE = "run_place.json"
 _about_to_open: weakref.WeakSet[WandbLogger] = weakref.WeakSet()
 _stock_runs: "weakref.WeakKeyDictionary[Any, weakref.ref[Logger]]" = weakref.WeakKeyDictionary()
@@ -61,7 +64,8 @@ class WandbRunLogger(RoundLogger):
         self._run: Any = None
         self._off = self._mode == "disabled"
         self._id_file: Path | None = None
-        self._earlier_rows: list[Row] = []
+        self._unsent: list[Row] = []
+        self._next_send = 0.0
         self._first_step = 0
         self._last_round: float = 0
         self._borrowed = False
@@ -71,30 +75,36 @@ class WandbRunLogger(RoundLogger):
         """Tie the W&B run to the folder, and give it whichever of `rows` it lacks."""
         self._options["config"] = settings
         self._id_file = self._folder / "wandb" / "run_id"
-        self._earlier_rows = rows
+        self._unsent = list(rows)
 
     def log_round(self, row: Row) -> None:
         if self._off:
             return
+        self._unsent.append(row)
+        if self._run is None or time.monotonic() >= self._next_send:
+            self._send()
+
+    def _send(self) -> None:
+        rows, self._unsent = self._unsent, []
         try:
-            rows = [row]
-            if self._run is None:
-                self._run = self._start()
-                rows, self._earlier_rows = [*self._earlier_rows, row], []
-            elif row["round"] == self._last_round and not self._borrowed:
-                # The scores of a run that was stopped between two evaluations. W&B takes no second row at a step.
-                self._run.summary.update(row)
-                return
-            self._last_round = row["round"]
-            for entry in rows:
-                if self._borrowed or (self._first_step and self._id_file is None):
-                    self._run.log(entry)  # others have used up steps, and W&B drops a row at a past one
-                # An online run that resumes may hold rounds already; playing them again gave the same values.
-                elif entry["round"] >= self._first_step:
-                    self._run.log(entry, step=int(entry["round"]), commit=True)
+            self._run = self._run or self._start()
+            for row in rows:
+                self._send_row(row)
+            if self._run.offline and not self._borrowed:
+                self._next_send = time.monotonic() + _OFFLINE_PAUSE_SECONDS
         except Exception as error:
             self._off = True
             logger.warning("W&B failed (%s). The run goes on without it.", first_line(error))
+
+    def _send_row(self, row: Row) -> None:
+        if self._borrowed or (self._first_step and self._id_file is None):
+            self._run.log(row)  # others have used up steps, and W&B drops a row at a past one
+        elif row["round"] == self._last_round:  # the scores of a run that was stopped between two evaluations
+            self._run.summary.update(row)
+        # An online run that resumes may hold rounds already; playing them again gave the same values.
+        elif row["round"] >= self._first_step:
+            self._run.log(row, step=int(row["round"]), commit=True)
+        self._last_round = row["round"]
 
     def _start(self) -> Any:
         import wandb
@@ -148,7 +158,10 @@ class WandbRunLogger(RoundLogger):
         return identity
 
     def finalize(self, status: str) -> None:
+        if self._run is not None and not self._off:
+            self._send()
         run, self._run = self._run, None
+        self._last_round = self._next_send = 0
         if run is not None and not self._borrowed:
             import wandb
 
