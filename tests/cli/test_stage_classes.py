@@ -103,7 +103,12 @@ def test_only_a_replacement_is_mentioned(wfl):
     result = wfl("fit", *TINY, "--config=channel/rician", "--config=low_snr", "--config=scheme/cotaf", "--rounds=1")
     assert result.err.count("in place of") == 1
     with warnings.catch_warnings(action="error"):
-        for words in ("-c uplink/one_bit -c defence/vote", "-c scheme/ideal --power FullPower", "-c mnist -c cifar10"):
+        for words in (
+            "-c uplink/one_bit -c defence/vote",
+            "-c scheme/ideal --power FullPower",
+            "-c mnist -c cifar10",
+            "-c ridge -c best",
+        ):
             warn_of_replacements(merge(read_arguments(words.split())))
 
 

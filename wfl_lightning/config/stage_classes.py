@@ -103,10 +103,13 @@ def warn_of_replacements(settings: Setting) -> None:
     A flag names its setting, so it replaces without a word. The exception is --aggregation: nothing in it says that
     the class it replaces may be the run's defence.
     """
+    # A task such as ridge names the closed form only because the default scheme's solver is too slow for it.
+    tasks_default = ("ClosedFormPowerControl", settings.layer_of("data.dataset"))
     for setting in settings.walk():
         if setting.key.partition(".")[0] in STAGES:
             silent = (DEFAULTS,) if setting.key == "aggregation" else (DEFAULTS, FLAGS)
-            names = [name.strip().rpartition(".")[2] for name, layer in setting.names if layer not in silent]
+            chosen = [(name.strip().rpartition(".")[2], layer) for name, layer in setting.names if layer not in silent]
+            names = [name for name, _ in (chosen[1:] if chosen[:1] == [tasks_default] else chosen)]
             if lost := dict.fromkeys(name for name in names if name.lower() != names[-1].lower()):
                 warn(
                     f"{setting.key} is {names[-1]}, in place of {' and '.join(lost)} from an earlier config. "
