@@ -74,6 +74,8 @@ def test_a_wrong_flag(wfl, flags, cause):
         ("chanel:\n  noise: real\n", "Did you mean 'channel.noise'?"),
         ("power:\n  init_args:\n    budgte: 1\n", "Did you mean 'budget'?"),
         ("power:\n  budgte: 1\n", "Did you mean 'budget'?"),
+        ("channel:\n  fading:\n    class_path:\n", "must name a class"),
+        ("model:\n  network:\n", "model.network"),
         ("rounds: 1\nrounds: 2\n", "line 2"),
         ("data:\n\tdevices: 1\n", "line 2"),
         ("", "is empty"),

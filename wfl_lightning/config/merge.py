@@ -100,12 +100,14 @@ class Setting:
     def _replace(self, value: Any, layer: int, is_class_path: bool = False) -> None:
         value = None if value == "null" else value
         if not isinstance(value, str):
+            if is_class_path:
+                raise InputError(f"{self.key}.class_path is {value!r}, but must name a class.")
             self.below = {}
         elif self.below and isinstance(self.value, str) and value != self.value:
             self._drop_arguments(self.value, value)
         if isinstance(value, str) and (is_class_path or self.key in STAGES):
             self.names.append((value, layer))
-        self._has_class_path = value is not None and (is_class_path or (self._has_class_path and value == self.value))
+        self._has_class_path = is_class_path or (self._has_class_path and value == self.value)
         self.value, self.layer = value, layer
 
     def _drop_arguments(self, old_class: str, new_class: str) -> None:
@@ -117,7 +119,7 @@ class Setting:
     def _append(self, value: Any, layer: int) -> None:
         # A stored list already has what its command appends, and that command may be the one that resumes it.
         if not self.has_value or self.value is None or self.layer == STORED:
-            entries = []
+            entries: list[Setting] = []
         else:
             entries = self.value if isinstance(self.value, list) else [self._entry(self.plain(), self.layer)]
         added = value if isinstance(value, list) else [value]

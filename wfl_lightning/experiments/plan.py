@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 from wfl_lightning.config.arguments import load_config, read_arguments, read_config, split_flags
 from wfl_lightning.experiments.sweep_file import Point, Sweep, as_text, setting_of
 from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.identity import essential_settings
 from wfl_lightning.runs.roster import Entry, read_roster, write_roster
 from wfl_lightning.runs.sources import Digests, names_a_file
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
 from wfl_lightning.support.setting_units import comparable
-from wfl_lightning.support.settings import essential_settings, flat_settings, map_texts
+from wfl_lightning.support.settings import flat_settings, map_texts
 
 logger = logging.getLogger(__name__)
 
@@ -133,28 +134,31 @@ def _foreign_arguments(
     have_unknown_settings: Callable[[list[list[str]]], list[bool]],
 ) -> dict[int, set[str]]:
     """By the number of a run, the keys that its class does not take, though that of another run does."""
-    by_class: dict[str, dict[str, list[int]]] = {}
-    for key in keys:
-        owner, numbers = setting_of(key).rpartition(".")[0], defaultdict(list)
-        for number, run in enumerate(runs):
-            numbers[as_text(run.settings.get(owner, run.settings.get(f"{owner}.class_path")))].append(number)
-        if len(numbers) > 1:
-            by_class[key] = numbers
-    # One run of each class is tried with each key alone, and with none, which shows whether the key is at fault.
-    trials = [(key, numbers) for key, classes in by_class.items() for numbers in classes.values()]
-    commands = [
-        describe(numbers[0], by_class.keys() - kept).words for key, numbers in trials for kept in ({key}, set())
-    ]
-    refused = have_unknown_settings(commands) if commands else []
-    is_foreign = [with_it and not without for with_it, without in zip(refused[::2], refused[1::2], strict=True)]
-    taken = {key for (key, _), foreign in zip(trials, is_foreign, strict=True) if not foreign}
-    foreign_keys = defaultdict(set)
-    for key, numbers in itertools.compress(trials, is_foreign):
-        for number in numbers if key in taken else ():
-            foreign_keys[number].add(key)
-    for key in sorted({key for keys in foreign_keys.values() for key in keys}):
-        logger.warning("%s goes only to the runs whose %s takes it.", key, setting_of(key).rpartition(".")[0])
-    return foreign_keys
+    # For each key whose class differs among the runs, the numbers of the runs with each class.
+    groups = {key: _numbers_by_class(_owner(key), runs) for key in keys}
+    groups = {key: by_class for key, by_class in groups.items() if len(by_class) > 1}
+    foreign = defaultdict(set)
+    for key, by_class in groups.items():
+        # One run of each class is tried with this key alone, and with none, which shows whether the key is at fault.
+        with_it = have_unknown_settings([describe(first, groups.keys() - {key}).words for first, *_ in by_class])
+        without = have_unknown_settings([describe(first, groups.keys()).words for first, *_ in by_class])
+        refusing = [numbers for at, numbers in enumerate(by_class) if with_it[at] and not without[at]]
+        if 0 < len(refusing) < len(by_class):
+            logger.warning("%s goes only to the runs whose %s takes it.", key, _owner(key))
+            for number in itertools.chain(*refusing):
+                foreign[number].add(key)
+    return foreign
+
+
+def _owner(key: str) -> str:
+    return setting_of(key).rpartition(".")[0]
+
+
+def _numbers_by_class(owner: str, runs: "list[_Description]") -> list[list[int]]:
+    numbers = defaultdict(list)
+    for number, run in enumerate(runs):
+        numbers[as_text(run.settings.get(owner, run.settings.get(f"{owner}.class_path")))].append(number)
+    return list(numbers.values())
 
 
 def beaten_configs(sweep: Sweep, overrides: list[str]) -> dict[str, list[str]]:

@@ -12,14 +12,7 @@ from wfl_lightning.runs.interpolation import as_used, expressions_in, followers
 from wfl_lightning.runs.own_code import Module
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.setting_units import comparable
-from wfl_lightning.support.settings import (
-    escaped,
-    essential_settings,
-    flat_settings,
-    is_incidental,
-    map_texts,
-    texts_in,
-)
+from wfl_lightning.support.settings import escaped, flat_settings, map_texts, texts_in
 
 Settings = dict[str, Any]
 """By their flags' dotted names."""
@@ -53,6 +46,24 @@ def settings_of(config: dict[str, Any]) -> Settings:
 def settings_for_any_seed(config: dict[str, Any]) -> Settings:
     """The same, but a setting that follows the seed or an incidental setting, such as ${run_dir}, stays as written."""
     return flat_settings(escaped(as_used(config, but=lambda key: key == "seed" or is_incidental(key)), undo=True))
+
+
+def is_incidental(key: str) -> bool:
+    """True for settings that say where and how fast a run goes, and change its results by rounding at most."""
+    placement = ("devices", "num_nodes", "accelerator", "strategy", "enable_progress_bar", "max_time")
+    return (
+        key in ("format_version", "run_dir", "resume", "name", "workers", "figure", "data.root", "model.engine")
+        or key.startswith("wandb.")
+        or (key.startswith("trainer.") and key.split(".")[1] in placement)
+    )
+
+
+def essential_settings(flat: dict[str, Any]) -> dict[str, Any]:
+    """The settings that tell one experiment from another. An image folder has no name but its path."""
+    root_matters = str(flat.get("data.dataset")).lower() == "image_folder"
+    return {
+        key: value for key, value in flat.items() if not is_incidental(key) or (root_matters and key == "data.root")
+    }
 
 
 def is_optional(key: str) -> bool:

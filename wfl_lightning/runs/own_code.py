@@ -49,7 +49,7 @@ def count_imports() -> int:
 
 def imported_files() -> dict[str, str]:
     """The user's own files that this process has imported, with their modules' names."""
-    names = {}
+    names: dict[str, str] = {}
     for name, module in list(sys.modules.items()):
         # Not `module.__file__`: a lazy module would import something to answer.
         if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, get_args
 from wfl_lightning.runs import own_code
 from wfl_lightning.runs.file_digests import file_digest, files_in
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.runs.identity import Kind, Settings, Source, Sources
+from wfl_lightning.runs.identity import Kind, Settings, Source, Sources, essential_settings
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, user_path, write_atomically
 from wfl_lightning.support.rules import LATEST_RULES
-from wfl_lightning.support.settings import essential_settings, texts_in
+from wfl_lightning.support.settings import texts_in
 
 if TYPE_CHECKING:
     from wfl_lightning.data.federation import Federation

@@ -1,4 +1,4 @@
-"""YAML settings: reading them within limits, writing them, and comparing them."""
+"""YAML settings: reading them within limits, writing them, and walking through them."""
 
 import contextlib
 import logging
@@ -169,21 +169,3 @@ def texts_in(settings: dict[str, Any]) -> dict[str, str]:
     texts: dict[str, str] = {}
     map_texts(settings, texts.setdefault)
     return texts
-
-
-def is_incidental(key: str) -> bool:
-    """True for settings that say where and how fast a run goes, and change its results by rounding at most."""
-    placement = ("devices", "num_nodes", "accelerator", "strategy", "enable_progress_bar", "max_time")
-    return (
-        key in ("format_version", "run_dir", "resume", "name", "workers", "figure", "data.root", "model.engine")
-        or key.startswith("wandb.")
-        or (key.startswith("trainer.") and key.split(".")[1] in placement)
-    )
-
-
-def essential_settings(flat: dict[str, Any]) -> dict[str, Any]:
-    """The settings that tell one experiment from another. An image folder has no name but its path."""
-    root_matters = str(flat.get("data.dataset")).lower() == "image_folder"
-    return {
-        key: value for key, value in flat.items() if not is_incidental(key) or (root_matters and key == "data.root")
-    }

@@ -1,3 +1,0 @@
-from wfl_lightning.runs.slurm_launch import Notice
-
-__all__ = ["Notice"]
