@@ -79,19 +79,22 @@ class Fleet:
         self.workers.close()
 
     def train(self, record: Round, statistics: Tensor, options: Options | None) -> LocalModels:
-        """Train the held devices that are active, each from the model that it received."""
+        """Train the held devices that are active, each from the model that it received.
+
+        `statistics` is one vector for all of them, or has a row for each.
+        """
+        statistics = statistics.expand(len(record.held), -1)
         if any(map(_may_change_the_network, record.stages or ())):
             self._follow_the_rounds_hooks()
         if self.workers.task.personal:
             first_values, devices = self.sharing.read_personal(), record.held_devices.tolist()
             self._personal_at_start = {each: first_values | self._kept(each).get("personal", {}) for each in devices}
-        models, buffers = empty_like(record.global_model, len(record.held)), empty_like(statistics, len(record.held))
-        buffers.copy_(statistics)
+        models, buffers = empty_like(record.global_model, len(record.held)), statistics.clone().contiguous()
         changes: dict[int, Extras] = {}
         is_active = record.active[record.held]
 
         def job_of(row: int) -> TrainingJob:
-            return self._job(record, row, ModelState(record.received[row], statistics), options)
+            return self._job(record, row, ModelState(record.received[row], statistics[row]), options)
 
         replayed = self._replay_if_due(record, job_of)
         losses = self._train_at_once(record, options, models, buffers)
@@ -204,7 +207,7 @@ class Fleet:
         is_sound = np.ones(len(record.held))
         took_part = np.flatnonzero(record.gather(record.active[record.held]))
         for row in np.flatnonzero(np.isin(record.held, took_part[:1])).tolist():  # on the first one's rank
-            job = self._job(record, row, ModelState(record.global_model, statistics), options)
+            job = self._job(record, row, ModelState(record.global_model, statistics[row]), options)
             [[trained]] = self.workers.map(train_jobs, [[job]])
             is_sound[row] = _is_sound(trained)
         if not record.gather(is_sound).all():

@@ -20,7 +20,7 @@ def log_weights(record: Round) -> None:
     record.metrics["devices/selected"] = int(np.count_nonzero(weights > 0))
     record.metrics["devices/effective"] = weights.sum() ** 2 / squares if squares else 0.0
     record.metrics["devices/max_weight"] = weights.max()
-    if devices <= _MAX_DEVICES_LOGGED:
+    if devices <= _MAX_DEVICES_LOGGED and record.receiver is None:
         everyones = np.zeros(devices)
         everyones[record.devices] = weights
         record.metrics.update(zip(_weight_names(devices), everyones.tolist(), strict=True))

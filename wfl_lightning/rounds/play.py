@@ -1,6 +1,6 @@
 """Playing a round: the phases in order. Lightning dispatches no hooks but its own, so this file does."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -38,31 +38,41 @@ def communicate(record: Round, callbacks: Iterable[Callback], train: Train) -> T
         >>> communicate(record, [], train=lambda record: torch.tensor([[4.0, 0.0], [0.0, 4.0]]))
         tensor([1., 3.])
     """
-    play_exchange(record, callbacks, train)
+    play_exchanges([(record, callbacks if isinstance(callbacks, Stages) else Stages(callbacks))], train)
     return record.aggregate
 
 
-def play_exchange(record: Round, callbacks: Iterable[Callback], train: Train | None) -> None:
-    """The phases from the channel to the aggregate. A draw has nothing to `train`."""
-    with _in_play(record, callbacks) as stages:
-        record.sends_updates |= record.asks_for(Need.UPDATES)
-        begin_round(stages.with_device_state, record)
-        planned_steps = record.local_steps
-        _play("on_round_start", record, stages)
-        _play("on_transmit_beam", record, stages)
-        _play("on_broadcast", record, stages)
-        _settle_steps(record, planned_steps)
-        if train is not None:
-            _collect_local_hooks(record, stages)
-            _train(record, train)
-        trained = record.active_on_all_ranks()
-        _play("on_after_local_training", record, stages)
-        _play("on_signals", record, stages)
-        _play("on_receive_beam", record, stages)
-        _play("on_power_control", record, stages)
-        _play("on_aggregate", record, stages)
-        log_weights(record)
-        log_error(record, trained)
+def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | None) -> None:
+    """The phases from the channel to the aggregate, for each receiver's record and stages. A draw has no `train`.
+
+    All devices send before any receiver listens, so that each can hear the others' devices too.
+    """
+    for record, stages in exchanges:
+        with _in_play(record, stages):
+            _start_and_train(record, stages, train)
+            _play("on_signals", record, stages)
+            _play("on_receive_beam", record, stages)
+            _play("on_power_control", record, stages)
+    for record, stages in exchanges:
+        with _in_play(record, stages):
+            _play("on_aggregate", record, stages)
+            log_weights(record)
+            log_error(record, record.trained)
+
+
+def _start_and_train(record: Round, stages: Stages, train: Train | None) -> None:
+    record.sends_updates |= record.asks_for(Need.UPDATES)
+    begin_round(stages.with_device_state, record)
+    planned_steps = record.local_steps
+    _play("on_round_start", record, stages)
+    _play("on_transmit_beam", record, stages)
+    _play("on_broadcast", record, stages)
+    _settle_steps(record, planned_steps)
+    if train is not None:
+        _collect_local_hooks(record, stages)
+        _train(record, train)
+    record.trained = record.active_on_all_ranks()
+    _play("on_after_local_training", record, stages)
 
 
 def finish_round(record: Round, callbacks: Iterable[Callback]) -> None:

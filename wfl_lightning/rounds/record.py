@@ -200,6 +200,7 @@ class Round(_Parts):
             before local training; a device with 0 steps sits the round out.
         rules: The version of the rules that the run follows. Only a stored run has an earlier one.
         local_momentum: That of the devices' SGD in this round. None unless they all use one plain momentum.
+        receiver: Whose exchange this is, where a topology has several receivers: a cell's number, or a device's.
 
     Example:
         >>> record = Round(1, torch.zeros(4), sizes=[10, 30], learning_rate=0.1, local_steps=5)
@@ -220,6 +221,7 @@ class Round(_Parts):
     device_steps: NDArray[np.int64] | None = None
     rules: int = LATEST_RULES
     local_momentum: float | None = 0.0
+    receiver: int | None = None
 
     has_models: ClassVar[bool] = True
     """False in a draw with no training, whose signals are known only by their power."""
@@ -234,6 +236,7 @@ class Round(_Parts):
         steps = self.device_steps
         self.device_steps = np.full(len(self.sizes), self.local_steps) if steps is None else np.array(steps)
         self.active = np.ones(len(self.devices), dtype=bool)
+        self.trained = self.active.copy()  # those that were active in local training, once that is over
         self.sends_updates = False
         self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.metrics: dict[str, float] = {}
@@ -279,7 +282,9 @@ class Round(_Parts):
         return self.local_steps if self.device_steps is None else int(self.device_steps[device])
 
     def stream(self, purpose: str, device: int = 0) -> np.random.Generator:
-        """A generator that depends only on the seed, `purpose`, this round and `device`."""
+        """A generator that depends only on the seed, `purpose`, this round, its receiver and `device`."""
+        if self.receiver:
+            purpose = f"{purpose}, receiver {self.receiver}"
         return stream(self.seed, purpose, self.number, device)
 
     def gather(self, held_values: list[float] | Floats) -> Floats:

@@ -14,7 +14,7 @@ from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.preflight.run import check_size
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.outputs import Signals
-from wfl_lightning.rounds.play import finish_round, play_exchange
+from wfl_lightning.rounds.play import finish_round, play_exchanges
 from wfl_lightning.rounds.record import NoModelsError, Plan, Round, draw_cohort
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.rounds.stages import Stages
@@ -84,7 +84,7 @@ def play_draws(
         for number in range(1, draws + 1):
             chosen = draw_cohort(seed, number, len(sizes), cohort)
             record = _Draw(number, model, sizes, rate, local.steps, seed, theory, chosen, ranks, device_steps=steps)
-            play_exchange(record, stages, train=None)
+            play_exchanges([(record, stages)], train=None)
             finish_round(record, stages)
             yield {"round": number, **record.metrics}
 
