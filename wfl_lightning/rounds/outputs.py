@@ -58,11 +58,12 @@ class Limits(RecordPart):
 
 @dataclass(frozen=True, eq=False)
 class Beam(RecordPart):
-    """A unit vector over the server's antennas, and the link with one coefficient per device that it leaves."""
+    """A unit vector over the server's antennas, the link with one coefficient per device, and a surface's phases."""
 
     owner = "beams"
     vector: Complexes
     link: Link
+    phases: Complexes | None = None
 
 
 class TransmitBeam(Beam):

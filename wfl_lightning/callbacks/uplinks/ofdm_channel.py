@@ -58,6 +58,8 @@ class OFDMChannel(WirelessChannel):
     def _settle(self) -> None:
         super()._settle()
         self._offer(SUBCARRIERS, True)
+        if getattr(self, "has_surface", False):
+            raise InputError("channel.surface has no model by subcarrier, so OFDMChannel cannot have one.")
         if self.subcarriers > 1 and (self.export is not None or isinstance(self.fading, Trace | SionnaTDL)):
             setting = "channel.export" if self.export is not None else type(self.fading).__name__
             raise InputError(
