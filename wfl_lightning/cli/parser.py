@@ -43,7 +43,8 @@ from wfl_lightning.support.errors import InputError, check_count, first_line
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.jsonargparse_private import actions_of, set_type, stop_reading_files, type_of
 from wfl_lightning.support.setting_units import plain_value
-from wfl_lightning.support.settings import escaped, flat_settings, parse_yaml
+from wfl_lightning.support.settings import escaped, flat_settings, key_below, parse_yaml
+from wfl_lightning.support.stage_settings import STAGE_SETTINGS
 
 _LINKS = ("downlink", "uplink")
 _parsers: dict[tuple[type, ...], LightningArgumentParser] = {}
@@ -193,8 +194,18 @@ class FitCLI(LightningCLI):
         config["trainer"] = {key: value for key, value in trainer if value != self.parser.get_default(f"trainer.{key}")}
         left_out = ["run_dir", "resume", "figure", *(["draws"] if self.config.draws is None else [])]
         kept = {key: value for key, value in config.items() if key not in left_out}
-        resolved = escaped(with_class_paths(with_real_paths(kept), self._classes))
+        resolved = escaped(with_class_paths(with_real_paths(_without_unset(kept)), self._classes))
         return {"format_version": FORMAT_VERSION, **with_expressions(resolved, self._expressions)}
+
+
+def _without_unset(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Leave out the settings that are saved only if they are set."""
+    kept = {}
+    for name, value in config.items():
+        key = key_below(prefix, name)
+        if not ((value is None or value is False) and key in STAGE_SETTINGS and STAGE_SETTINGS[key].saved_if_set):
+            kept[name] = _without_unset(value, key) if isinstance(value, dict) else value
+    return kept
 
 
 def _known_keys(parser: LightningArgumentParser) -> set[str]:

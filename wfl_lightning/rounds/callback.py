@@ -8,7 +8,7 @@ from lightning import Callback
 
 from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds.declared import HasSettings, is_ours
-from wfl_lightning.rounds.record import Round
+from wfl_lightning.rounds.record import Round, StagesInPlay
 from wfl_lightning.rounds.requirements import Need
 
 
@@ -71,6 +71,9 @@ class RoundCallback(HasSettings, Callback):
         """Owners, with no state, for stages that this callback depends on and that nobody in the list owns."""
         return []
 
+    def check_stages(self, stages: StagesInPlay) -> None:
+        """Raise an InputError if this callback has no meaning beside one of the others."""
+
     def on_round_start(self, record: Round) -> None:
         """The channel has drawn `record.downlink` and `record.uplink`."""
 
@@ -86,6 +89,9 @@ class RoundCallback(HasSettings, Callback):
 
     def on_after_local_training(self, record: Round) -> None:
         """Change `record.local_models`, or silence devices in `record.active`."""
+
+    def on_ready(self, record: Round) -> None:
+        """`record.active` holds the devices that have something to send. Silence those that are not to."""
 
     def on_signals(self, record: Round) -> None:
         """`record.signal(row)` is what each device will send, and `record.signal_energy` its energy."""

@@ -57,6 +57,15 @@ class Limits(RecordPart):
 
 
 @dataclass(frozen=True, eq=False)
+class EnergyQueues(RecordPart):
+    """Each device's virtual queue Q_k as the round starts, and its budget ē_k for a mean round. Both are in joules."""
+
+    name, owner = "energy", "energy"
+    queues: Floats
+    budgets: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Beam(RecordPart):
     """A unit vector over the server's antennas, the link with one coefficient per device, and a surface's phases."""
 
@@ -103,14 +112,14 @@ class Signals(RecordPart):
         energy: ‖v_k‖².
         encoded: The vectors v_k, if they are not plain models or updates.
         symbols: The channel uses that one of them takes, if not d.
-        bits: The size of a packet, on a digital uplink.
+        bits: The size of all packets or of each, on a digital uplink.
     """
 
     name, owner = "signals", "aggregation"
     energy: Floats
     encoded: Tensor | None = None
     symbols: int | None = None
-    bits: int | None = None
+    bits: float | Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,9 +179,24 @@ class Reception(RecordPart):
     gains: Floats | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Costs(RecordPart):
+    """What the round took in all, and what each device spent. NaN if an uplink does not say how its airtime divides."""
+
+    name, owner = "costs", "cost"
+    seconds: float
+    joules: float
+    channel_uses: float
+    computing_seconds: Floats
+    computing_joules: Floats
+    sending_seconds: Floats
+    sending_joules: Floats
+
+
 PARTS: tuple[type[RecordPart], ...] = (
     Links,
     Limits,
+    EnergyQueues,
     TransmitBeam,
     Broadcast,
     LocalModels,
@@ -181,4 +205,5 @@ PARTS: tuple[type[RecordPart], ...] = (
     ReceiveBeam,
     Power,
     Reception,
+    Costs,
 )

@@ -34,6 +34,8 @@ class Need:
     PERFECT_CSI: ClassVar["Need"]
     PERFECT_LINKS: ClassVar["Need"]
     POWER_CAPS: ClassVar["Need"]
+    WEIGHTS_BY_SHARE: ClassVar["Need"]
+    STALE_UPDATES: ClassVar["Need"]
 
 
 Need.UPDATES = Need("updates on the uplink", "aggregation", "Set aggregation.send to update.", can_be_asked_for=True)
@@ -46,4 +48,10 @@ Need.PERFECT_LINKS = Need(
 )
 Need.POWER_CAPS = Need(
     "a cap on each device's own power", "power", "Use a PowerControl, with power.constraint set to individual."
+)
+Need.WEIGHTS_BY_SHARE = Need(
+    "weights in proportion to the data shares", "power", "Use ChannelInversion, IdealFedAvg or the digital uplink."
+)
+Need.STALE_UPDATES = Need(
+    "updates that arrive in later rounds", "timing", "Use --timing Asynchronous.", can_be_asked_for=True
 )

@@ -30,6 +30,7 @@ STAGES = {
     "privacy": Stage("Differential privacy from the receiver's noise", "ChannelPrivacy", needs_models=True),
     "power": Stage("The power-control scheme", "SDRPowerControl", required=True, is_scheme=True),
     "aggregation": Stage("The uplink", "AirCompAggregation", required=True, is_scheme=True),
+    "topology": Stage("Several receivers: cells, or devices that talk to each other"),
     "gap": Stage("What logs the bound", "GapTracker", required=True, needs_models=True),
     "cost": Stage("What logs the costs", "CostMeter", required=True),
 }

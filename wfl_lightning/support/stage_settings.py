@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from wfl_lightning.support.distributions import read_distribution
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.quantities import (
     DECIBELS,
     DISTANCE,
     DURATION,
+    ENERGY,
     FREQUENCY,
     MAX_DECIBELS,
     NUMBER,
@@ -40,6 +42,7 @@ class Declared:
         optional: Whether it may be None.
         per_device: Whether it may be a list with a value for each device. It is then kept as an array.
         fixed: Whether it must stay the same throughout a fit.
+        saved_if_set: Whether a stored config leaves it out while it is None or False, so that older ones read the same.
         is_path: Whether it names a file, and so is text even if it looks like a number.
     """
 
@@ -49,6 +52,7 @@ class Declared:
     optional: bool = False
     per_device: bool = False
     fixed: bool = False
+    saved_if_set: bool = False
     is_path: bool = False
 
     @property
@@ -81,6 +85,19 @@ class Number(Declared):
         if self.kind is None:
             return check_number(key, value, self.low, self.high, above=self.above)
         return read_quantity(key, value, self.kind, self.low, self.high, above=self.above)
+
+
+@dataclass(frozen=True)
+class Drawn(Number):
+    """A number, a list with one for each device, or a distribution to draw them from."""
+
+    def read(self, key: str, value: Any) -> Any:
+        if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, dtype=object)):
+            return np.array([self._checked(key, entry) for entry in value])
+        return read_distribution(key, value, self._checked) or self._checked(key, value)
+
+    def _checked(self, key: str, value: Any) -> float:
+        return read_quantity(key, value, self.kind or NUMBER, self.low, self.high, above=self.above)
 
 
 @dataclass(frozen=True)
@@ -165,6 +182,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "channel.downlink_power": Number(above=True, kind=POWER, words="downlink power"),
     "channel.fading": Declared(),
     "channel.path_loss": Declared(),
+    "channel.surface": Declared(fixed=True, saved_if_set=True),
     "channel.reciprocal": Declared(),
     "channel.downlink_csi_error": Number(kind=RATIO),
     "channel.uplink_csi_error": Number(kind=RATIO),
@@ -186,6 +204,18 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "channel.path_loss.exponent": Number(),
     "channel.path_loss.loss_at_1m_db": Number(-math.inf, kind=DECIBELS),
     "channel.path_loss.shadowing_db": Number(kind=DECIBELS),
+    "channel.path_loss.server": Declared(kind=DISTANCE, words="server's place", saved_if_set=True),
+    # Of Surface.
+    "channel.surface.elements": Count(0, words="surface elements"),
+    "channel.surface.position": Declared(kind=DISTANCE, words="surface's place"),
+    "channel.surface.bits": Count(high=32, optional=True, words="phase bits"),
+    "channel.surface.gain_db": Number(-MAX_DECIBELS, MAX_DECIBELS, kind=DECIBELS, words="reflection gain"),
+    "channel.surface.server_exponent": Number(),
+    "channel.surface.server_loss_at_1m_db": Number(-MAX_DECIBELS, MAX_DECIBELS, kind=DECIBELS),
+    "channel.surface.server_k_factor": Number(kind=RATIO),
+    "channel.surface.device_exponent": Number(),
+    "channel.surface.device_loss_at_1m_db": Number(-MAX_DECIBELS, MAX_DECIBELS, kind=DECIBELS),
+    "channel.surface.device_k_factor": Number(kind=RATIO),
     "participation.availability": _CHANCE,
     "participation.dropout": _CHANCE,
     "participation.stragglers": _CHANCE,
@@ -212,24 +242,45 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "power.deadline": Number(above=True, optional=True),
     "power.rate": Number(above=True, kind=SPECTRAL_EFFICIENCY, optional=True, words="rate"),
     "power.margin_db": Number(high=MAX_DECIBELS, kind=DECIBELS),
+    "power.waterfall": Number(kind=RATIO, optional=True, saved_if_set=True, words="waterfall threshold"),
+    "power.price": Number(above=True, kind=POWER, words="price of time"),
+    "power.min_power": Number(kind=POWER, words="least power"),
+    "power.min_frequency": Number(kind=FREQUENCY, words="least CPU frequency"),
+    "power.interference": Number(kind=POWER, per_device=True),
+    "power.max_delay": Number(above=True, kind=DURATION, optional=True, words="delay limit"),
+    "power.max_energy": Number(above=True, kind=ENERGY, optional=True, words="energy limit"),
+    "power.tradeoff": Number(above=True, kind=NUMBER, words="V"),
+    "energy.budget": Number(above=True, kind=ENERGY, per_device=True, words="energy budget"),
     "aggregation.send": Choice(("model", "update")),
     "aggregation.cutoff": Number(kind=RATIO),
     "aggregation.average_over": Choice(("heard", "all")),
     "aggregation.fraction": Number(high=1, above=True),
     "aggregation.step_factor": Number(above=True),
-    "aggregation.levels": Count(high=2**64),
+    "aggregation.levels": Count(high=2**64, per_device=True),
     "aggregation.bucket": Count(optional=True),
     "aggregation.groups": Count(),
     "aggregation.trim": Number(high=0.5),
+    "topology.count": Count(optional=True, fixed=True, words="cells"),
+    "topology.members": Declared(optional=True, fixed=True),
+    "topology.cloud_every": Count(optional=True, fixed=True, words="cloud period"),
+    "topology.access": Choice(("turns", "shared"), fixed=True),
+    "topology.spacing": Number(above=True, kind=DISTANCE, optional=True, fixed=True, words="distance between cells"),
+    "topology.positions": Declared(kind=DISTANCE, optional=True, fixed=True),
+    "topology.plan_for_interference": Declared(fixed=True),
+    "topology.backhaul_seconds": Number(kind=DURATION),
+    "topology.backhaul_joules": Number(),
+    "topology.graph": Declared(fixed=True),
+    "topology.radius": Number(above=True, kind=DISTANCE, optional=True, fixed=True),
     "gap.estimate_every": Count(),
     "gap.gradient_variance": Number(optional=True, fixed=True),
     "gap.gradient_divergence": Number(optional=True, fixed=True),
     "gap.initial_loss": Number(-math.inf, optional=True, fixed=True),
     "gap.optimal_loss": Number(-math.inf, fixed=True),
     "cost.bandwidth": Number(above=True, kind=FREQUENCY, words="bandwidth"),
-    "cost.cycles_per_step": Number(),
-    "cost.cpu_frequency": Number(high=1e100, above=True, kind=FREQUENCY, words="CPU frequency"),
-    "cost.capacitance": Number(kind=NUMBER),
+    "cost.cycles_per_step": Drawn(),
+    "cost.cpu_frequency": Drawn(high=1e100, above=True, kind=FREQUENCY, words="CPU frequency"),
+    "cost.capacitance": Drawn(kind=NUMBER),
+    "cost.count_broadcast": Declared(saved_if_set=True),
 }
 
 
