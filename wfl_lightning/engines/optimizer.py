@@ -13,7 +13,8 @@ from torch.optim.sgd import sgd
 
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.hooks import LocalHook, LocalStep
-from wfl_lightning.learning.local import build_local_optimizer
+from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
+from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import TrainingJob
 from wfl_lightning.state.trees import copied, same
 from wfl_lightning.state.vectors import flatten, pieces
@@ -227,24 +228,28 @@ class LocalOptimizer:
     def _descend(self) -> None:
         """The function behind torch.optim.SGD, without the bookkeeping that a small network's step would notice."""
         job = self._jobs[0]
-        options = {"lr": job.learning_rate, "momentum": self._local.momentum, "weight_decay": self._local.weight_decay}
-        if job.options is not None:
-            options |= {name: value for name, value in job.options[0].items() if name in options}
+        rate, momentum, weight_decay = sgd_settings(self._local, job.learning_rate, job.options)
         gradients = {index: tensor.grad for index, tensor in enumerate(self._tensors) if tensor.grad is not None}
         velocities = [self._velocities.get(index) for index in gradients]
         sgd(
             [self._tensors[index] for index in gradients],
-            [gradient.to_dense() if options["weight_decay"] else gradient for gradient in gradients.values()],
+            [gradient.to_dense() if weight_decay else gradient for gradient in gradients.values()],
             velocities,
             foreach=False,
-            lr=options["lr"],
-            momentum=options["momentum"],
-            weight_decay=options["weight_decay"],
+            lr=rate,
+            momentum=momentum,
+            weight_decay=weight_decay,
             dampening=0,
             nesterov=False,
             maximize=False,
         )
         self._velocities.update(zip(gradients, velocities, strict=True))
+
+
+def sgd_settings(local: LocalSGD, rate: float, options: Options | None) -> tuple[float, float, float]:
+    """The default SGD's rate, momentum and weight decay in a round, as a scheduler may have set them."""
+    given = options[0] if options else {}
+    return given.get("lr", rate), given.get("momentum", local.momentum), given.get("weight_decay", local.weight_decay)
 
 
 def _takes_closure(optimizer: Optimizer) -> bool:

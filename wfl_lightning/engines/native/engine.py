@@ -19,6 +19,7 @@ from wfl_lightning.engines.native.build import Build
 from wfl_lightning.engines.native.obstacles import backward_steps
 from wfl_lightning.engines.native.retracing import Retracer, for_torch
 from wfl_lightning.engines.native.runtime import Compiled
+from wfl_lightning.engines.optimizer import sgd_settings
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.losses import scalar_loss
 from wfl_lightning.learning.schedule import Options
@@ -31,7 +32,10 @@ _STEPS_WORTH_A_REMARK = 20
 
 
 class NativeEngine(Engine):
-    """PyTorch takes the steps that the C++ declines: those that are not finite, or whose graph is another."""
+    """PyTorch takes the steps that the C++ declines: those that are not finite, or whose graph is another.
+
+    Its own `train` steps a flat vector, and so suits only jobs that run no user's code. `hybrid.py` takes the others.
+    """
 
     def __init__(self, model: BorrowedModel, build: Build) -> None:
         super().__init__(model)
@@ -48,8 +52,7 @@ class NativeEngine(Engine):
         self._may_draw = bool(self._compiled[True].masks) or build.loss is None
         self._native_steps = self._torch_steps = 0
         self._last_round: int | None = None
-        # Every step's gradient goes to the same pages, unless a user's optimiser might hold on to the last one.
-        self._room = None if self.task.local.needs_torch_optimizer else empty_like(weights)
+        self._room = empty_like(weights)  # so that every step's gradient goes to the same pages
         self._unseeded: tuple[ExitStack, TrainingJob] | None = None
 
     @property
@@ -76,24 +79,20 @@ class NativeEngine(Engine):
         if self._at_once is None or not steps.any():
             return np.full(len(devices), np.nan)
         self._retracer.notice_changes()
-        local = self.task.local
-        settings = {"lr": learning_rate, "momentum": local.momentum, "weight_decay": local.weight_decay}
-        if options is not None and not local.is_plain_sgd:
-            settings |= {name: value for name, value in options[0].items() if name in settings}
-        descent = [*map(float, settings.values()), local.proximal]
+        descent = [*sgd_settings(self.task.local, learning_rate, options), self.task.local.proximal]
         return self._at_once.train(round_number, devices, steps, descent, (received, models, statistics), threads)
 
     def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self._retracer.notice_changes()
         self._hold(state, training, extras)
-        if not extras and (self._build.loss is None or not training):
-            self.model.flat.write(state)  # the user's loss and metrics may look there
+        if training and not extras and self._build.loss is None:
+            self.model.flat.write(state)  # the user's loss may look there
 
     def _hold(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self._state = ModelState(state.weights, state.statistics.clone())  # a training step updates the statistics
         self._state_fits = self._compiled[training].takes_state(self._state)
         self._extras: Extras | None = extras
-        if self._build.loss is None or not training:
+        if self._build.loss is None:
             self.model.set_mode(training)
 
     def _on_torch(self, training: bool) -> EagerEngine:
@@ -189,7 +188,7 @@ class NativeEngine(Engine):
         with ExitStack() as stack:
             self._unseeded = stack, job
             try:
-                if self._may_draw or job.hooks:
+                if self._may_draw:
                     self._seed_now()
                 yield
             finally:
