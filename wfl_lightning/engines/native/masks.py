@@ -32,7 +32,8 @@ def _as_dropout_does(values: Tensor, mask: Mask, generator: torch.Generator) -> 
 @cache
 def quickest_fill() -> Fill:
     """The compiled one, if it gives what torch does here. Where torch hands `bernoulli_` to MKL, it does not."""
-    return compiled_if_same(_compiled, _as_dropout_does, _trial)
+    plain: Fill = _as_dropout_does
+    return compiled_if_same(_compiled, plain, _trial)
 
 
 def _trial(fill: Fill) -> bytes:
