@@ -5,6 +5,7 @@ from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams,
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.defences import GroupAggregation, MedianAggregation, TrimmedMeanAggregation
+from wfl_lightning.callbacks.energy import EnergyAwarePowerControl, EnergyBudget
 from wfl_lightning.callbacks.gap import GapTracker
 from wfl_lightning.callbacks.participation import Participation
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
@@ -18,10 +19,18 @@ from wfl_lightning.callbacks.power.baselines import (
     TruncatedInversion,
 )
 from wfl_lightning.callbacks.power.optimal import BalancedPowerControl, ClosedFormPowerControl, SDRPowerControl
+from wfl_lightning.callbacks.power.rates import (
+    LeastCostRates,
+    LeastLatencyRates,
+    MatchedBlocks,
+    RateCandidates,
+    RateControl,
+    ShannonRates,
+)
 from wfl_lightning.callbacks.privacy import ChannelPrivacy
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation, StandardisedAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
-from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation, ShannonRates
+from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation
 from wfl_lightning.callbacks.uplinks.ofdm import OFDMAggregation
 from wfl_lightning.callbacks.uplinks.ofdm_channel import OFDMChannel
 from wfl_lightning.callbacks.uplinks.one_bit import OneBitAggregation
@@ -34,12 +43,14 @@ from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.resources.allocation import Allocation
 
 __all__ = [
     "COTAF",
     "Aggregation",
     "AirCompAggregation",
     "Airtime",
+    "Allocation",
     "Attack",
     "BalancedPowerControl",
     "Beams",
@@ -51,19 +62,24 @@ __all__ = [
     "CostMeter",
     "DeviceState",
     "DigitalAggregation",
+    "EnergyAwarePowerControl",
+    "EnergyBudget",
     "FullPower",
     "GapTracker",
     "GreedySelection",
     "GroupAggregation",
     "IdealFedAvg",
     "LabelFlip",
+    "LeastCostRates",
     "LeastGapBeams",
+    "LeastLatencyRates",
     "Link",
     "Links",
     "LocalHook",
     "LocalStep",
     "MSEOptimal",
     "MSEThreshold",
+    "MatchedBlocks",
     "MaxMinBeams",
     "MedianAggregation",
     "Need",
@@ -74,6 +90,8 @@ __all__ = [
     "Participation",
     "Plan",
     "PowerControl",
+    "RateCandidates",
+    "RateControl",
     "RoundCallback",
     "SDRPowerControl",
     "ShannonRates",

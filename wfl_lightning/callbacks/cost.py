@@ -1,90 +1,245 @@
-"""Running totals of what a run costs its devices."""
+"""What a run costs: each device's time and energy in a round, and the running totals."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.record import Round
+from wfl_lightning.rounds.outputs import Airtime, Costs
+from wfl_lightning.rounds.packets import PacketSchedule
+from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.streams import stream
+from wfl_lightning.wireless.arrays import Floats, all_of
 
-_NAMES = ("cost/seconds", "cost/joules", "cost/channel_uses")
+COSTS = Need("each device's time and energy", "cost", "Add a CostMeter.")
+
+_TOTALS = ("cost/seconds", "cost/joules", "cost/channel_uses")
+_OF_EACH_DEVICE = ("computing_seconds", "computing_joules", "sending_seconds", "sending_joules")
+_PROCESSOR_SETTINGS = ("cycles_per_step", "cpu_frequency", "capacitance")
 _CPU_FREQUENCY, _CAPACITANCE = 1e9, 1e-28
 
 
-class CostMeter(RoundCallback):
-    """Logs the time, energy and channel uses of the uplink so far, and of local training if its cycles are given.
+class Processors(NamedTuple):
+    """What local training takes on some devices. Each array has one entry for each.
 
-    An analog round takes d/W seconds and Σ p_k² c_k/W joules. Training adds max_k C_k/ν seconds and κν² Σ C_k joules,
-    where device k computes C_k cycles.
+    Attributes:
+        cycles: C_k, for the steps of this round.
+        frequency: The top speed f_k, in hertz.
+        capacitance: κ_k.
+    """
+
+    cycles: Floats
+    frequency: Floats
+    capacitance: Floats
+
+    @property
+    def seconds(self) -> Floats:
+        return self.cycles / np.where(self.cycles > 0, self.frequency, 1.0)
+
+    @property
+    def joules(self) -> Floats:
+        return self.capacitance * self.frequency**2 * self.cycles
+
+
+class CostMeter(RoundCallback):
+    """Counts the time, energy and channel uses of the uplink, and of local training if its cycles are given.
+
+    Device k computes for C_k/f_k seconds, at κ f_k² joules a cycle. The uplink starts once all have finished; but on
+    bands of their own, devices send as soon as they can. The round's costs are in `record.costs`.
+
+    The cycles, the frequency and κ are each one value, a list with one for each device, or a distribution: one of
+    SciPy's, 'uniform(low, high)', 'lognormal(median, sigma)' or 'exponential(mean)'. A device keeps its draw for the
+    whole run, unless the text ends in 'each round'.
 
     Args:
         bandwidth: W, the channel uses in a second: in hertz, or text such as '1 MHz'. A noise density is taken over it.
         cycles_per_step: The processor cycles of one local step. With 0, only the radio is counted.
-        cpu_frequency: ν, in hertz, or text such as '1 GHz'.
-        capacitance: κ. A cycle takes κν² joules.
+        cpu_frequency: The top speed, in hertz or as in '1 GHz'. Devices run at it, unless an allocation slows them.
+        capacitance: κ.
+        count_broadcast: Add the server's broadcast: d channel uses at channel.downlink_power, before training.
 
     Example:
         >>> import torch
         >>> from wfl_lightning import Round, callbacks as cb
         >>> record = Round(1, torch.ones(4), sizes=[10, 30], learning_rate=0.001, local_steps=5)
-        >>> stages = [cb.WirelessChannel(), cb.FullPower(budget=5), cb.AirCompAggregation(), CostMeter(bandwidth=2)]
+        >>> meter = CostMeter(bandwidth=2, cycles_per_step=1e9, cpu_frequency=["1 GHz", "5 GHz"])
+        >>> stages = [cb.WirelessChannel(), cb.FullPower(budget=5), cb.AirCompAggregation(), meter]
         >>> aggregate = cb.communicate(record, stages, lambda r: r.received + 1)
         >>> cb.finish_round(record, stages)
-        >>> round(record.metrics["cost/seconds"]), round(record.metrics["cost/joules"])
-        (2, 20)
+        >>> record.costs.computing_seconds.tolist(), record.metrics["cost/seconds"]
+        ([5.0, 1.0], 7.0)
     """
 
     stage = "cost"
     data_blind = True
+    offers = (COSTS,)
 
     bandwidth = Setting[float]("cost.bandwidth")
-    cycles_per_step = Setting[float]("cost.cycles_per_step")
-    cpu_frequency = Setting[float]("cost.cpu_frequency")
-    capacitance = Setting[float]("cost.capacitance")
+    cycles_per_step = Setting[Any]("cost.cycles_per_step")
+    cpu_frequency = Setting[Any]("cost.cpu_frequency")
+    capacitance = Setting[Any]("cost.capacitance")
+    count_broadcast = Setting[bool]("cost.count_broadcast")
 
     def __init__(
         self,
         bandwidth: float | str = 1e6,
-        cycles_per_step: float = 0.0,
-        cpu_frequency: float | str = _CPU_FREQUENCY,
-        capacitance: float | str = _CAPACITANCE,
+        cycles_per_step: float | str | list[float | str] = 0.0,
+        cpu_frequency: float | str | list[float | str] = _CPU_FREQUENCY,
+        capacitance: float | str | list[float | str] = _CAPACITANCE,
+        count_broadcast: bool = False,
     ) -> None:
         self._rounds = 0
-        self._totals = np.zeros(len(_NAMES))
-        self._cycles = np.zeros(1)
+        self._totals = np.zeros(len(_TOTALS))
+        self._device_totals: Floats | None = None  # a row for each of _OF_EACH_DEVICE
+        self._given_seconds: dict[int, float] = {}  # by round
         self.bandwidth, self.cycles_per_step = bandwidth, cycles_per_step
-        self.cpu_frequency, self.capacitance = cpu_frequency, capacitance
+        self.cpu_frequency, self.capacitance, self.count_broadcast = cpu_frequency, capacitance, count_broadcast
 
     def _settle(self) -> None:
-        if not self.cycles_per_step and (self.cpu_frequency, self.capacitance) != (_CPU_FREQUENCY, _CAPACITANCE):
+        self._counts_cycles = bool(np.any(self.cycles_per_step != 0))
+        has_a_processor = np.any(self.cpu_frequency != _CPU_FREQUENCY) or np.any(self.capacitance != _CAPACITANCE)
+        if has_a_processor and not self._counts_cycles:
             raise InputError(
                 "cost.cpu_frequency and cost.capacitance count only with cost.cycles_per_step. Set that too."
             )
 
-    def on_after_local_training(self, record: Round) -> None:
-        if self.cycles_per_step:
-            # Here, since a device that is silenced later has still trained.
-            steps = np.asarray(record.device_steps)[record.held_devices]
-            self._cycles = self.cycles_per_step * record.gather(steps * record.active[record.held])
+    def check_plan(self, plan: Plan) -> None:
+        for name in _PROCESSOR_SETTINGS:
+            self._of_each_device(name, plan.devices, seed=0, number=1)
+
+    def _of_each_device(self, name: str, devices: int, seed: int, number: int) -> Floats:
+        """A setting's values for the whole federation, so that neither the cohort nor the scheme has a part in them."""
+        given = getattr(self, name)
+        if not hasattr(given, "rvs"):
+            if np.shape(given) not in ((), (devices,)):
+                raise InputError(f"cost.{name} lists {np.size(given)} values for {devices} devices.")
+            return np.full(devices, given)
+        rng = stream(seed, f"cost {name}", number if getattr(given, "each_round", False) else 0)
+        drawn = np.asarray(given.rvs(size=devices, random_state=rng), dtype=np.float64)
+        if not all_of(np.isfinite(drawn) & (drawn > 0 if name == "cpu_frequency" else drawn >= 0)):
+            raise InputError(f"cost.{name} drew {drawn.min():g}. Choose a distribution of positive numbers.")
+        return drawn
+
+    def processors(self, record: Round) -> Processors:
+        """What training would take on each device of the round, at its top speed and with its steps as they are now."""
+        cycles_per_step, frequency, capacitance = (
+            self._of_each_device(name, len(record.sizes), record.seed, record.number)[record.devices]
+            for name in _PROCESSOR_SETTINGS
+        )
+        return Processors(cycles_per_step * np.asarray(record.device_steps)[record.devices], frequency, capacitance)
+
+    def broadcast_seconds(self, record: Round) -> float:
+        return self._broadcast(record).channel_uses / self.bandwidth
+
+    def uplink_seconds(self, record: Round) -> float | None:
+        """How long the round holds the uplink, once it is aggregated. None if that is unknown, or links are ideal."""
+        airtime = _airtime(record)
+        return None if airtime is None else airtime.channel_uses / self.bandwidth
+
+    def set_seconds(self, record: Round, seconds: float) -> None:
+        """Say how long the whole round takes, where the server does not wait for all who trained."""
+        self._given_seconds = {record.number: float(seconds)}
+
+    def _broadcast(self, record: Round) -> Airtime:
+        if not self.count_broadcast:
+            return Airtime(0, 0.0)
+        channel = None if record.stages is None else record.stages.owners["channel"]
+        if (power := getattr(channel, "downlink_power", None)) is None:
+            raise InputError(f"cost.count_broadcast needs a downlink_power, which {type(channel).__name__} lacks.")
+        return Airtime(len(record.global_model), len(record.global_model) * power)
+
+    def measure(self, record: Round) -> Costs | None:
+        """Return the costs of a round that is aggregated, or None if it has none to state."""
+        if (airtime := _airtime(record)) is None:
+            return None
+        packets = record.power if isinstance(record.power, PacketSchedule) else None
+        uses, energies = _airtime_of_each(record, airtime, packets)
+        sending, seconds = uses / self.bandwidth, airtime.channel_uses / self.bandwidth
+        joules = airtime.energy / self.bandwidth
+        computing, computing_joules = np.zeros((2, len(uses)))
+        if self._counts_cycles:
+            working = self._at_work(record, packets)
+            computing, computing_joules = working.seconds, working.joules
+            is_parallel = packets is not None and not packets.in_turns and airtime == packets.airtime
+            seconds = (computing + sending).max() if is_parallel else seconds + computing.max()
+            joules += computing_joules.sum()
+        broadcast = self._broadcast(record)
+        return Costs(
+            self._given_seconds.get(record.number, float(seconds) + broadcast.channel_uses / self.bandwidth),
+            float(joules) + broadcast.energy / self.bandwidth,
+            airtime.channel_uses + broadcast.channel_uses,
+            computing,
+            computing_joules,
+            sending,
+            energies / self.bandwidth,
+        )
+
+    def _at_work(self, record: Round, packets: PacketSchedule | None) -> Processors:
+        """The processors as they ran. A device that is silenced after its training has still trained."""
+        cycles, frequency, capacitance = self.processors(record)
+        if packets is not None:
+            frequency = packets.frequency
+        return Processors(cycles * (record.trained & (frequency > 0)), frequency, capacitance)
 
     def on_round_end(self, record: Round) -> None:
+        self.charge(record, self.measure(record))
+
+    def charge(self, record: Round, costs: Costs | None) -> None:
+        """Write a round's costs into its record, and add them to the totals."""
         if record.number == 1:
-            self._rounds, self._totals = 0, np.zeros(len(_NAMES))
-        airtime = record.reception.airtime
-        # Ideal links have no cost to state, and a total that misses a round would be too low.
-        if airtime is None or record.asks_for(Need.PERFECT_LINKS) or self._rounds != record.number - 1:
+            self._rounds, self._totals = 0, np.zeros(len(_TOTALS))
+            self._device_totals = np.zeros((len(_OF_EACH_DEVICE), len(record.sizes)))
+        self._given_seconds = {}
+        if costs is None:
             return
-        seconds = airtime.channel_uses / self.bandwidth + self._cycles.max() / self.cpu_frequency
-        joules = airtime.energy / self.bandwidth + self.capacitance * self.cpu_frequency**2 * self._cycles.sum()
+        record.write(costs)
+        if self._rounds != record.number - 1:  # a total that misses a round would be too low
+            return
         self._rounds = record.number
-        self._totals += (seconds, joules, airtime.channel_uses)
-        record.metrics |= zip(_NAMES, self._totals.tolist(), strict=True)
+        self._totals += (costs.seconds, costs.joules, costs.channel_uses)
+        record.metrics |= zip(_TOTALS, self._totals.tolist(), strict=True)
+        if self._device_totals is not None and self._device_totals.shape[1] == len(record.sizes):
+            self._device_totals[:, record.devices] += [getattr(costs, name) for name in _OF_EACH_DEVICE]
+        else:
+            self._device_totals = None
+
+    def describe_costs(self) -> dict[str, Floats]:
+        """Return the columns of device_costs.csv: the totals so far, for every device of the federation."""
+        if self._device_totals is None or not self._rounds:
+            return {}
+        return dict(zip(_OF_EACH_DEVICE, self._device_totals.copy(), strict=True))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rounds": self._rounds, "totals": self._totals.tolist()}
+        devices = None if self._device_totals is None else self._device_totals.tolist()
+        return {"rounds": self._rounds, "totals": self._totals.tolist(), "device_totals": devices}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._rounds, self._totals = state_dict["rounds"], np.array(state_dict["totals"])
+        devices = state_dict.get("device_totals")  # formats 1 to 3 lack them
+        self._device_totals = None if devices is None else np.array(devices)
+
+
+def meter_in(record: Round) -> CostMeter:
+    """Return the round's meter. Without one, the band is 1 MHz and training takes no time."""
+    meter = None if record.stages is None else record.stages.owners.get("cost")
+    return meter if isinstance(meter, CostMeter) else CostMeter()
+
+
+def _airtime(record: Round) -> Airtime | None:
+    return None if record.asks_for(Need.PERFECT_LINKS) else record.reception.airtime
+
+
+def _airtime_of_each(record: Round, airtime: Airtime, packets: PacketSchedule | None) -> tuple[Floats, Floats]:
+    """For how many channel uses each device is on the air, and its energy. NaN if the uplink's total is another."""
+    if packets is not None and airtime == packets.airtime:
+        return packets.channel_uses, packets.energies
+    energies = np.zeros(len(record.devices))
+    if (amplitudes := record.power.amplitudes) is not None:
+        on = amplitudes > 0
+        energies[on] = amplitudes[on] ** 2 * record.signal_energy[on] / record.uplink.gains[on]
+        if abs(energies.sum() - airtime.energy) <= 1e-9 * airtime.energy:
+            return on * float(airtime.channel_uses), energies
+    return energies + np.nan, energies + np.nan

@@ -25,6 +25,7 @@ class Stage(NamedTuple):
 STAGES = {
     "channel": Stage("The channel", "WirelessChannel", required=True),
     "participation": Stage("Devices that are absent, slow or lost", "Participation"),
+    "energy": Stage("Budgets for each device's energy over time", "EnergyBudget", is_scheme=True),
     "beams": Stage("How the server steers its antennas", is_scheme=True),
     "attack": Stage("What some devices do to spoil training", needs_models=True),
     "privacy": Stage("Differential privacy from the receiver's noise", "ChannelPrivacy", needs_models=True),

@@ -27,6 +27,7 @@ class RunFolder:
         self.metrics = path / "metrics.csv"
         self.held_out = path / "held_out.csv"
         self.link_budget = path / "link_budget.csv"
+        self.device_costs = path / "device_costs.csv"
         self.summary = path / "summary.json"
         self.sources = path / "sources.json"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
@@ -66,14 +67,22 @@ class RunFolder:
         return _parse(self.held_out) if self.held_out.exists() else []
 
     def write_link_budget(self, columns: Mapping[str, Iterable[float]]) -> None:
-        """One row for each device of the federation, from the channel's columns. NaN becomes an empty cell."""
-        cells = ([None if math.isnan(value) else float(value) for value in column] for column in columns.values())
-        rows = ([device, *values] for device, values in enumerate(zip(*cells, strict=True)))
-        write_csv(self.link_budget, ["device", *columns], rows)
+        """One row for each device of the federation, from the channel's columns."""
+        _write_by_device(self.link_budget, columns)
 
     def read_link_budget(self) -> list[Row]:
         """Return each device's position and mean SNR, without the empty cells. Older folders have none."""
         return _parse(self.link_budget) if self.link_budget.exists() else []
+
+    def write_device_costs(self, stages: Iterable[object]) -> None:
+        """One row for each device of the federation, from the stages that have `describe_costs`, if any has costs."""
+        tables = [stage.describe_costs() for stage in stages if hasattr(stage, "describe_costs")]
+        if columns := {name: column for table in tables for name, column in table.items()}:
+            _write_by_device(self.device_costs, columns)
+
+    def read_device_costs(self) -> list[Row]:
+        """Return each device's seconds and joules. Older folders have none, nor has ideal FedAvg."""
+        return _parse(self.device_costs) if self.device_costs.exists() else []
 
     def read_summary(self) -> dict[str, Any]:
         if not self.summary.exists():
@@ -100,6 +109,12 @@ class RunFolder:
             "warning": describe_silence(rows),
         }
         write_atomically(self.summary, json.dumps(summary | facts, indent=2) + "\n")
+
+
+def _write_by_device(table: Path, columns: Mapping[str, Iterable[float]]) -> None:
+    """NaN becomes an empty cell."""
+    cells = ([None if math.isnan(value) else float(value) for value in column] for column in columns.values())
+    write_csv(table, ["device", *columns], ([device, *row] for device, row in enumerate(zip(*cells, strict=True))))
 
 
 def _parse(table: Path, starts: tuple[str, ...] = ("",)) -> list[Row]:

@@ -90,7 +90,7 @@ def check_same_run(where: object, saved: dict[str, Any], config: dict[str, Any],
         map_texts(comparable(settings_of(side)), lambda key, text: "a file" if key in free else text)
         for side in (saved, config)
     )
-    keys = [key for key in before | now if key != "rounds" and not is_incidental(key)]
+    keys = [key for key in before | now if key not in ("rounds", "until") and not is_incidental(key)]
     if changed := [key for key in keys if before.get(key) != now.get(key)]:
         changes = "; ".join(f"{key} was {before.get(key)}, now {now.get(key)}" for key in changed)
         following = [key for key in changed if key in expressions]

@@ -36,6 +36,7 @@ class ChannelInversion(PowerControl):
     """
 
     label = "Channel inversion"
+    offers = (Need.WEIGHTS_BY_SHARE,)
     data_blind = True
 
     def allocate(self, candidates: Candidates) -> Floats:

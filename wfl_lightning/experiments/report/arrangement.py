@@ -14,7 +14,7 @@ Cases = dict[str, list[Group]]
 
 # Any other group of settings, such as an attack, is an extra.
 _LEARNING = ("rounds", "draws", "model", "data", "trainer")
-RADIO = ("channel", "power", "beams", "aggregation", "gap", "cost")
+RADIO = ("channel", "power", "beams", "aggregation", "gap", "cost", "energy", "scheduling", "timing", "until")
 
 
 def find_baselines(groups: list[Group], named: Collection[Group] = ()) -> dict[Group, Group]:

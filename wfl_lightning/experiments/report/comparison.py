@@ -36,6 +36,7 @@ DIAGNOSTICS = {
     "devices": diagnostics.devices_figure,
     "gap": diagnostics.gap_figure,
     "weights": diagnostics.weights_figure,
+    "device_costs": diagnostics.costs_figure,
     "cell": diagnostics.cell_figure,
 }
 KINDS = ("table", "seeds", "cost", "sensitivity", "difference")

@@ -1,5 +1,6 @@
-"""Figures of what went on inside the runs: the terms of G(t), the weights, the devices' scores and the cell."""
+"""Figures of what went on in the runs: the terms of G(t), the weights, the devices' scores and costs, and the cell."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ from wfl_lightning.experiments.report.runs import Run, any_logs, logged
 from wfl_lightning.experiments.report.scores import OWN_ACCURACY, OWN_LOSS, Metric, curve_metric, scores
 from wfl_lightning.experiments.report.wording import capitalised
 from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.support.setting_units import plain_value
+from wfl_lightning.wireless.arrays import Floats
 
 _TERMS = {
     "G/a_gradient_variance": "(a) gradient variance",
@@ -44,6 +47,7 @@ _TERMS = {
 _MAX_HEATMAPS = 24
 _SHARE = "Devices at or below (%)"
 _STATISTICS = {"mean": "Mean", "worst_tenth": "Worst tenth", "std": "Standard deviation"}
+_COSTS = {"seconds": "Busy time (s)", "joules": "Energy (J)"}
 _CELL_HEADINGS = {
     "device": "Device",
     "x_m": "x (m)",
@@ -162,11 +166,69 @@ def _draw_distribution(axes: Axes, runs: pd.DataFrame, score: Metric, style: Sty
     devices = [device for path in runs["path"] for device in RunFolder(path).read_device_scores()]
     values = np.sort([device[column] for device in devices if column in device]) * score.scale
     finite = values[np.isfinite(values)]
-    shares = 100 * np.arange(1, len(finite) + 1) / max(len(values), 1)
-    if len(finite):
-        axes.step([finite[0], *finite], [0, *shares], where="post", **style)
-    axes.set(xlabel=score.heading, ylabel=_SHARE, ylim=(-2, 102))
+    shares = _draw_steps(axes, finite, len(values), style)
+    axes.set(xlabel=score.heading, ylabel=_SHARE)
     return pd.DataFrame({"Quantity": f"{score.heading}: at the end", "Device's score": finite, _SHARE: shares})
+
+
+def _draw_steps(axes: Axes, ascending: Floats, devices: int, style: Style) -> Floats:
+    """Draw and return the percentage of the devices at or below each value."""
+    shares = 100 * np.arange(1, len(ascending) + 1) / max(devices, 1)
+    if len(ascending):
+        axes.step([ascending[0], *ascending], [0, *shares], where="post", **style)
+    axes.set_ylim(-2, 102)
+    return shares
+
+
+def costs_figure(runs: pd.DataFrame) -> PaperFigure | None:
+    """A row for each case: how the devices' seconds and joules are spread. None unless some run counts them apart."""
+    costs = {run.path: _device_costs(run) for run in runs.itertuples()}
+    if not any(map(_tells_devices_apart, costs.values())):
+        return None
+    panels, legend = arrange(runs, lambda line: any(len(costs[path]) for path in finished(line.runs)["path"]))
+    if not panels:
+        return None
+    figure, rows = new_rows(panels, _COSTS.values())
+    for row, (case, lines) in zip(rows, panels.items(), strict=True):
+        row[0].set_ylabel(f"{row[0].get_ylabel()}\n{_SHARE}".strip())
+        for axes, (unit, heading) in zip(row, _COSTS.items(), strict=True):
+            for line in lines:
+                devices = pd.concat(costs[path] for path in finished(line.runs)["path"])
+                totals = np.sort(devices[f"computing_{unit}"] + devices[f"sending_{unit}"])
+                shares = _draw_steps(axes, totals, len(totals), line.style)
+                numbers = pd.DataFrame({"Quantity": heading, "Device's total": totals, _SHARE: shares})
+                figure.record(line.group, numbers, case, line.name)
+            space_markers(axes)
+    add_legend(figure, legend)
+    figure.caption = ("Each device's costs", "Computing and sending, over the devices of the finished seeds.")
+    return figure
+
+
+def _device_costs(run: Run) -> pd.DataFrame:
+    """Empty unless the run knows both parts of every device's costs."""
+    devices = pd.DataFrame(RunFolder(run.path).read_device_costs())
+    return devices if "sending_joules" in devices else pd.DataFrame()
+
+
+def _tells_devices_apart(devices: pd.DataFrame) -> bool:
+    """Whether there is more to see than the paper's uplink, which keeps all devices for the same time."""
+    if devices.empty:
+        return False
+    return "budget_joules" in devices or devices.computing_seconds.any() or devices.sending_seconds.nunique() > 1
+
+
+def _draw_costs_of_one_run(row: list[Axes], devices: pd.DataFrame) -> None:
+    edges = np.arange(len(devices) + 1) - 0.5
+    for axes, (unit, heading) in zip(row, _COSTS.items(), strict=False):
+        computing = devices[f"computing_{unit}"]
+        total = computing + devices[f"sending_{unit}"]
+        axes.stairs(computing, edges, fill=True, color=COLOURS[1], label="Computing")
+        axes.stairs(total, edges, baseline=computing, fill=True, color=COLOURS[2], label="Sending")
+        if f"budget_{unit}" in devices:
+            axes.stairs(devices[f"budget_{unit}"], edges, baseline=None, color=COLOURS[0], label="Budget")
+        axes.set(xlabel="Device", ylabel=heading, ylim=(0, 1.25 * axes.get_ylim()[1]))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.legend(ncols=3, loc="upper center", handlelength=1)
 
 
 def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
@@ -180,6 +242,12 @@ def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
     return None
 
 
+def _place(group: Group, key: str) -> tuple[float, float]:
+    """The x and y of a setting, in metres. What it leaves out is 0."""
+    x, y, *_ = *(plain_value(key, group.settings.get(key)) or ()), 0, 0
+    return x, y
+
+
 def _draw_cell(devices: pd.DataFrame, group: Group, seed: int) -> PaperFigure:
     figure = PaperFigure(COLUMN, 3.1)
     axes = figure.subplots()
@@ -190,16 +258,22 @@ def _draw_cell(devices: pd.DataFrame, group: Group, seed: int) -> PaperFigure:
     dots = axes.scatter(heard.x_m, heard.y_m, size, heard[shade], cmap="viridis", zorder=3)
     if len(unheard):
         axes.scatter(unheard.x_m, unheard.y_m, size, COLOURS[-1], marker="x", zorder=3, label="No signal")
-    axes.plot(0, 0, "^", color=COLOURS[0], markersize=6, zorder=4, label="Server")
+    x, y = _place(group, "channel.path_loss.server")
+    axes.plot(x, y, "^", color=COLOURS[0], markersize=6, zorder=4, label="Server")
+    farthest = np.hypot(devices.x_m - x, devices.y_m - y).max()
+    if group.settings.get("channel.surface.elements"):
+        surface = _place(group, "channel.surface.position")
+        axes.plot(*surface, "s", color=COLOURS[1], zorder=4, label="Surface")
+        farthest = max(farthest, math.dist(surface, (x, y)))
     edge = 0.0
     if group.settings.get("channel.path_loss.positions") is None:
         edge = group.settings.get("channel.path_loss.max_distance") or 0.0
     if edge:
-        axes.add_patch(Circle((0, 0), edge, fill=False, color=COLOURS[-1], linestyle="--", label="Edge of the cell"))
-    reach = 1.08 * (max(edge, np.hypot(devices.x_m, devices.y_m).max()) or 1.0)
-    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="x (m)", ylabel="y (m)")
+        axes.add_patch(Circle((x, y), edge, fill=False, color=COLOURS[-1], linestyle="--", label="Edge of the cell"))
+    reach = 1.08 * (max(edge, farthest) or 1.0)
+    axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal", xlabel="x (m)", ylabel="y (m)")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(5, symmetric=True, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, symmetric=not (x or y), steps=[1, 2, 2.5, 5, 10]))
     case = ", ".join(filter(None, [group.case(in_words=True), f"seed {seed}"]))
     axes.set_title(fitted(capitalised(case), COLUMN - 0.8))
     figure.colorbar(dots, label=_CELL_HEADINGS[shade])
@@ -211,18 +285,22 @@ def _draw_cell(devices: pd.DataFrame, group: Group, seed: int) -> PaperFigure:
 
 
 def run_figure(runs: pd.DataFrame) -> PaperFigure:
-    """The frame's one run at a glance: its score and, where it has them, G(t), its weights and its devices' scores."""
+    """The frame's one run at a glance: its score and, where it has them, G(t), its weights, and its devices."""
     [run] = runs.itertuples()
     metric, weights, device_score = curve_metric(runs), _weights(run), _device_score(runs)
     has_gap = any_logs(runs, *_TERMS)
     panels = 1 + has_gap + bool(weights.size)
-    rows, across = (2, max(panels, 2)) if device_score else (1, panels)
+    has_costs = _tells_devices_apart(costs := _device_costs(run))
+    rows = 1 + bool(device_score) + bool(has_costs)
+    across = max(panels, 2) if rows > 1 else panels
     figure = PaperFigure(max(3 * across, 4), 2.3 * rows)
     [first, *others], *below = figure.subplots(rows, across, squeeze=False)
+    for unused in (*others[panels - 1 :], *(axes for row in below for axes in row[2:])):
+        unused.remove()
     if device_score:
         _draw_devices_of_one_run(below[0][0], below[0][1], runs, device_score)
-        for unused in (*others[panels - 1 :], *below[0][2:]):
-            unused.remove()
+    if has_costs:
+        _draw_costs_of_one_run(below[-1], costs)
     style = {"color": COLOURS[0], "marker": "." if len(logged(run, metric.name)) < 3 else None}
     draw_curves(figure, first, "", Line(run.group, runs, "", style), metric)
     title = plain(f"{run.group.label(in_words=True)} on {dataset_names([run.group])}")

@@ -68,7 +68,9 @@ class Group:
 
     @property
     def is_ideal(self) -> bool:
-        return self.role("power") == "ideal" and not self.uplink
+        """With a scheduler or a clock, FedAvg over perfect links is a scheme like any other."""
+        waits_for_all = not any(root(key) in ("scheduling", "timing") for key in self.settings)
+        return self.role("power") == "ideal" and not self.uplink and waits_for_all
 
     def role(self, stage: str) -> str | None:
         return self.stages.get(stage, {}).get("role")

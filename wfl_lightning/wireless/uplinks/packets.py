@@ -32,13 +32,18 @@ class Uploads(NamedTuple):
     arrived: Mask
 
 
-def capacity(received_power: Floats, noise_power: float) -> Floats:
+def capacity(received_power: Floats, noise_power: float | Floats) -> Floats:
     """log₂(1 + SNR), in bits per channel use. With no signal it is zero, noise or not."""
     snr = divide_or_inf(received_power, np.full(received_power.shape, noise_power))
     return np.where(received_power > 0, np.log1p(snr) / np.log(2), 0.0)
 
 
-def upload(bits: int, rates: Floats, capacities: Floats, max_uses: float) -> Uploads:
+def waterfall_errors(sinr: Floats, threshold: float) -> Floats:
+    """1 − exp(−m/SINR), the chance that a packet fails, for a code with the waterfall threshold m."""
+    return -np.expm1(-divide_or_inf(threshold, sinr))
+
+
+def upload(bits: float | Floats, rates: Floats, capacities: Floats, max_uses: float) -> Uploads:
     """Return each packet's channel uses, and whether it was sent and arrived.
 
     A packet is sent if it fits in `max_uses` at its rate, and arrives if the channel can carry that rate.
