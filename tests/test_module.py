@@ -115,6 +115,7 @@ def test_the_hooks_run_in_order_whatever_the_lists_order():
         "on_round_start",
         "on_broadcast",
         "on_after_local_training",
+        "on_ready",
         "on_power_control",
         "on_aggregate",
         "on_round_end",

@@ -31,6 +31,7 @@ class DataShares(RoundCallback):
     """ρ = q, over the devices that are active."""
 
     stage = "power"
+    offers = (Need.WEIGHTS_BY_SHARE,)
 
     def on_power_control(self, record: Round) -> None:
         shares = record.shares * record.active

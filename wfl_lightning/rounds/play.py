@@ -50,6 +50,7 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
     for record, stages in exchanges:
         with _in_play(record, stages):
             _start_and_train(record, stages, train)
+            _play("on_ready", record, stages)
             _play("on_signals", record, stages)
             _play("on_receive_beam", record, stages)
             _play("on_power_control", record, stages)
@@ -57,7 +58,8 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
         with _in_play(record, stages):
             _play("on_aggregate", record, stages)
             log_weights(record)
-            log_error(record, record.trained)
+            log_error(record, record.ready)
+            _scale_the_step(record)
 
 
 def _start_and_train(record: Round, stages: Stages, train: Train | None) -> None:
@@ -71,7 +73,7 @@ def _start_and_train(record: Round, stages: Stages, train: Train | None) -> None
     if train is not None:
         _collect_local_hooks(record, stages)
         _train(record, train)
-    record.trained = record.active_on_all_ranks()
+    record.ready = record.trained = record.active_on_all_ranks()
     _play("on_after_local_training", record, stages)
 
 
@@ -141,6 +143,17 @@ def _settle_steps(record: Round, planned_steps: int) -> None:
     taken = steps[record.devices]
     record.active &= taken > 0
     record.local_steps = max(record.local_steps, int(taken.max()))
+
+
+def _scale_the_step(record: Round) -> None:
+    """Move the aggregate to `record.step` times its distance from the model, and the weights with it."""
+    if record.step in (None, 1) or not any_of(record.weights):
+        return
+    step = check_number("record.step", record.step, above=True)
+    record.weights, record.receive_scale = step * record.weights, record.receive_scale / step
+    log_weights(record)
+    if record.has_models:
+        record.aggregate = record.global_model.lerp(record.aggregate.to(record.global_model), step)
 
 
 def _collect_local_hooks(record: Round, stages: Stages) -> None:

@@ -237,6 +237,8 @@ class Round(_Parts):
         self.device_steps = np.full(len(self.sizes), self.local_steps) if steps is None else np.array(steps)
         self.active = np.ones(len(self.devices), dtype=bool)
         self.trained = self.active.copy()  # those that were active in local training, once that is over
+        self.ready = self.trained  # whose update is there to be sent; with a clock, it may be from an earlier round
+        self.step: float | None = None  # how far the server goes towards the aggregate, if a stage weighs that
         self.sends_updates = False
         self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.metrics: dict[str, float] = {}

@@ -80,6 +80,7 @@ class Stages:
             for need in callback.asks:
                 self._check_request(callback, need)
         for callback in self:
+            callback.check_stages(self)
             for need in callback.needs:
                 self._check_need(callback, need)
 
