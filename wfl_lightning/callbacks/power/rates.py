@@ -338,7 +338,8 @@ class MatchedBlocks(_Optimiser):
     It maximises Σ q_k (1 − the packet's chance of error). A device with no block neither trains nor sends.
 
     Args:
-        interference: The watts of interference on each block. The band is divided equally among them.
+        interference: The watts of interference on each block, which all have an equal band. One value stands for a
+            block for each device of the round.
         waterfall: m. A packet fails with the chance 1 − exp(−m/SINR).
         max_delay: The most seconds that a device may take to compute and send.
         max_energy: The most joules that it may spend on that. It lowers its power to keep to them.
@@ -361,7 +362,7 @@ class MatchedBlocks(_Optimiser):
     def __init__(
         self,
         *,
-        interference: list[float | str],
+        interference: float | str | list[float | str] = 0.0,
         waterfall: float | str = 1.0,
         max_delay: float | str | None = None,
         max_energy: float | str | None = None,
@@ -373,9 +374,10 @@ class MatchedBlocks(_Optimiser):
     def _settle(self) -> None:
         super()._settle()
         check_number("power.waterfall", self.waterfall)
-        if self.interference.ndim != 1 or not self.interference.size:
+        if self.interference.ndim > 1 or not self.interference.size:
             raise InputError("power.interference must list the watts on each block, such as [0, 0, '1 mW'].")
 
     def allocate(self, candidates: RateCandidates) -> Allocation:  # type: ignore[override]
         limits = self.max_delay or math.inf, self.max_energy or math.inf
-        return solvers.match_to_blocks(candidates, self.interference, self.waterfall or 0.0, *limits)
+        blocks = np.full(self.interference.shape or len(candidates.record.devices), self.interference)
+        return solvers.match_to_blocks(candidates, blocks, self.waterfall or 0.0, *limits)
