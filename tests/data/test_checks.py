@@ -116,6 +116,19 @@ def test_colours_of_16_bits_are_read_only_if_their_high_bytes_hold_them():
         pixels(4095)
 
 
+@pytest.mark.parametrize(
+    ("targets", "words"),
+    [
+        (Y, "2 classes"),
+        (2.0 * Y - 1, "targets from -1 to 1"),
+        (7 * Y, "targets from 0 to 7"),
+        (X, "targets of shape (2,)"),
+    ],
+)
+def test_only_integers_from_zero_are_described_as_classes(targets, words):
+    assert FederatedData((X, targets)).federate(0).describe().endswith(f"; {words}.")
+
+
 def test_wfl_data_shows_and_draws_what_a_fit_would_read(wfl):
     table = pd.DataFrame({"dose": np.arange(12) / 2, "ward": list("ab") * 6, "site": ["north"] * 8 + ["$x^$"] * 4})
     table.assign(note="-", kind=["$a^$", "ill", "ill"] * 4).to_csv("visits.csv")

@@ -15,6 +15,7 @@ from wfl_lightning.cli.run import answer_questions, find_folder, parse, stored_c
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.raw import printable, some
+from wfl_lightning.learning.losses import may_take_signs
 from wfl_lightning.preflight.run import is_private
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import user_path, write_atomically
@@ -39,7 +40,8 @@ def data(words: list[str]) -> int:
     answer_questions(flags)
     cli = parse(flags, stored_config(*find_folder(flags)))
     callbacks, rules = cli.build_objects(), cli.config.model.rules
-    federation = cli.datamodule.federate(cli.config.seed, rules=rules, private=is_private(callbacks, rules))
+    private, keep_signs = is_private(callbacks, rules), may_take_signs(cli.model.given_loss)
+    federation = cli.datamodule.federate(cli.config.seed, rules=rules, private=private, keep_signs=keep_signs)
 
     account, most = federation.account, None if options.all else _MOST_LINES
     print(federation.describe())

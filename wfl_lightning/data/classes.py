@@ -26,8 +26,8 @@ class Classes(NamedTuple):
     """The names that no source declares."""
 
 
-def decide_classes(parts: list[RawData]) -> Classes:
-    """Set each part's targets."""
+def decide_classes(parts: list[RawData], keep_signs: bool) -> Classes:
+    """Set each part's targets. Labels of -1 and 1 become 0 and 1, unless the loss is one to `keep_signs` for."""
     for part in parts:
         if part.labels.dtype.kind in "fc" and not np.isfinite(part.labels).all():
             sample = np.argwhere(~np.isfinite(part.labels))[0][0]
@@ -41,11 +41,12 @@ def decide_classes(parts: list[RawData]) -> Classes:
             part.targets = column.astype(np.float32) if column.dtype.kind == "f" else column
         return Classes()
     if {label for part in parts for label in np.unique(part.labels).tolist()} == {-1, 1}:
+        if not keep_signs:
+            return _number_by_name(parts)
         logger.warning(
-            "The labels -1 and 1 are read as the classes 0 and 1. For a loss that takes -1 and 1, such as a hinge, "
-            "give data.label as a list, as in [label]."
+            "The labels -1 and 1 reach the loss as they are. If it needs the classes 0 and 1, list the label's column "
+            "in data.reading.categories, or use one of torch's cross-entropies."
         )
-        return _number_by_name(parts)
     for part in parts:
         part.targets = part.labels.astype(np.int64)
     return Classes(max((part.classes for part in parts if isinstance(part.classes, int)), default=None))

@@ -136,17 +136,23 @@ class FederatedData(LightningDataModule):
         return range(1)  # one step an epoch; the devices draw their own batches
 
     def federate(
-        self, seed: int, share_remainder: bool | None = None, rules: int = LATEST_RULES, private: bool = False
+        self,
+        seed: int,
+        share_remainder: bool | None = None,
+        rules: int = LATEST_RULES,
+        private: bool = False,
+        keep_signs: bool = False,
     ) -> Federation:
         """Load the data and divide it. The module calls this with the run's seed.
 
         If `private`, nothing is learnt from the devices' samples: neither statistics, nor categories, nor shapes.
+        With `keep_signs`, labels of -1 and 1 stay so. The module asks for that unless its loss needs 0 and 1.
         """
         request = Request(rules, private, self.label, self.by, self.reading, self.collate_fn is not None)
         reader = ShardReader(request, self.collate_fn)
         splits, test_share = self._splits(request, reader)
         listed = self._listed(splits, rules)
-        groups, classes = reader.typed(_read(splits, listed, reader))
+        groups, classes = reader.typed(_read(splits, listed, reader), keep_signs)
         division = Division()
         for key in ("test", "validation"):
             if key in groups:

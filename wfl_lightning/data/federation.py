@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from wfl_lightning.data.batches import Shard
@@ -67,9 +68,8 @@ class Federation:
         """
         if self.stated_classes is not None:
             return self.stated_classes
-        shards = [self.test] if self.private else [*self.devices, self.test, self.validation, *(self.held_out or ())]
         most = 0
-        for shard in filter(None, shards):
+        for shard in self._shards_to_learn_from():
             for targets in shard.targets():
                 count = _classes_in(targets)
                 if count is None:
@@ -91,13 +91,15 @@ class Federation:
             counts.append(f"{self.undealt:,} on no device")
         facts = [", ".join(counts)]
 
-        shards = filter(None, [*self.devices, self.test, self.validation, *(self.held_out or ())])
         plain = replace(self, devices=[shard.plain() for shard in self.devices])
-        is_in_memory = all(shard.plain().is_pair_in_memory for shard in shards)
+        is_in_memory = all(shard.is_pair_in_memory for shard in plain._shards())
         if is_in_memory and plain.input_shape is not None:
             facts.append(f"inputs of shape {plain.input_shape}")
-        if classes := plain.classes if is_in_memory else self.stated_classes:
-            facts.append(f"{classes:,} classes" + (f" ({some(self.class_names, 4)})" if self.class_names else ""))
+        if self.stated_classes:
+            names = f" ({some(self.class_names, 4)})" if self.class_names else ""
+            facts.append(f"{self.stated_classes:,} classes{names}")
+        elif is_in_memory and (shards := plain._shards_to_learn_from()):
+            facts.append(_describe_targets([targets for shard in shards for targets in shard.targets()]))
         if self.account.left_out:
             facts.append(f"left out: {some(self.account.left_out)}")
         return printable(f"Read {self.account.title or 'the data'}: {'; '.join(facts)}.")
@@ -116,6 +118,22 @@ class Federation:
             checksum([(checksums.of(shard.plain().dataset), shard.indices) for shard in filter(None, group)])
             for group in groups
         ]
+
+    def _shards(self) -> list[Shard]:
+        return [shard for shard in (*self.devices, self.test, self.validation, *(self.held_out or ())) if shard]
+
+    def _shards_to_learn_from(self) -> list[Shard]:
+        return [shard for shard in self._shards() if shard is self.test or not self.private]
+
+
+def _describe_targets(parts: list[Tensor]) -> str:
+    """Only integers that count from 0 are called classes. Other numbers may as well be values to regress on."""
+    if any(part.is_complex() or part.layout != torch.strided or part.numel() != len(part) for part in parts):
+        return f"targets of shape {tuple(parts[0].shape[1:])}"
+    values = torch.cat([part.detach().cpu().double().flatten() for part in parts]).unique()
+    if not parts[0].is_floating_point() and values.tolist() == list(range(len(values))):
+        return f"{len(values):,} classes" if len(values) > 1 else "1 class"
+    return f"targets from {float(values.min()):g} to {float(values.max()):g}"
 
 
 def _classes_in(targets: Any) -> int | None:

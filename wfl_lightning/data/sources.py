@@ -68,7 +68,7 @@ class ShardReader:
             return all(map(_has_no_labels, parts))
         return is_hugging_face(given) and lacks_labels(given, self._request)
 
-    def typed(self, groups: Groups) -> tuple[Groups, Classes]:
+    def typed(self, groups: Groups, keep_signs: bool) -> tuple[Groups, Classes]:
         """Decide what the columns hold and what the classes are, once for all that the package has read."""
         read = {id(shard.dataset): shard.dataset for group in groups.values() for shard in group.values()}
         tables = [part for dataset in read.values() for part in _parts_of(dataset) if isinstance(part, Table)]
@@ -79,7 +79,7 @@ class ShardReader:
         }
         everything = [part for own in parts.values() for part in own]
         _make_alike(everything)
-        classes = decide_classes(everything)
+        classes = decide_classes(everything, keep_signs)
         joined = {key: _joined(read[key].name, own) if own else read[key] for key, own in parts.items()}
         return {
             role: {key: replace(shard, dataset=joined[id(shard.dataset)]) for key, shard in group.items()}

@@ -43,6 +43,11 @@ def binary_outputs(loss: Loss) -> str | None:
     return "probabilities" if type(loss) is nn.BCELoss or loss is functional.binary_cross_entropy else None
 
 
+def may_take_signs(loss: Loss) -> bool:
+    """Whether labels of -1 and 1 may be what it wants, as for a hinge. Torch's cross-entropies need 0 and 1."""
+    return not takes_classes(loss) and binary_outputs(loss) is None
+
+
 def ignored_classes(loss: Loss) -> list[int]:
     """The classes that torch's cross-entropy is set to ignore, or to give no weight."""
     if not takes_classes(loss):

@@ -189,12 +189,13 @@ def test_names_that_look_like_numbers():
     assert read(rows(0, note="a"), ignore="note").input_shape == (1,)
 
 
-def test_labels_of_minus_one_and_one_are_two_classes_unless_asked_for_as_numbers(caplog):
+def test_labels_of_minus_one_and_one_are_two_classes_unless_asked_for_as_numbers():
     table = rows(0).assign(label=[1, -1, -1, 1])
     for source in (table, npz(y=table["label"])):
         assert (targets(read(source).devices[0]), read(source).classes) == ([1, 0, 0, 1], 2)
         assert targets(read(source, label=["label" if source is table else "y"]).devices[0]) == [[1], [-1], [-1], [1]]
-    assert "as the classes 0 and 1" in caplog.text
+        kept = FederatedData(source, devices=1).federate(0, keep_signs=True)
+        assert (targets(kept.devices[0]), kept.class_names) == ([1, -1, -1, 1], None)
 
 
 def test_labels_too_large_for_a_class_are_real_targets():
