@@ -52,7 +52,9 @@ def native_engine(task):
 def kernel_alone(task, between_rounds):
     def prepare(core):
         engine, _, batch = native_engine(task)
-        engine.load(engine.model.flat.read(), training=True)
+        with engine.model.borrowed():
+            engine.load(engine.model.flat.read(), training=True)
+            engine.native_gradient(batch)  # the first step traces the network
         steps = STEPS * len(range(core, DEVICES, usable_cores()))
         return lambda: [engine.native_gradient(batch)[0] for _ in range(steps)]
 
