@@ -16,6 +16,7 @@ from tests.helpers import PROJECT, TINY, read_metrics, read_summary, start
 from tests.wandb_server import USER, Server
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.runs import wandb_logger
+from wfl_lightning.runs.identity import settings_of
 
 TERMS = ["G/a_gradient_variance", "G/b_heterogeneity", "G/c_downlink", "G/d_uplink"]
 ONLINE = [*TINY, "--wandb.mode=auto", "--model.engine=torch", "--power=ClosedFormPowerControl"]
@@ -103,7 +104,8 @@ def test_an_agent_runs_a_sweep_and_a_run_that_is_stopped_resumes(server, wfl):
     whole, stopped = server.runs.values()
     assert_holds_the_csv(whole, folders["run1"], rounds=2)
     assert whole.exit_code == 0
-    assert whole.config["channel.downlink_noise_std"] == whole.config["channel.uplink_noise_std"] == {"value": 0.25}
+    used = settings_of(yaml.safe_load((folders["run1"] / "config.yaml").read_text()))
+    assert used["channel.downlink_noise_std"] == used["channel.uplink_noise_std"] == 0.25
     assert whole.config["data.devices"]["value"] == 5
     assert read_summary(folders["run2"])["status"] == "interrupted"
     assert stopped.exit_code is not None
