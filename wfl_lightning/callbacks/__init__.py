@@ -28,6 +28,17 @@ from wfl_lightning.callbacks.power.rates import (
     ShannonRates,
 )
 from wfl_lightning.callbacks.privacy import ChannelPrivacy
+from wfl_lightning.callbacks.scheduling import (
+    BestChannel,
+    LargestUpdate,
+    OldestFirst,
+    ProportionalFair,
+    RandomScheduling,
+    RoundRobin,
+    Scheduler,
+)
+from wfl_lightning.callbacks.timing import Asynchronous
+from wfl_lightning.callbacks.until import Until
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation, StandardisedAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation
@@ -51,9 +62,11 @@ __all__ = [
     "AirCompAggregation",
     "Airtime",
     "Allocation",
+    "Asynchronous",
     "Attack",
     "BalancedPowerControl",
     "Beams",
+    "BestChannel",
     "Candidates",
     "ChannelInversion",
     "ChannelPrivacy",
@@ -70,6 +83,7 @@ __all__ = [
     "GroupAggregation",
     "IdealFedAvg",
     "LabelFlip",
+    "LargestUpdate",
     "LeastCostRates",
     "LeastGapBeams",
     "LeastLatencyRates",
@@ -86,20 +100,26 @@ __all__ = [
     "NoiseAttack",
     "OFDMAggregation",
     "OFDMChannel",
+    "OldestFirst",
     "OneBitAggregation",
     "Participation",
     "Plan",
     "PowerControl",
+    "ProportionalFair",
+    "RandomScheduling",
     "RateCandidates",
     "RateControl",
     "RoundCallback",
+    "RoundRobin",
     "SDRPowerControl",
+    "Scheduler",
     "ShannonRates",
     "SignFlip",
     "SparseAggregation",
     "StandardisedAggregation",
     "TrimmedMeanAggregation",
     "TruncatedInversion",
+    "Until",
     "WirelessChannel",
     "communicate",
     "finish_round",

@@ -7,6 +7,7 @@ from typing import Any
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import GradientMoments, Round
+from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.bound import Bound
 
@@ -81,8 +82,8 @@ class GapTracker(RoundCallback):
         return self.gradient_variance is None or self.gradient_divergence is None
 
     def on_round_end(self, record: Round) -> None:
-        if not record.reception.follows_bound:
-            self._explain_absence(record)
+        if (cause := _beyond_the_bound(record)) is not None:
+            self._explain_absence(record, cause)
             return
         bound, moments = record.bound, self._update_moments(record)
         downlink, uplink = _noise_terms(record, bound)
@@ -105,7 +106,7 @@ class GapTracker(RoundCallback):
             "bound/delta": moments.divergence,
         }
 
-    def _explain_absence(self, record: Round) -> None:
+    def _explain_absence(self, record: Round, cause: str) -> None:
         if record.reception.follows_bound is None:
             uplink = type(record.stages.owners["aggregation"]).__name__ if record.stages else "The uplink"
             warn(
@@ -114,13 +115,13 @@ class GapTracker(RoundCallback):
             )
         elif self._given or self.optimal_loss:
             raise InputError(
-                "GapTracker was given values for the bound, which does not describe this uplink. "
-                "Leave them out, or use AirCompAggregation."
+                f"GapTracker was given values for the bound, which does not describe {cause}. Leave them out."
             )
         elif record.number == 1 and record.ranks.rank == 0:
             logger.warning(
-                "The paper's bound does not describe this uplink, so G(t), μ² and δ are not logged, and "
-                "gap.estimate_every and model.theory.pl_constant have no effect."
+                "The paper's bound does not describe %s, so G(t), μ² and δ are not logged, and "
+                "gap.estimate_every and model.theory.pl_constant have no effect.",
+                cause,
             )
 
     def _update_moments(self, record: Round) -> GradientMoments:
@@ -146,6 +147,15 @@ class GapTracker(RoundCallback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._gap = state_dict["gap"]
         self._moments = GradientMoments(*state_dict["moments"]) if state_dict["moments"] else None
+
+
+def _beyond_the_bound(record: Round) -> str | None:
+    """What keeps G(t) from describing the round, if anything does."""
+    if not record.reception.follows_bound:
+        return "this uplink"
+    if record.asks_for(Need.STALE_UPDATES):
+        return "asynchronous rounds"
+    return None if record.step is None else "weights that do not add up to 1"
 
 
 def _noise_terms(record: Round, bound: Bound) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from filelock import FileLock
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from wfl_lightning.callbacks import Until
 from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
 from wfl_lightning.config.arguments import Arguments
@@ -67,6 +68,7 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
     cli = parse(words, saved)
     if cli.config.draws is not None:
         raise InputError("--draws is for `wfl radio`. A fit takes --rounds.")
+    until = [] if cli.config.until is None else [Until.from_text(cli.config.until)]
     config = cli.saved_config()
     sources = SourceKeeper(folder, settings_of(config))
 
@@ -82,7 +84,8 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
         if rounds_done > cli.config.rounds:
             raise InputError(f"{folder.path} has already run {rounds_done} rounds, more than --rounds.")
         summary = folder.read_summary()
-        is_finished = summary.get("status") == "finished" and summary["rounds"] == cli.config.rounds
+        has_same_end = summary.get("rounds") == cli.config.rounds and saved.get("until") == config.get("until")
+        is_finished = summary.get("status") == "finished" and has_same_end
         if rounds_done:
             sources.check_unchanged(will_play=not is_finished)
             if is_finished:
@@ -92,7 +95,7 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
     wandb = WandbRunLogger(**cli.config.wandb, name=cli.config.name, save_dir=folder.path)
     stopper = _StopAtOnce()
     recorder = RunRecorder(folder, config, sources, csv, wandb, rounds_done, lock, notice)
-    callbacks = [stopper, recorder]
+    callbacks = [stopper, *until, recorder]
     if cli.config.trainer.enable_progress_bar is not False:
         callbacks.append(RoundProgressBar())
     trainer = cli.build(callbacks, [csv, wandb], [AtomicCheckpointIO(), *cluster_plugins()], str(folder.path))

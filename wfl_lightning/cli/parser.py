@@ -81,6 +81,9 @@ class FitCLI(LightningCLI):
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_default_arguments_to_parser(parser)
         parser.add_argument("--rounds", type=int, default=400, help="The number of communication rounds.")
+        parser.add_argument(
+            "--until", type=str | None, help="Stop early once a running total gets there, as in cost/seconds=100."
+        )
         parser.add_argument("--draws", type=int | None, help="For `wfl radio`, in place of the rounds.")
         parser.add_argument("--seed", type=int, default=0, help="Keys every random draw.")
         parser.add_argument("--run_dir", type=str | None, help="The run's folder. Default: a new one under runs/.")
@@ -192,7 +195,7 @@ class FitCLI(LightningCLI):
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         trainer = config["trainer"].items()
         config["trainer"] = {key: value for key, value in trainer if value != self.parser.get_default(f"trainer.{key}")}
-        left_out = ["run_dir", "resume", "figure", *(["draws"] if self.config.draws is None else [])]
+        left_out = ["run_dir", "resume", "figure", *(key for key in ("until", "draws") if self.config[key] is None)]
         kept = {key: value for key, value in config.items() if key not in left_out}
         resolved = escaped(with_class_paths(with_real_paths(_without_unset(kept)), self._classes))
         return {"format_version": FORMAT_VERSION, **with_expressions(resolved, self._expressions)}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wfl_lightning.rounds.outputs import PARTS, RecordPart
+from wfl_lightning.rounds.outputs import PARTS, Broadcast, LocalModels, Power, RecordPart
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.torch_private import change_count
 from wfl_lightning.wireless.channels.links import Link
@@ -20,7 +20,7 @@ _BEFORE_TRAINING = ("on_round_start", "on_transmit_beam", "on_broadcast", "local
 _GIVEN = {
     "global_model": (),
     "devices": (),
-    "shares": (*_BEFORE_TRAINING, "on_after_local_training"),
+    "shares": (*_BEFORE_TRAINING, "on_after_local_training", "on_ready"),
     "learning_rate": _BEFORE_TRAINING,
     "local_steps": _BEFORE_TRAINING,
     "device_steps": _BEFORE_TRAINING,
@@ -51,6 +51,7 @@ class Guard:
     def __init__(self, who: str, hook: str, stages: tuple[str, ...]) -> None:
         self.who = who
         self._closed = _closed_to(stages, hook)
+        self._may_wake = "timing" in stages  # a device that is absent now may have an update in flight
 
     def check_assignment(self, name: str, path: str) -> None:
         """Refuse to set the record's attribute `name`, or the field of it that `path` names, unless that is allowed."""
@@ -70,7 +71,7 @@ class Guard:
 
     def check_not_woken(self, devices: Collection[int]) -> None:
         """Refuse if there are any `devices`, which something else had silenced and this hook has made active."""
-        if len(devices):
+        if len(devices) and not self._may_wake:
             raise BreachError(
                 f"{self.who} changes record.active to wake device {min(devices)}, which another callback or stage has "
                 "silenced. Only clear entries, as in `record.active &= chosen`."
@@ -83,7 +84,11 @@ def _closed_to(stages: tuple[str, ...], hook: str) -> dict[str, str]:
     closed = {name: _why_closed(hooks) for name, hooks in _GIVEN.items() if hook not in hooks}
     if "aggregation" in stages:
         closed.pop("sends_updates", None)
+    if "timing" in stages:  # it swaps in what devices did in earlier rounds, and lowers its weight
+        closed.pop("shares", None)
     for part in PARTS:
+        if "timing" in stages and part in (Broadcast, LocalModels, Power):
+            continue
         if part.owner in stages or part.open_in == hook:
             continue
         closed[part.name] = (

@@ -30,6 +30,8 @@ STAGES = {
     "attack": Stage("What some devices do to spoil training", needs_models=True),
     "privacy": Stage("Differential privacy from the receiver's noise", "ChannelPrivacy", needs_models=True),
     "power": Stage("The power-control scheme", "SDRPowerControl", required=True, is_scheme=True),
+    "timing": Stage("When the server steps, if it does not wait for all", is_scheme=True),
+    "scheduling": Stage("Who takes part", is_scheme=True),
     "aggregation": Stage("The uplink", "AirCompAggregation", required=True, is_scheme=True),
     "topology": Stage("Several receivers: cells, or devices that talk to each other"),
     "gap": Stage("What logs the bound", "GapTracker", required=True, needs_models=True),
