@@ -17,7 +17,7 @@ from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.engines.select import EngineName
 from wfl_lightning.learning.contract import Contract
 from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.losses import Loss, cross_entropy
+from wfl_lightning.learning.losses import Loss, cross_entropy, may_take_signs
 from wfl_lightning.learning.sizing import size_from_data, size_from_weights, unsized_networks
 from wfl_lightning.preflight.run import is_private
 from wfl_lightning.preflight.settings import FitSettings, are_identical, parts_of
@@ -265,7 +265,8 @@ class FederatedModule(ModuleBase):
         rules, share_remainder = self._stamp.rules or self.rules, self._stamp.share_remainder
         was_private = bool(self._stamp.private) and not is_being_fitted(self)
         private = was_private or is_private(callbacks_of(self.trainer), rules)
-        division = (self.seed, data.share_remainder if share_remainder is None else share_remainder, rules, private)
+        share_remainder = data.share_remainder if share_remainder is None else share_remainder
+        division = (self.seed, share_remainder, rules, private, may_take_signs(self.given_loss))
         if (data, division) not in self._federations:
             self._federations = {(data, division): data.federate(*division)}
         return self._federations[data, division]

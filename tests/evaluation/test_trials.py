@@ -63,12 +63,6 @@ def test_counts_are_cast_for_a_network_that_takes_no_tokens(engine):
         one_round(networks[0], counts.byte(), LABELS)
 
 
-def test_a_loss_of_signs_is_refused_where_they_are_read_as_classes():
-    Path("signs.csv").write_text("x,label\n" + "0.5,-1\n1.5,1\n" * 4)
-    with pytest.raises(InputError, match="SoftMarginLoss takes labels of -1 and 1"):
-        fit(nn.Linear(1, 1), data=FederatedData("signs.csv", devices=2), loss=nn.SoftMarginLoss())
-
-
 def test_a_macro_f1_is_fed_in_parts_where_counting_takes_much_memory(monkeypatch):
     def spy(self, scores, labels):
         sizes.append(len(labels))
@@ -84,3 +78,14 @@ def test_a_macro_f1_is_fed_in_parts_where_counting_takes_much_memory(monkeypatch
         torch.use_deterministic_algorithms(False)
     assert sizes[-3:] == [10, 10, 4]
     assert scores["test/f1"] == pytest.approx(MulticlassF1Score(3)(module(INPUTS), LABELS).item())
+
+
+@pytest.mark.parametrize(("loss", "low"), [(nn.SoftMarginLoss(), -1), (nn.MSELoss(), -1), (nn.BCEWithLogitsLoss(), 0)])
+def test_a_tables_labels_of_minus_one_and_one_suit_the_loss(loss, low):
+    Path("signs.csv").write_text("x,label\n" + "0.5,-1\n1.5,1\n" * 4)
+    inputs, targets = torch.tensor([[-1.0], [1.0]] * 4), torch.tensor([low, 1.0] * 4)
+    networks = [nn.Sequential(nn.Linear(1, 1), nn.Flatten(0)) for _ in range(2)]
+    networks[1].load_state_dict(networks[0].state_dict())
+    for network, given in zip(networks, ("signs.csv", (inputs, targets)), strict=True):
+        fit(network, rounds=1, data=FederatedData(given, devices=2), loss=loss, engine="torch")
+    torch.testing.assert_close(*(network.state_dict() for network in networks))

@@ -14,6 +14,7 @@ from wfl_lightning.data.federation import Federation
 from wfl_lightning.engines.select import EngineChoice, choose_engine
 from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.host_checks import checked_on_the_host
+from wfl_lightning.learning.losses import may_take_signs
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.local_optimizer import beyond_theorem_1, check_local_optimizer
 from wfl_lightning.preflight.memory import check_memory
@@ -29,8 +30,6 @@ from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
 from wfl_lightning.support.rules import Correction
-
-_LOSSES_OF_SIGNS = (torch.nn.SoftMarginLoss, torch.nn.HingeEmbeddingLoss)
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,8 @@ def preflight(
     The network must have the weights, the hardware and the precision that it is to start with.
     """
     if isinstance(data, FederatedData):
-        data = data.federate(settings.seed, rules=settings.rules, private=is_private(callbacks, settings.rules))
+        private, keep_signs = is_private(callbacks, settings.rules), may_take_signs(settings.loss)
+        data = data.federate(settings.seed, rules=settings.rules, private=private, keep_signs=keep_signs)
     cores = settings.workers or usable_cores(site.ranks_here)
     with torch_threads(cores), checked_on_the_host(site.hardware):
         return _checked_plan(settings, data, Stages(callbacks), site, cores)
@@ -87,12 +87,6 @@ def _checked_plan(
     check_size(size, stages)
     if federation.test is not None and len(federation.test) < site.ranks.count:
         raise InputError(f"The test set needs at least one sample for each of the {site.ranks.count} ranks.")
-
-    if federation.class_names == ["-1", "1"] and isinstance(settings.loss, _LOSSES_OF_SIGNS):
-        raise InputError(
-            f"{type(settings.loss).__name__} takes labels of -1 and 1, but these are read as the classes 0 and 1. "
-            "To keep the numbers, give data.label as a list, as in [label]."
-        )
 
     task = replace(
         settings.task(site.precision),
