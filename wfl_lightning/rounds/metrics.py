@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.rounds.record import NoModelsError, Round
-from wfl_lightning.state.vectors import widened
 from wfl_lightning.wireless.arrays import Floats, Mask, any_of
 
 _MAX_DEVICES_LOGGED = 256
@@ -55,19 +55,25 @@ _Error = tuple[float, float, tuple[float, float] | None]
 
 def _measured_error(record: Round, shares: Floats) -> _Error:
     model, linear = record.global_model, record.linear
-    wanted, aggregate = record.sum_before_encoding(shares), record.aggregate.detach().to(model)
-    power = _mean_square(wanted)
-    if record.sends_updates:
-        wanted += model
-    error = _mean_square(aggregate - wanted)
-    if linear is None or not torch.equal(linear.noisy, aggregate):  # a subclass or a callback has changed it since
-        return error, power, None
-    noiseless = widened(linear.noiseless)
-    return error, power, (_mean_square(noiseless - wanted), _mean_square(aggregate - noiseless))
+    wanted, aggregate = _as_array(record.sum_before_encoding(shares)), _as_array(record.aggregate.to(model))
+    with np.errstate(all="ignore"):  # a run may be diverging
+        power = _mean_square(wanted)
+        if record.sends_updates:
+            wanted = wanted + _as_array(model)
+        error = _mean_square(aggregate - wanted)
+        if linear is None or not (_as_array(linear.noisy) == aggregate).all():  # something has changed it since
+            return error, power, None
+        noiseless = _as_array(linear.noiseless)
+        return error, power, (_mean_square(noiseless - wanted), _mean_square(aggregate - noiseless))
 
 
-def _mean_square(vector: Tensor) -> float:
-    return float(vector.dot(vector)) / vector.numel()
+def _as_array(vector: Tensor) -> NDArray[np.floating]:
+    """A small round would notice each kind of call to torch, and NumPy's cost far less."""
+    return (vector.float() if vector.dtype == torch.bfloat16 else vector).numpy(force=True)
+
+
+def _mean_square(vector: NDArray[np.floating]) -> float:
+    return float(np.einsum("i,i", vector, vector, dtype=np.float64)) / len(vector)
 
 
 def _expected_error(record: Round, shares: Floats) -> _Error:

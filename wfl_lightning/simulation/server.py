@@ -14,7 +14,7 @@ from wfl_lightning.state.averaging import merged, renew_derived_weights, renew_s
 from wfl_lightning.state.extras import ChangedExtras, Extras, present_values, put, value_of
 from wfl_lightning.state.freezing import parameters_by_name
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.vectors import fill, pieces
+from wfl_lightning.state.vectors import fill, flatten, pieces
 from wfl_lightning.support.errors import InputError, first_line
 
 
@@ -88,8 +88,9 @@ class Server:
         """
         heard = bool(record.weights.any())
 
+        @torch.no_grad()
         def pull_towards_aggregate() -> Tensor:
-            weights = sharing.read().weights
+            weights = flatten(sharing.parameters.values())
             if not heard:  # with no gradient, momentum and weight decay leave the model alone too
                 return weights.new_zeros(())
             difference = weights.sub_(record.aggregate)

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.base import Aggregation
-from wfl_lightning.rounds.noise import add_noise
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import empty_like
+from wfl_lightning.support.streams import Streams
 from wfl_lightning.wireless.arrays import Floats, any_of
 
 
@@ -56,8 +57,9 @@ class AirCompAggregation(Aggregation):
         noiseless, std = self._noiseless(record), self._noise_std(record)
         aggregate = empty_like(noiseless)
         # Every rank draws the same noise after the sum, so it enters once.
-        measured = add_noise(noiseless, std, record.stream("uplink noise"), out=aggregate)
-        self._log_noise(record, std * std, measured)
+        server = Streams(record.seed, "uplink noise", record.number, np.array([0]))
+        [measured] = server.add_noise(noiseless, np.array([1.0]), np.array([std]), out=aggregate)
+        self._log_noise(record, std * std, float(measured))
         record.note_linear(noiseless, aggregate)
         return aggregate
 
