@@ -1,7 +1,15 @@
 """Lightning callbacks that act on the phases of a round."""
 
 from wfl_lightning.callbacks.attacks import Attack, Collusion, LabelFlip, NoiseAttack, SignFlip
-from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams
+from wfl_lightning.callbacks.beams import (
+    Beams,
+    GreedySelection,
+    LeastGapBeams,
+    MaxMinBeams,
+    RandomPhases,
+    SurfaceBeams,
+    SurfaceProblem,
+)
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.defences import GroupAggregation, MedianAggregation, TrimmedMeanAggregation
@@ -53,7 +61,7 @@ from wfl_lightning.rounds.outputs import Airtime, Links
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.channels.links import Cascade, Link
 from wfl_lightning.wireless.resources.allocation import Allocation
 
 __all__ = [
@@ -68,6 +76,7 @@ __all__ = [
     "Beams",
     "BestChannel",
     "Candidates",
+    "Cascade",
     "ChannelInversion",
     "ChannelPrivacy",
     "ClosedFormPowerControl",
@@ -106,6 +115,7 @@ __all__ = [
     "Plan",
     "PowerControl",
     "ProportionalFair",
+    "RandomPhases",
     "RandomScheduling",
     "RateCandidates",
     "RateControl",
@@ -117,6 +127,8 @@ __all__ = [
     "SignFlip",
     "SparseAggregation",
     "StandardisedAggregation",
+    "SurfaceBeams",
+    "SurfaceProblem",
     "TrimmedMeanAggregation",
     "TruncatedInversion",
     "Until",

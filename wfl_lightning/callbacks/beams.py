@@ -1,12 +1,13 @@
-"""The beams stage: how a server with several antennas sends and listens. docs/schemes.md states each rule."""
+"""The beams stage: how the server steers its antennas and a surface. See docs/schemes.md and docs/surfaces.md."""
 
 import logging
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wfl_lightning.callbacks.fading_source import check_fits_in_memory
 from wfl_lightning.callbacks.power.base import PowerControl
@@ -17,10 +18,19 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.wireless.arrays import Complexes
+from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.beams.least_gap import least_gap_beams, least_gap_receive_beam
 from wfl_lightning.wireless.beams.max_min import max_min_beam, select_greedily
 from wfl_lightning.wireless.beams.relaxation import dc_beam, sca_beam, sdr_beam
+from wfl_lightning.wireless.beams.surface import (
+    Paths,
+    Steering,
+    least_gap_receive_surface,
+    least_gap_surface,
+    max_min_surface,
+    nearest_levels,
+    strongest_surface,
+)
 from wfl_lightning.wireless.beams.vectors import strongest_beam
 from wfl_lightning.wireless.channels.fading import as_coefficients
 from wfl_lightning.wireless.channels.links import Link
@@ -33,6 +43,40 @@ logger = logging.getLogger(__name__)
 _SOLVERS = {"search": max_min_beam, "sdr": sdr_beam, "sca": sca_beam, "dc": dc_beam}
 # A rough rule for CVXPY: the relaxed program has a 2N × 2N matrix for each device, and is copied as it is compiled.
 _BYTES_PER_ENTRY = 200
+
+SURFACE = Need("a surface", "channel", "Set channel.surface, as --config channel/surface does.")
+
+
+@dataclass(frozen=True)
+class SurfaceProblem:
+    """One link with a surface, as a rule sees it. Each array has a row for each device that can use the link.
+
+    Attributes:
+        link: "downlink" or "uplink".
+        devices: Their numbers in the federation.
+        direct: The direct channel, as estimated, shape (K, N).
+        cascade: The paths through each element, as estimated, shape (K, N, L).
+        shares: Their data shares q_k, rescaled to add up to 1.
+        signal_power: ‖what each sends‖²/d. On the downlink all hear one signal, and this is 1.
+        weights: √P_k/(q_k‖v_k‖), or 1 on the downlink. Channel inversion's noise is set by the least weighted channel.
+        bits: The phases will be rounded to multiples of 2π/2^bits. None: they will stay as they are.
+        record: The whole round.
+
+    Example:
+        >>> class Unturned(SurfaceBeams):
+        ...     def steer(self, problem: SurfaceProblem):
+        ...         return None, np.ones(problem.cascade.shape[2])
+    """
+
+    link: str
+    devices: NDArray[np.int64]
+    direct: Complexes
+    cascade: Complexes
+    shares: Floats
+    signal_power: Floats
+    weights: Floats
+    bits: int | None
+    record: Round
 
 
 class Beams(RoundCallback, ABC):
@@ -67,19 +111,80 @@ class Beams(RoundCallback, ABC):
     def receive(self, record: Round) -> ArrayLike:
         """Return the uplink's beam, shape (N,). The signals' energy is known by now."""
 
+    def steer(self, problem: SurfaceProblem) -> tuple[ArrayLike | None, ArrayLike]:
+        """With a surface, return a link's beam and the L phases of modulus 1, in place of `transmit` and `receive`.
+
+        A beam of None stands for the max-min beam under those phases.
+        """
+        raise NotImplementedError
+
+    def check_steers_surfaces(self) -> None:
+        """Refuse a surface unless `steer` belongs to this rule, and not only to a base whose beams it replaces."""
+        namespaces = (vars(owner) for owner in (self, *type(self).__mro__))
+        nearest = next(own for own in namespaces if own.keys() & {"steer", "transmit", "receive"})
+        if "steer" not in nearest:
+            raise InputError(
+                f"{type(self).__name__} chooses no phases for channel.surface. Give it a method `steer`, or use "
+                "LeastGapBeams, MaxMinBeams or RandomPhases."
+            )
+
     def problem_at_unit_gain(self, record: Round) -> PowerProblem:
         """Return the round's power problem if every uplink gain were 1. Silenced devices are not `usable`."""
         return self._power(record).problem_for(record, np.ones(len(record.devices)))
 
     def on_transmit_beam(self, record: Round) -> None:
-        if record.downlink.antennas > 1:
+        if record.downlink.cascade is not None:
+            record.write(TransmitBeam(*self._steered(record, "downlink")))
+        elif record.downlink.antennas > 1:
             beam = self._checked(self.transmit(record), record.downlink, "transmit")
             record.write(TransmitBeam(beam, record.downlink.along(beam)))
 
     def on_receive_beam(self, record: Round) -> None:
-        if record.uplink.antennas > 1:
+        if record.uplink.cascade is not None:
+            record.write(ReceiveBeam(*self._steered(record, "uplink")))
+        elif record.uplink.antennas > 1:
             beam = self._checked(self.receive(record), record.uplink, "receive")
             record.write(ReceiveBeam(beam, record.uplink.along(beam)))
+
+    def _steered(self, record: Round, name: str) -> tuple[Complexes, Link, Complexes]:
+        """The beam, the effective link and the phases."""
+        link, problem = getattr(record, name), self._surface_problem(record, name)
+        _, antennas, elements = problem.cascade.shape
+        answer = self.steer(problem) if len(problem.devices) else (np.eye(antennas)[0], np.ones(elements))
+        rule = f"{type(self).__name__}.steer must return a beam or None, and {elements} phases of modulus 1"
+        try:
+            beam, phases = answer[0], as_coefficients(answer[1])
+        except (TypeError, ValueError, LookupError) as error:
+            raise InputError(f"{rule}, but returned a {type(answer).__name__} that is no such pair.") from error
+        if phases.shape != (elements,):
+            raise InputError(f"{rule}, but the phases have shape {phases.shape}.")
+        if not (np.abs(np.abs(phases) - 1) <= _LENGTH_TOLERANCE).all():
+            raise InputError(f"{rule}, but some have another modulus. For angles, return np.exp(1j * angles).")
+        phases = phases / np.abs(phases) if problem.bits is None else nearest_levels(phases, problem.bits)
+        if beam is None:
+            beam = max_min_beam(Paths(problem.direct, problem.cascade).weighted(problem.weights).channel(phases))
+        beam = self._checked(beam, link, "steer")
+        return beam, link.through(phases).along(beam), phases
+
+    def _surface_problem(self, record: Round, name: str) -> SurfaceProblem:
+        link, ones = getattr(record, name), np.ones(len(record.devices))
+        usable, signal_power, weights = record.active_on_all_ranks(), ones, ones
+        if name == "uplink":
+            at_unit_gain = self.problem_at_unit_gain(record)
+            usable, signal_power = at_unit_gain.usable, at_unit_gain.cost / record.global_model.numel()
+            weights = at_unit_gain.max_amplitudes / np.where(record.shares > 0, record.shares, np.inf)
+        paths, shares = _estimated_paths(link), record.shares[usable]
+        return SurfaceProblem(
+            name,
+            record.devices[usable],
+            paths.direct[usable],
+            paths.cascade[usable],
+            shares / (shares.sum() or 1.0),
+            signal_power[usable],
+            weights[usable],
+            link.cascade.bits,
+            record,
+        )
 
     def _power(self, record: Round) -> PowerControl:
         if record.stages is None:
@@ -106,7 +211,8 @@ class Beams(RoundCallback, ABC):
 class LeastGapBeams(Beams):
     """Chooses the beams with the least terms (c) + (d) of G(t), given the paper's optimal amplitudes. The default.
 
-    They minimise min_p (Σ θ_k p_k² + n)/(Σp)², where θ_k ∝ 1/|fᴴh_k^dl|² and c_k ∝ 1/|fᴴh_k^up|².
+    They minimise min_p (Σ θ_k p_k² + n)/(Σp)², where θ_k ∝ 1/|fᴴh_k^dl|² and c_k ∝ 1/|fᴴh_k^up|². A surface's
+    phases are chosen with them.
 
     Example:
         >>> import torch
@@ -124,6 +230,8 @@ class LeastGapBeams(Beams):
     data_blind = True
     _planned: Complexes | None = None
     """The receive beam that this round's transmit beam was chosen with."""
+    _planned_steering: Steering | None = None
+    """The same with a surface."""
 
     def transmit(self, record: Round) -> Complexes:
         downlink, self._planned = record.downlink.estimates, None
@@ -134,6 +242,19 @@ class LeastGapBeams(Beams):
 
     def receive(self, record: Round) -> Complexes:
         return least_gap_receive_beam(self.problem_at_unit_gain(record), record.uplink.estimates, self._planned)
+
+    def steer(self, problem: SurfaceProblem) -> Steering:
+        record, planned, self._planned_steering = problem.record, self._planned_steering, None
+        if problem.link == "uplink":
+            uplink = _estimated_paths(record.uplink)
+            return least_gap_receive_surface(self.problem_at_unit_gain(record), uplink, problem.bits, planned)
+        downlink = _estimated_paths(record.downlink)
+        if (expected := self._expected_problem(record)) is None or record.uplink.cascade is None:
+            can_send = self._power(record).budgets_in(record) * record.active > 0
+            return strongest_surface(downlink.weighted(can_send), problem.bits)
+        uplink = _estimated_paths(record.uplink)
+        steering, self._planned_steering = least_gap_surface(expected, downlink, uplink, problem.bits)
+        return steering
 
     def _expected_problem(self, record: Round) -> PowerProblem | None:
         """The problem at unit gains, before training: a local model has about the energy of w, an update any."""
@@ -154,7 +275,8 @@ class LeastGapBeams(Beams):
 class MaxMinBeams(Beams):
     """Chooses the best downlink for the weakest device, and the least uplink noise for weights ρ = q.
 
-    Each beam f, shape (N,), maximises min_k |fᴴb_k|², with b_k = h_k down and b_k = h_k√P_k/(q_k‖v_k‖) up.
+    Each beam f, shape (N,), maximises min_k |fᴴb_k|², with b_k = h_k down and b_k = h_k√P_k/(q_k‖v_k‖) up. A surface's
+    phases are chosen with it.
 
     Args:
         solver: Our search from many starts; or SDR with randomisation, SCA from its result, or DC programming.
@@ -188,6 +310,14 @@ class MaxMinBeams(Beams):
 
     def receive(self, record: Round) -> Complexes:
         return self._solve(record, _weighted_channels(record, self.problem_at_unit_gain(record)))
+
+    def steer(self, problem: SurfaceProblem) -> Steering:
+        return max_min_surface(*Paths(problem.direct, problem.cascade).weighted(problem.weights), problem.bits)
+
+    def check_steers_surfaces(self) -> None:
+        super().check_steers_surfaces()
+        if self.solver != "search":
+            raise InputError(f"beams.solver {self.solver} chooses no phases for channel.surface. Set it to search.")
 
     def _solve(self, record: Round, b: Complexes) -> Complexes:
         if self.solver != "search":
@@ -253,6 +383,58 @@ class GreedySelection(MaxMinBeams):
             self.receive(record)  # there is no beam to choose, but there are devices
         else:
             super().on_receive_beam(record)
+
+
+class SurfaceBeams(Beams):
+    """A rule for a surface, which implements only `steer`. A link with no elements gets the max-min beam.
+
+    Example:
+        >>> from wfl_lightning import callbacks as cb, radio_trials
+        >>> from wfl_lightning.wireless import Surface
+        >>> class ServeTheLargest(SurfaceBeams):
+        ...     def steer(self, problem):
+        ...         k = problem.shares.argmax()
+        ...         return None, np.exp(1j * np.angle(problem.direct[k, 0] / problem.cascade[k, 0]))
+        >>> channel = cb.WirelessChannel(surface=Surface(elements=8))
+        >>> len(radio_trials([channel, ServeTheLargest(), cb.FullPower(), cb.AirCompAggregation()], [10, 30], draws=2))
+        2
+    """
+
+    needs = (Need.RADIO, SURFACE)
+
+    @abstractmethod
+    def steer(self, problem: SurfaceProblem) -> tuple[ArrayLike | None, ArrayLike]:
+        """Return the link's unit beam, or None for the max-min beam; and the L phases, of modulus 1."""
+
+    def transmit(self, record: Round) -> ArrayLike:
+        return max_min_beam(record.downlink.estimates * record.active[:, None])
+
+    def receive(self, record: Round) -> ArrayLike:
+        return max_min_beam(_weighted_channels(record, self.problem_at_unit_gain(record)))
+
+
+class RandomPhases(SurfaceBeams):
+    """Draws a surface's phases anew for each link and round, and takes the max-min beam under them.
+
+    Example:
+        >>> from wfl_lightning import callbacks as cb, radio_trials
+        >>> from wfl_lightning.wireless import Surface
+        >>> channel = cb.WirelessChannel(surface=Surface(elements=8, bits=1))
+        >>> len(radio_trials([channel, RandomPhases(), cb.FullPower(), cb.AirCompAggregation()], draws=2))
+        2
+    """
+
+    label = "Random phases"
+    data_blind = True
+
+    def steer(self, problem: SurfaceProblem) -> tuple[None, Complexes]:
+        turns = problem.record.stream(f"{problem.link} phases").random(problem.cascade.shape[2])
+        return None, np.exp(2j * np.pi * turns)
+
+
+def _estimated_paths(link: Link) -> Paths:
+    assert link.cascade is not None
+    return Paths(link.estimates.reshape(link.cascade.estimates.shape[:2]), link.cascade.estimates)
 
 
 def _weighted_channels(record: Round, at_unit_gain: PowerProblem) -> Complexes:

@@ -1,13 +1,14 @@
 """The wireless channel: fading on both links, and the noisy analog broadcast."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from lightning import LightningModule, Trainer
 
-from wfl_lightning.callbacks.beams import LeastGapBeams
+from wfl_lightning.callbacks.beams import SURFACE, Beams, LeastGapBeams
 from wfl_lightning.callbacks.broadcast import BROADCASTS, ModelBroadcast
 from wfl_lightning.callbacks.export import ChannelHistory, check_export
 from wfl_lightning.callbacks.fading_source import DOWNLINK, UPLINK, FadingSource, check_fits_in_memory
@@ -19,11 +20,12 @@ from wfl_lightning.callbacks.receiver_noise import (
     power_control_in,
     read_noise,
 )
+from wfl_lightning.callbacks.surface_source import SurfaceSource, layout_of
 from wfl_lightning.rounds.callback import RoundCallback, may_draw_globally
 from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.outputs import Links
-from wfl_lightning.rounds.record import Plan, Round
+from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import squared_norm
@@ -33,12 +35,14 @@ from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, as_fading, complex_normal_array
-from wfl_lightning.wireless.channels.links import Link
+from wfl_lightning.wireless.channels.links import Cascade, Link
 from wfl_lightning.wireless.channels.path_loss import PathLoss
+from wfl_lightning.wireless.channels.surface import Surface
 from wfl_lightning.wireless.channels.trace import Trace
 
 # The fading, errors and estimates on both links, and their temporary copies.
 BYTES_PER_COEFFICIENT = 256
+_LINKS = (DOWNLINK, UPLINK)
 
 
 class WirelessChannel(RoundCallback):
@@ -69,6 +73,7 @@ class WirelessChannel(RoundCallback):
         broadcast: Send the model, as in the paper; its offset from the initial model; or that, tracked by each device.
             With perfect, the downlink has no fading and no noise, and `snr_db` sets the uplink alone.
         antennas: N, the server's antennas. Devices have one.
+        surface: A Surface, whose phases the beams stage chooses for each link. An SNR stays that of the direct link.
 
     Example:
         >>> import torch
@@ -98,6 +103,7 @@ class WirelessChannel(RoundCallback):
     export = Setting[Path | None]("channel.export")
     broadcast = Setting[str]("channel.broadcast")
     antennas = Setting[int]("channel.antennas")
+    surface = Setting[Surface | None]("channel.surface")
 
     def __init__(
         self,
@@ -117,14 +123,17 @@ class WirelessChannel(RoundCallback):
         export: str | Path | None = None,
         broadcast: Literal["model", "offset", "tracked", "perfect"] = "model",
         antennas: int = 1,
+        surface: Surface | None = None,
     ) -> None:
         self._source = FadingSource(Rayleigh(), antennas=1, reciprocal=False)
+        self._surface_source = SurfaceSource()
         self._broadcaster = ModelBroadcast()
         self._history = ChannelHistory()
         # Of the latest round, for the whole federation.
         self._seed = 0
         self._known_path_gains: Floats | None = None
         self._drawn: Complexes | None = None  # the coefficients, before a subclass has had its say
+        self._cascades: list[Cascade] = []  # the same for what the surface reflects
         self._mean_snrs: list[Floats] = []
         self._redrawn: set[int] = set()  # the links whose coefficients a subclass has ever changed
 
@@ -133,7 +142,7 @@ class WirelessChannel(RoundCallback):
         self.downlink_power, self.noise = downlink_power, noise
         self.fading, self.path_loss, self.reciprocal, self.antennas = fading, path_loss, reciprocal, antennas
         self.downlink_csi_error, self.uplink_csi_error = downlink_csi_error, uplink_csi_error
-        self.export, self.broadcast = export, broadcast
+        self.export, self.broadcast, self.surface = export, broadcast, surface
 
     def _settle(self) -> None:
         self._noise_share = 0.5 if self.noise == "real" else 1.0
@@ -150,6 +159,10 @@ class WirelessChannel(RoundCallback):
         self._offer(Need.RADIO, True)
         self._offer(Need.ONE_ANTENNA, self.antennas == 1)
         self._offer(Need.PERFECT_CSI, not self.uplink_csi_error)
+        if not isinstance(self.surface, Surface | None):
+            raise InputError(f"channel.surface is {self.surface!r}, but must be a Surface, as in Surface(elements=32).")
+        self.has_surface = self.surface is not None and self.surface.elements > 0
+        self._offer(SURFACE, self.surface is not None)
 
     def _read_noise(self) -> tuple[ReceiverNoise, ReceiverNoise]:
         if None not in (self.snr_db, self.downlink_snr_db, self.uplink_snr_db):
@@ -173,10 +186,12 @@ class WirelessChannel(RoundCallback):
         return downlink, uplink
 
     def default_stages(self) -> list[RoundCallback]:
-        return [LeastGapBeams()] if self.antennas > 1 else []
+        return [LeastGapBeams()] if self.antennas > 1 or self.has_surface else []
 
     def _holds_users_code(self) -> bool:
-        return not (self._source.is_gaussian and (self.path_loss is None or type(self.path_loss) is PathLoss))
+        has_our_path_loss = self.path_loss is None or type(self.path_loss) is PathLoss
+        has_our_surface = self.surface is None or type(self.surface) is Surface
+        return not (self._source.is_gaussian and has_our_path_loss and has_our_surface)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
@@ -185,12 +200,26 @@ class WirelessChannel(RoundCallback):
         if self.export is not None:
             check_export((Path(trainer.default_root_dir) / self.export).resolve(), self.fading)
 
+    def check_stages(self, stages: StagesInPlay) -> None:
+        if not self.has_surface:
+            return
+        if (privacy := stages.owners.get("privacy")) is not None:
+            raise InputError(
+                f"{type(privacy).__name__} sets its caps before channel.surface has its phases, which change what the "
+                "server hears. Leave one of them out."
+            )
+        if not isinstance(beams := stages.owners.get("beams"), Beams):
+            raise InputError(f"channel.surface needs phases, and {type(beams).__name__} is no Beams or SurfaceBeams.")
+        beams.check_steers_surfaces()
+
     def check_plan(self, plan: Plan) -> None:
         self._check_memory(plan.devices)
         self.fading.check_run(plan.rounds or 1, plan.devices)
         if isinstance(self.fading, Trace) and Correction.PHASES_REQUIRED.holds_under(plan.rules):
             self.fading.check_phases(self.antennas, self.reciprocal)
         self._draw_path_gains(plan.devices, seed=0)
+        if self.surface is not None:
+            layout_of(self.surface, self.path_loss, plan.devices, self.antennas, seed=0)
 
     def _check_memory(self, devices: int) -> None:
         check_fits_in_memory(
@@ -198,6 +227,12 @@ class WirelessChannel(RoundCallback):
             f"The channel between {devices:,} devices and {self.antennas:,} antennas",
             "Lower channel.antennas or data.devices.",
         )
+        if self.surface is not None:
+            check_fits_in_memory(
+                devices * self.antennas * self.surface.elements * BYTES_PER_COEFFICIENT,
+                f"The paths of {devices:,} devices through {self.surface.elements:,} elements",
+                "Lower channel.surface.elements, channel.antennas or data.devices.",
+            )
 
     def on_round_start(self, record: Round) -> None:
         self._drawn = None
@@ -227,9 +262,18 @@ class WirelessChannel(RoundCallback):
             )
             for link in (DOWNLINK, UPLINK)
         )
+        if self.has_surface:
+            self._cascades = self._draw_cascades(record)
+            downlink = replace(downlink, cascade=self._cascades[DOWNLINK].of(record.devices))
+            uplink = replace(uplink, cascade=self._cascades[UPLINK].of(record.devices))
         if self.broadcast == "perfect":
             downlink = Link.perfect(len(record.devices))
         return Links(downlink, uplink, self._noise_share)
+
+    def _draw_cascades(self, record: Round) -> list[Cascade]:
+        assert self.surface is not None
+        layout = layout_of(self.surface, self.path_loss, len(record.sizes), self.antennas, record.seed)
+        return self._surface_source.draw(record, layout, self._source, self.csi_errors, self.surface.bits)
 
     def _path_gains(self, record: Round) -> Floats:
         """The gain that each device's distance and shadowing give it, shape (K,). It is drawn once a round."""
@@ -293,7 +337,20 @@ class WirelessChannel(RoundCallback):
                     f"The metric snr/{noise.link}_db is that of the link which the run meets."
                 )
         if self.export is not None:
-            self._history.note(record, met)
+            self._history.note(record, [self._with_reflections(record, links, link, met[link]) for link in _LINKS])
+
+    def _with_reflections(self, record: Round, links: Links, link: int, direct: Complexes) -> Complexes:
+        """Add to a link's direct coefficients what the surface reflects, once its phases have been chosen."""
+        cascade = (links.downlink, links.uplink)[link].cascade
+        beam = getattr(record, ("transmit_beam", "receive_beam")[link], None)
+        if cascade is None or beam is None:
+            return direct
+        paths = cascade.coefficients
+        if self._cascades and np.array_equal(paths, (everyones := self._cascades[link].coefficients)[record.devices]):
+            paths = everyones
+        if len(paths) != len(direct):  # a subclass has changed one of them, for the cohort alone
+            paths, direct = cascade.coefficients, (links.downlink, links.uplink)[link].coefficients
+        return direct + (paths @ beam.phases).reshape(direct.shape)
 
     def _is_as_drawn(self, record: Round, link: int, met: Complexes, drawn: Complexes) -> bool:
         if (link == DOWNLINK and self.broadcast == "perfect") or not may_draw_globally(self):
@@ -314,8 +371,12 @@ class WirelessChannel(RoundCallback):
         self._broadcaster.send(record, self.downlink_power)
 
     def on_round_end(self, record: Round) -> None:
-        if not (is_ours(type(self)) or record.asks_for(Need.PERFECT_LINKS)):
-            self._note_links(record, record.links)  # a subclass may have changed them after `draw`
+        if (self.has_surface or not is_ours(type(self))) and not record.asks_for(Need.PERFECT_LINKS):
+            self._note_links(record, record.links)  # the phases or a subclass may have changed them since `draw`
+        elif self.has_surface and self.export is not None:
+            warn(
+                "With perfect links nobody chooses the surface's phases, so channel.export has the direct paths alone."
+            )
         self._log_snr(record)
         self._seed, self._mean_snrs = record.seed, [self._mean_snr(record, link) for link in (DOWNLINK, UPLINK)]
         if any(self.csi_errors):
@@ -366,6 +427,9 @@ class WirelessChannel(RoundCallback):
             positions, distances = self.path_loss.placement(devices, stream(self._seed, "path loss"))
         path_gains = np.full(devices, np.nan) if self._redrawn else self._draw_path_gains(devices, self._seed)
         ratios = {"path_gain_db": path_gains, "downlink_snr_db": downlink, "uplink_snr_db": uplink}
+        if self.surface is not None and self.has_surface and not self._redrawn:
+            layout = layout_of(self.surface, self.path_loss, devices, self.antennas, self._seed)
+            ratios["element_gain_db"] = layout.gains
         with np.errstate(divide="ignore"):  # a device with no budget has an SNR of minus infinity
             decibels = {name: 10 * np.log10(ratio) for name, ratio in ratios.items()}
         x, y, z = positions.T
@@ -377,11 +441,12 @@ class WirelessChannel(RoundCallback):
 
     def state_dict(self) -> dict[str, Any]:
         own = {"fading": self.fading.state_dict(), "history": self._history.stored(), "redrawn": sorted(self._redrawn)}
-        return own | self._source.state_dict() | self._broadcaster.state_dict()
+        return own | self._source.state_dict() | self._surface_source.state_dict() | self._broadcaster.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.fading.load_state_dict(state_dict["fading"])
         self._source.load_state_dict(state_dict)
+        self._surface_source.load_state_dict(state_dict)
         if self._broadcaster.state_dict().keys() - state_dict.keys():
             raise InputError(f"The checkpoint was not written with channel.broadcast {self.broadcast}.")
         self._broadcaster.load_state_dict(state_dict)

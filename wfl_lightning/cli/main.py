@@ -28,6 +28,7 @@ _COMMANDS = {
     "reproduce mnist": ("reproduce:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
     "reproduce cifar10": ("reproduce:cifar10", "The same on CIFAR-10."),
     "reproduce leaderboard": ("reproduce:leaderboard", "Rank every scheme, and your own, on the same fading."),
+    "reproduce ris_fl": ("reproduce:ris_fl", "Set our results with a surface beside those of Liu, Yuan and Zhang."),
     "reproduce yang": ("radio:yang", "Set our feasible shares under max-min beams beside those of Yang et al."),
     "reproduce fedl": ("fedl:fedl", "Set our least costs in time and energy beside those of Tran et al."),
 }

@@ -9,7 +9,9 @@ from wfl_lightning.cli.sweep import read_seeds, run_sweep, sweep_options
 from wfl_lightning.experiments.leaderboard import BASELINE, leaderboard_sweep
 from wfl_lightning.experiments.paper import CASES, SCHEMES, paper_sweep
 from wfl_lightning.experiments.plan import SweepRun
+from wfl_lightning.experiments.sweep_file import read_sweep
 from wfl_lightning.support.errors import check_choice
+from wfl_lightning.support.files import shipped_folder
 
 
 def _paper(dataset: str, words: list[str]) -> int:
@@ -50,6 +52,21 @@ def leaderboard(words: list[str]) -> int:
     runs = run_sweep(planned, overrides, out, options.jobs)
     ideal = [run.folder.path for run in runs if run.folder.metrics.exists() and f"--config={BASELINE}" in run.words]
     return _report_on(runs, out, paper=False, baselines=ideal, rank=True)
+
+
+def ris_fl(words: list[str]) -> int:
+    about = "Run RIS-FL on Fashion-MNIST, with its surface and with no noise, and set the authors' results beside ours."
+    options, overrides = sweep_options("reproduce ris_fl", about, seeds="1-5").parse_known_args(words)
+    planned = read_sweep(shipped_folder("sweeps") / "ris_fl.yaml")
+    if seeds := read_seeds(options.seeds):
+        planned = planned.for_each_seed(seeds, overrides)
+    out = options.out or Path("runs", "ris_fl")
+    runs = run_sweep(planned, overrides, out, options.jobs)
+    if finished := [run.folder.path for run in runs if run.outcome == "finished"]:
+        from wfl_lightning.experiments.ris_fl import compare  # only now, since a sweep itself starts without torch
+
+        print(compare(finished, out / "ris_fl.csv"))
+    return _report_on(runs, out, paper=False)
 
 
 def _report_on(runs: list[SweepRun], out: Path, **choices: Any) -> int:

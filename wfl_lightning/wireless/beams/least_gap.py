@@ -61,11 +61,11 @@ def log_gap(
     """Return ln V and its gradient, for both beams end to end and at any length."""
     transmit, receive = beams[: downlink.shape[1]], beams[downlink.shape[1] :]
     value, slopes = least_gap(at_unit_gain, gains(downlink, unit(transmit)), gains(uplink, unit(receive)))
-    gradient = np.append(_gradient(downlink, transmit, slopes[0]), _gradient(uplink, receive, slopes[1]))
+    gradient = np.append(beam_gradient(downlink, transmit, slopes[0]), beam_gradient(uplink, receive, slopes[1]))
     return math.log(min(max(value, 1e-300), 1e300)), gradient
 
 
-def _gradient(channels: Complexes, beam: Complexes, slopes: Floats) -> Complexes:
+def beam_gradient(channels: Complexes, beam: Complexes, slopes: Floats) -> Complexes:
     """Σ_k slope_k ∇ln g_k, where ∇ln(|fᴴh|²/‖f‖²) = 2h/(fᴴh) − 2f/‖f‖²."""
     response = responses(channels, beam)
     pulls = np.divide(slopes, response, out=np.zeros_like(response), where=slopes != 0)

@@ -1,10 +1,37 @@
 """The state of both links in one round."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wfl_lightning.wireless.arrays import Complexes, Floats, any_of, divide_or_inf
+
+
+class Cascade(NamedTuple):
+    """The paths through each of a surface's L elements, shape (K, N, L), also with one antenna.
+
+    Attributes:
+        coefficients: The true G diag(r_k).
+        estimates: What the server knows of them.
+        bits: The surface sets each phase to a multiple of 2π/2^bits, or with None to any value.
+
+    Example:
+        >>> h, reflected = np.array([1j]), np.array([[[2, 3]]])
+        >>> Link(h, h, 0.0, Cascade(reflected, reflected)).through(np.array([1j, 1j])).gains.tolist()
+        [36.0]
+    """
+
+    coefficients: Complexes
+    estimates: Complexes
+    bits: int | None = None
+
+    def of(self, devices: NDArray[np.int64]) -> "Cascade":
+        """A copy for some devices, which cannot be edited in place."""
+        true, known = self.coefficients[devices], self.estimates[devices]
+        true.flags.writeable = known.flags.writeable = False
+        return Cascade(true, known, self.bits)
 
 
 @dataclass(frozen=True)
@@ -15,6 +42,7 @@ class Link:
         coefficients: The true h_k, shape (K,), or (K, N) for N antennas at the server.
         estimates: The ĥ_k that devices plan and invert with.
         noise_variance: The receiver's noise variance on each real parameter.
+        cascade: What a surface reflects, until its phases are chosen. So long, the rest is of the direct path alone.
 
     Example:
         >>> h = np.array([1j, 2])
@@ -26,6 +54,7 @@ class Link:
     coefficients: Complexes
     estimates: Complexes
     noise_variance: float
+    cascade: Cascade | None = None
 
     @classmethod
     def perfect(cls, devices: int) -> "Link":
@@ -37,7 +66,7 @@ class Link:
     def is_perfect(self) -> bool:
         """Whether the link has no fading, no noise and one antenna."""
         unfaded = self.antennas == 1 and (self.coefficients == 1).all() and (self.estimates == 1).all()
-        return bool(unfaded and not self.noise_variance)
+        return bool(unfaded and not self.noise_variance and self.cascade is None)
 
     @property
     def antennas(self) -> int:
@@ -55,6 +84,16 @@ class Link:
         """|h_k|², shape (K,), averaged over the antennas or subcarriers."""
         gains = np.abs(self.coefficients) ** 2
         return gains if gains.ndim == 1 else gains.mean(1)
+
+    def through(self, phases: Complexes) -> "Link":
+        """The link h_k + G diag(r_k) θ, shape (K, N), once the surface has the phases θ."""
+        assert self.cascade is not None
+        true, known = self.cascade.coefficients @ phases, self.cascade.estimates @ phases
+        return Link(
+            self.coefficients.reshape(true.shape) + true,
+            self.estimates.reshape(true.shape) + known,
+            self.noise_variance,
+        )
 
     def along(self, beam: Complexes) -> "Link":
         """The link fᴴh_k through a unit beam f, which leaves the noise as it is."""

@@ -15,7 +15,7 @@ _SETTING = "channel.path_loss"
 
 
 class Placement(NamedTuple):
-    """Where K devices stand, in metres from the server: (x, y, z), shape (K, 3), and the distance, shape (K,)."""
+    """Where K devices stand, in metres: (x, y, z), shape (K, 3), and the distance from the server, shape (K,)."""
 
     positions: Floats
     distances: Floats
@@ -28,18 +28,21 @@ class PathLoss:
     metres, or text such as '0.5 km'.
 
     Args:
-        positions: Each device's (x, y) or (x, y, z), with the server at the origin. Default: uniform over a ring.
+        positions: Each device's (x, y) or (x, y, z). Default: uniform over a ring around the server, at height 0.
         min_distance: The ring's inner radius.
         max_distance: The ring's outer radius.
         exponent: The loss grows by 10 × exponent dB for each tenfold distance.
         loss_at_1m_db: The loss at one metre.
         shadowing_db: The standard deviation of the shadowing.
+        server: The server's (x, y) or (x, y, z). Default: the origin.
 
     Example:
         >>> gains = PathLoss(positions=[[10, 0], [0, "0.1 km"]]).gains(2, np.random.default_rng(0))
         >>> (10 * np.log10(gains)).round().tolist()
         [-70.0, -100.0]
     """
+
+    server_position: Floats = np.zeros(3)
 
     def __init__(
         self,
@@ -49,6 +52,7 @@ class PathLoss:
         exponent: float = 3.0,
         loss_at_1m_db: float | str = 40.0,
         shadowing_db: float | str = 0.0,
+        server: list[float | str] | None = None,
     ) -> None:
         self.min_distance: float = read_setting(f"{_SETTING}.min_distance", min_distance)
         self.max_distance: float = read_setting(f"{_SETTING}.max_distance", max_distance)
@@ -56,10 +60,12 @@ class PathLoss:
         self.exponent: float = read_setting(f"{_SETTING}.exponent", exponent)
         self.loss_at_1m_db: float = read_setting(f"{_SETTING}.loss_at_1m_db", loss_at_1m_db)
         self.shadowing_db: float = read_setting(f"{_SETTING}.shadowing_db", shadowing_db)
+        if server is not None:
+            self.server_position = read_position(f"{_SETTING}.server", server)
         self.distances: Floats | None = None
         self._positions: Floats | None = None
         if positions is not None:
-            self._positions, self.distances = _read_positions(positions)
+            self._positions, self.distances = _read_positions(positions, self.server_position)
             if (self.min_distance, self.max_distance) != (_MIN_DISTANCE, _MAX_DISTANCE):
                 warn("channel.path_loss.positions places the devices, so min_distance and max_distance change nothing.")
 
@@ -84,29 +90,38 @@ class PathLoss:
             array([1000., 1000.])
         """
         placing, _, turning = rng.spawn(3)
-        distances = self._distances(devices, placing)
         if self._positions is not None:
-            return Placement(self._positions, distances)
-        angles = turning.uniform(0, 2 * np.pi, devices)
-        directions = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(devices)])
-        return Placement(distances[:, None] * directions, distances)
+            return Placement(self._positions, self._distances(devices, placing))
+        radii, angles = self._radii(devices, placing), turning.uniform(0, 2 * np.pi, devices)
+        x, y, height = self.server_position
+        positions = np.column_stack([x + radii * np.cos(angles), y + radii * np.sin(angles), np.zeros(devices)])
+        return Placement(positions, np.hypot(radii, height))
+
+    def _radii(self, devices: int, rng: np.random.Generator) -> Floats:
+        return np.sqrt(rng.uniform(self.min_distance**2, self.max_distance**2, devices))
 
     def _distances(self, devices: int, rng: np.random.Generator) -> Floats:
         if self.distances is None:
-            return np.sqrt(rng.uniform(self.min_distance**2, self.max_distance**2, devices))
+            return np.hypot(self._radii(devices, rng), self.server_position[2])
         if len(self.distances) != devices:
             raise InputError(f"channel.path_loss.positions has {len(self.distances)} entries for {devices} devices.")
         return self.distances
 
 
-def _read_positions(given: list[list[float | str]]) -> Placement:
+def read_position(whose: str, place: list[float | str]) -> Floats:
+    """Return (x, y, z) in metres. Coordinates that are left out are 0."""
+    if isinstance(place, str) or not hasattr(place, "__len__") or len(place) > 3:
+        raise InputError(f"The position of {whose} is {place!r}, but must be [x, y] or [x, y, z].")
+    written = place.tolist() if hasattr(place, "tolist") else place  # a row of an array or a tensor
+    metres = [read_quantity(f"A coordinate of {whose}", each, DISTANCE, -math.inf) for each in written]
+    return np.append(metres, np.zeros(3 - len(metres)))
+
+
+def _read_positions(given: list[list[float | str]], server: Floats) -> Placement:
     positions, distances = np.zeros((len(given), 3)), np.zeros(len(given))
     for device, place in enumerate(given):
         whose = f"device {device} in {_SETTING}.positions"
-        if isinstance(place, str) or not hasattr(place, "__len__") or len(place) > 3:
-            raise InputError(f"The position of {whose} is {place!r}, but must be [x, y] or [x, y, z].")
-        written = place.tolist() if hasattr(place, "tolist") else place  # a row of an array or a tensor
-        metres = [read_quantity(f"A coordinate of {whose}", each, DISTANCE, -math.inf) for each in written]
-        positions[device, : len(metres)] = metres
-        distances[device] = check_number(f"The distance of {whose}", math.hypot(*metres), above=True)
+        positions[device] = read_position(whose, place)
+        distance = math.hypot(*(positions[device] - server))
+        distances[device] = check_number(f"The distance of {whose}", distance, above=True)
     return Placement(positions, distances)
