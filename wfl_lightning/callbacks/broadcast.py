@@ -11,7 +11,6 @@ from torch import Tensor
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.matrices import mean_square
-from wfl_lightning.rounds.noise import add_noise_for_devices
 from wfl_lightning.rounds.outputs import Broadcast
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import empty_like, squared_norm
@@ -45,7 +44,7 @@ class ModelBroadcast(RoundCallback):
             received.copy_(vector)
             return variance, np.zeros(len(received))
         streams = Streams(record.seed, "downlink noise", record.number, record.held_devices)
-        return variance, add_noise_for_devices(vector, scales, stds, streams, out=received)
+        return variance, streams.add_noise(vector, scales, stds, out=received)
 
     def _finish(self, record: Round, variance: Floats, measured: Floats) -> None:
         record.write(Broadcast(record.received, variance))
