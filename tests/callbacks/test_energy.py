@@ -1,21 +1,26 @@
 import numpy as np
 import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from scipy.optimize import minimize
 
-from tests.helpers import play, wireless
+from tests.helpers import fit, play, wireless
 from wfl_lightning import InputError, radio_trials
 from wfl_lightning.callbacks import (
     AirCompAggregation,
     ChannelPrivacy,
     ClosedFormPowerControl,
     CostMeter,
+    DigitalAggregation,
     EnergyAwarePowerControl,
     EnergyBudget,
     FullPower,
+    LeastLatencyRates,
     PowerControl,
     RoundCallback,
     WirelessChannel,
 )
+from wfl_lightning.devices.workers import can_fork
 from wfl_lightning.wireless.power.problem import PowerProblem
 from wfl_lightning.wireless.resources.long_term import solve_priced
 
@@ -112,3 +117,23 @@ def test_what_cannot_work_is_refused():
             play(stages)
     with pytest.raises(InputError, match="cover 0 rounds"):
         play([*wireless(), CostMeter(), EnergyBudget()], number=2)
+
+
+@pytest.mark.skipif(not can_fork(), reason="The second rank is forked")
+@pytest.mark.parametrize("uplink", ["analog", "digital"])
+def test_queues_and_costs_are_the_same_after_a_resume_and_on_two_ranks(uplink):
+    def run(folder, ckpt_path=None, **flags):
+        radio = [EnergyAwarePowerControl(tradeoff=1e-6), AirCompAggregation()]
+        if uplink == "digital":
+            radio = [LeastLatencyRates(waterfall=30), DigitalAggregation(levels=[1, 3, 7, 15])]
+        meter = CostMeter(cycles_per_step="exponential(1e5) each round", cpu_frequency="uniform(1e8, 1e9)")
+        saver = ModelCheckpoint(folder, "{step}", save_top_k=-1)
+        stages = [WirelessChannel(), *radio, meter, EnergyBudget("10 uJ"), saver]
+        fit(None, stages, trainer={"enable_checkpointing": True} | flags, ckpt_path=ckpt_path, engine="torch")
+        saved = torch.load(f"{folder}/step=3.ckpt")["callbacks"]
+        return np.array([*saved["EnergyBudget"]["joules"], *saved["CostMeter"]["device_totals"]])
+
+    whole = run("whole")
+    assert whole.all()
+    assert np.array_equal(run("resumed", "whole/step=1.ckpt"), whole)
+    assert run("ranks", devices=2, strategy="ddp_fork") == pytest.approx(whole, rel=1e-4)

@@ -59,6 +59,14 @@ def test_a_users_schemes_are_logged_with_the_times_that_they_take():
     assert seconds(lambda c: Allocation(c.max_power, band=25)) == pytest.approx(side_by_side)
 
 
+def test_a_subclass_of_shannon_rates_is_followed_too():
+    class Slow(ShannonRates):
+        def allocate(self, candidates):
+            return replace(super().allocate(candidates), frequency=0.25e9)
+
+    assert played(Slow()).costs.computing_seconds == pytest.approx(20)
+
+
 def test_each_devices_costs_by_hand():
     power, band, speeds = np.array([1, 0.5, 0.25, 0]), np.array([10, 30, 50, 0]), np.array([1e9, 2e9, 1e9, 0.5e9])
     record = played(scheme(lambda c: Allocation(power, band, speeds, 0.2)), DigitalAggregation(levels=[1, 3, 7, 1]))

@@ -342,3 +342,18 @@ def test_a_stored_run_of_any_format_reports_whole(report, folder):
     assert row["Accuracy (%)"] == pytest.approx(100 * logged["test/accuracy"].mean())
     assert pd.read_csv("report/train_loss_table.csv")["train/loss"][0] == pytest.approx(logged["train/loss"].mean())
     pd.testing.assert_frame_equal(load_runs("runs")[logged.columns], logged, check_dtype=False)
+
+
+def test_schedulers_clocks_and_budgets_are_schemes_beside_ideal_fedavg():
+    make_run("ideal", 0.9, power="IdealFedAvg")
+    make_run("queues", 0.8, **{"energy.budget": 0.01})
+    make_run("scheduled", 0.7, scheduling="mine.Oldest", power="IdealFedAvg")
+    make_run("stale", 0.6, timing="mine.Clock", until="cost/seconds=9", **{"timing.wait_for": 2})
+    comparison = compare()
+    assert {baseline.paths[0].name for baseline in comparison.baselines.values()} == {"ideal"}
+    schemes = {group.paths[0].name: group.scheme(in_words=True) for group in comparison.baselines}
+    assert schemes == {
+        "queues": "Guo et al. (SDR), energy",
+        "scheduled": "Ideal FedAvg, Oldest",
+        "stale": "Guo et al. (SDR), Clock",
+    }

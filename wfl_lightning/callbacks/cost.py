@@ -1,5 +1,6 @@
 """What a run costs: each device's time and energy in a round, and the running totals."""
 
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ COSTS = Need("each device's time and energy", "cost", "Add a CostMeter.")
 
 _TOTALS = ("cost/seconds", "cost/joules", "cost/channel_uses")
 _OF_EACH_DEVICE = ("computing_seconds", "computing_joules", "sending_seconds", "sending_joules")
+_of_each_device = attrgetter(*_OF_EACH_DEVICE)
 _PROCESSOR_SETTINGS = ("cycles_per_step", "cpu_frequency", "capacitance")
 _CPU_FREQUENCY, _CAPACITANCE = 1e9, 1e-28
+_NO_AIRTIME = Airtime(0, 0.0)
 
 
 class Processors(NamedTuple):
@@ -42,6 +45,12 @@ class Processors(NamedTuple):
     @property
     def joules(self) -> Floats:
         return self.capacitance * self.frequency**2 * self.cycles
+
+    @property
+    def total_joules(self) -> float:
+        """For like processors, rounded as stored runs have it."""
+        per_cycle = self.capacitance * self.frequency**2
+        return float(per_cycle[0] * self.cycles.sum() if all_of(per_cycle == per_cycle[0]) else per_cycle @ self.cycles)
 
 
 class CostMeter(RoundCallback):
@@ -108,9 +117,9 @@ class CostMeter(RoundCallback):
 
     def check_plan(self, plan: Plan) -> None:
         for name in _PROCESSOR_SETTINGS:
-            self._of_each_device(name, plan.devices, seed=0, number=1)
+            self._values_of(name, plan.devices, seed=0, number=1)
 
-    def _of_each_device(self, name: str, devices: int, seed: int, number: int) -> Floats:
+    def _values_of(self, name: str, devices: int, seed: int, number: int) -> Floats:
         """A setting's values for the whole federation, so that neither the cohort nor the scheme has a part in them."""
         given = getattr(self, name)
         if not hasattr(given, "rvs"):
@@ -126,7 +135,7 @@ class CostMeter(RoundCallback):
     def processors(self, record: Round) -> Processors:
         """What training would take on each device of the round, at its top speed and with its steps as they are now."""
         cycles_per_step, frequency, capacitance = (
-            self._of_each_device(name, len(record.sizes), record.seed, record.number)[record.devices]
+            self._values_of(name, len(record.sizes), record.seed, record.number)[record.devices]
             for name in _PROCESSOR_SETTINGS
         )
         return Processors(cycles_per_step * np.asarray(record.device_steps)[record.devices], frequency, capacitance)
@@ -145,7 +154,7 @@ class CostMeter(RoundCallback):
 
     def _broadcast(self, record: Round) -> Airtime:
         if not self.count_broadcast:
-            return Airtime(0, 0.0)
+            return _NO_AIRTIME
         channel = None if record.stages is None else record.stages.owners["channel"]
         if (power := getattr(channel, "downlink_power", None)) is None:
             raise InputError(f"cost.count_broadcast needs a downlink_power, which {type(channel).__name__} lacks.")
@@ -159,13 +168,13 @@ class CostMeter(RoundCallback):
         uses, energies = _airtime_of_each(record, airtime, packets)
         sending, seconds = uses / self.bandwidth, airtime.channel_uses / self.bandwidth
         joules = airtime.energy / self.bandwidth
-        computing, computing_joules = np.zeros((2, len(uses)))
+        computing, computing_joules = np.zeros(len(uses)), np.zeros(len(uses))
         if self._counts_cycles:
             working = self._at_work(record, packets)
             computing, computing_joules = working.seconds, working.joules
             is_parallel = packets is not None and not packets.in_turns and airtime == packets.airtime
             seconds = (computing + sending).max() if is_parallel else seconds + computing.max()
-            joules += computing_joules.sum()
+            joules += working.total_joules
         broadcast = self._broadcast(record)
         return Costs(
             self._given_seconds.get(record.number, float(seconds) + broadcast.channel_uses / self.bandwidth),
@@ -202,7 +211,8 @@ class CostMeter(RoundCallback):
         self._totals += (costs.seconds, costs.joules, costs.channel_uses)
         record.metrics |= zip(_TOTALS, self._totals.tolist(), strict=True)
         if self._device_totals is not None and self._device_totals.shape[1] == len(record.sizes):
-            self._device_totals[:, record.devices] += [getattr(costs, name) for name in _OF_EACH_DEVICE]
+            columns = slice(None) if record.devices.size == len(record.sizes) else record.devices  # a slice is quicker
+            self._device_totals[:, columns] += _of_each_device(costs)
         else:
             self._device_totals = None
 
@@ -238,8 +248,9 @@ def _airtime_of_each(record: Round, airtime: Airtime, packets: PacketSchedule | 
         return packets.channel_uses, packets.energies
     energies = np.zeros(len(record.devices))
     if (amplitudes := record.power.amplitudes) is not None:
-        on = amplitudes > 0
-        energies[on] = amplitudes[on] ** 2 * record.signal_energy[on] / record.uplink.gains[on]
+        on = amplitudes > 0  # a silent device may have no gain, and a signal that is not finite
+        np.divide(record.signal_energy, record.uplink.gains, out=energies, where=on)
+        energies *= amplitudes**2
         if abs(energies.sum() - airtime.energy) <= 1e-9 * airtime.energy:
             return on * float(airtime.channel_uses), energies
     return energies + np.nan, energies + np.nan

@@ -53,7 +53,8 @@ class RateControl(PowerControl):
     or else by `error_chances`.
 
     Attributes:
-        plans_computing: Whether it may choose processor speeds, which asynchronous rounds cannot follow.
+        plans_computing: Whether it may choose processor speeds, which asynchronous rounds cannot follow. A class with
+            its own `allocate` does not inherit it.
 
     Args:
         deadline: The most channel uses per parameter that a packet may take. A device that would miss it stays silent.
@@ -90,6 +91,11 @@ class RateControl(PowerControl):
     ) -> None:
         super().__init__(**kwargs)
         self.deadline, self.margin_db, self.waterfall = deadline, margin_db, waterfall
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "allocate" in vars(cls):
+            cls.plans_computing = vars(cls).get("plans_computing", True)
 
     def _settle(self) -> None:
         super()._settle()
@@ -195,7 +201,7 @@ class RateControl(PowerControl):
         if self.plans_computing:
             given.setdefault("frequency", limits["frequency"] * sends)
         elif "frequency" in given:
-            raise InputError(f"{who} chose processor speeds. Give its class `plans_computing = True`.")
+            raise InputError(f"{who} chose processor speeds, though its class says `plans_computing = False`.")
         uses = {name: (given[name] / limit).max() for name, limit in limits.items() if name in given}
         if "band" in given:
             uses["band"] = given["band"][sends].sum() / candidates.bandwidth
