@@ -46,6 +46,8 @@ from wfl_lightning.callbacks.scheduling import (
     Scheduler,
 )
 from wfl_lightning.callbacks.timing import Asynchronous
+from wfl_lightning.callbacks.topologies.cells import Cells
+from wfl_lightning.callbacks.topologies.graph import Graph
 from wfl_lightning.callbacks.until import Until
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation, StandardisedAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
@@ -77,6 +79,7 @@ __all__ = [
     "BestChannel",
     "Candidates",
     "Cascade",
+    "Cells",
     "ChannelInversion",
     "ChannelPrivacy",
     "ClosedFormPowerControl",
@@ -88,6 +91,7 @@ __all__ = [
     "EnergyBudget",
     "FullPower",
     "GapTracker",
+    "Graph",
     "GreedySelection",
     "GroupAggregation",
     "IdealFedAvg",

@@ -126,6 +126,25 @@ class Evaluator:
             scores["held_out"] = _spread_of(self.device_scores, self.scoring.metrics)
         return {f"{prefix}/{name}": value for prefix, own in scores.items() for name, value in own.items()}
 
+    def score_each(self, fleet: Fleet, models: ModelState) -> dict[str, float]:
+        """Return the mean, spread and worst of the scores of all `models`, on the test or else the validation set."""
+        task = fleet.workers.task
+        if not (task.test or task.validation):
+            return {}
+        prefix, name = ("test", "test") if task.test else ("val", "validation")
+        each = [self._score_set(fleet, ModelState(*state), name) for state in zip(*models, strict=True)]
+        summary = {}
+        for score in each[0]:
+            values = np.array([own.get(score, math.nan) for own in each])
+            higher_is_better = False if score == "loss" else self.scoring.metrics.higher_is_better(score)
+            with np.errstate(invalid="ignore", over="ignore"):
+                figures = {"mean": values.mean(), "std": values.std(), "lowest": values.min(), "highest": values.max()}
+            if higher_is_better is not None:
+                lowest, highest = figures.pop("lowest"), figures.pop("highest")
+                figures["worst"] = lowest if higher_is_better else highest
+            summary |= {f"{prefix}/own/{score}/{figure}": float(value) for figure, value in figures.items()}
+        return summary
+
     def _score_set(self, fleet: Fleet, state: ModelState, name: str) -> dict[str, float]:
         task, model, size = fleet.workers.task, fleet.workers.engine.model, self.scoring.batch_size
         batches = own_batches(len(getattr(task, name)), size, self._ranks)

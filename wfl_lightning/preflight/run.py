@@ -22,7 +22,7 @@ from wfl_lightning.preflight.settings import FitSettings, Site
 from wfl_lightning.preflight.trial_step import rehearse, rehearse_scoring
 from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.record import Plan
-from wfl_lightning.rounds.stages import Stages
+from wfl_lightning.rounds.stages import SeveralReceivers, Stages
 from wfl_lightning.state.change_detection import ObjectGraphHash
 from wfl_lightning.state.freezing import batch_norms
 from wfl_lightning.state.sharing import Sharing
@@ -30,6 +30,8 @@ from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
 from wfl_lightning.support.rules import Correction
+
+_COPIES_OF_A_RECEIVERS_MODEL = 3  # before the round, as trained, and as mixed
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,9 @@ def _checked_plan(
     settings: FitSettings, federation: Federation, stages: Stages, site: Site, cores: int
 ) -> ExecutionPlan:
     size = Plan(site.rounds, len(federation.devices), settings.cohort or len(federation.devices), settings.rules)
-    check_size(size, stages)
+    check_size(size, stages, settings.seed)
+    if stages.topology is not None:
+        _check_topology(stages.topology, settings)
     if federation.test is not None and len(federation.test) < site.ranks.count:
         raise InputError(f"The test set needs at least one sample for each of the {site.ranks.count} ranks.")
 
@@ -135,11 +139,22 @@ def _checked_plan(
     return plan
 
 
-def check_size(size: Plan, stages: Stages) -> None:
+def check_size(size: Plan, stages: Stages, seed: int) -> None:
     if size.cohort > size.devices:
         raise InputError(f"model.cohort is {size.cohort}, but there are only {size.devices} devices.")
+    if stages.topology is not None:
+        size = stages.topology.check_run(stages, size, seed)
     for callback in stages:
         callback.check_plan(size)
+
+
+def _check_topology(topology: SeveralReceivers, settings: FitSettings) -> None:
+    """Refuse what acts on the one network, which only shows the mean of the receivers' models."""
+    for name in ("server_optimizer", "personal", "freeze_batch_norm_after"):
+        if getattr(settings, name) not in (None, ()):
+            topology.refuse(f"model.{name}")
+    if any(name.endswith(("_u", "_v")) for name, _ in settings.network.named_buffers()):
+        topology.refuse("spectral norm, whose singular vectors each receiver would have to estimate anew")
 
 
 def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) -> None:
@@ -157,7 +172,8 @@ def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) ->
         held_devices=devices_here,
         # Not divided among the ranks: each holds all of it while a checkpoint is written.
         state_vectors=(len(device_states(stages)) + _vectors_kept(settings))
-        * min(devices, cohort * (site.rounds or devices)),
+        * min(devices, cohort * (site.rounds or devices))
+        + (_COPIES_OF_A_RECEIVERS_MODEL * stages.topology.count_receivers() if stages.topology else 0),
         at_once=plan.processes * min(settings.batched or 1, devices_here),
         activation_bytes=plan.sample_bytes * batch_size,
         steps=local.steps_for(int(plan.sizes.max())),

@@ -62,6 +62,12 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
             _scale_the_step(record)
 
 
+def play_until_trained(record: Round, stages: Stages, train: Train | None) -> None:
+    """Only the phases up to the local models, for devices that then take part in several exchanges."""
+    with _in_play(record, stages):
+        _start_and_train(record, stages, train)
+
+
 def _start_and_train(record: Round, stages: Stages, train: Train | None) -> None:
     record.sends_updates |= record.asks_for(Need.UPDATES)
     begin_round(stages.with_device_state, record)

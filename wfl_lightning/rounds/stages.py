@@ -1,18 +1,21 @@
 """Who owns each stage of a round, and whether the owners fit together."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 from lightning import Callback
+from torch import Tensor
 
 from wfl_lightning.rounds.callback import HOOKS, RoundCallback, may_draw_globally, overrides
 from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
 from wfl_lightning.rounds.guard import Guard
-from wfl_lightning.rounds.record import NoModelsError, Round
+from wfl_lightning.rounds.outputs import LocalModels
+from wfl_lightning.rounds.record import NoModelsError, Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stage_table import STAGES
+from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.wireless.arrays import Mask, any_of
 
@@ -21,6 +24,27 @@ _RADIO = {
     "power": "power control (such as SDRPowerControl)",
     "aggregation": "aggregation (AirCompAggregation)",
 }
+
+TrainFrom = Callable[[Round, Tensor], LocalModels]
+"""Trains a record's devices, given the buffers that they start from."""
+
+
+class SeveralReceivers(Protocol):
+    """What a fit needs of the owner of the topology stage. callbacks/topologies/base.py describes it."""
+
+    models: ModelState | None
+
+    def refuse(self, what: str) -> None: ...
+
+    def check_run(self, stages: "Stages", plan: Plan, seed: int) -> Plan: ...
+
+    def count_receivers(self) -> int: ...
+
+    def play(self, record: Round, stages: "Stages", train: TrainFrom | None, start: ModelState | None) -> None: ...
+
+    def mean_model(self) -> ModelState: ...
+
+    def finish(self, record: Round) -> None: ...
 
 
 class Turn:
@@ -69,6 +93,7 @@ class Stages:
         self._built_from = _declarations(given)
         self._turns: dict[str, list[Turn]] = {}
         self.owners = _owners(given)
+        self.topology = cast(SeveralReceivers | None, self.owners.get("topology"))
         self._ordered = [self.owners[stage] for stage in STAGES if stage in self.owners]
         self._ordered += [callback for callback in given if callback.stage is None]
         # A user's callback may add device state at any time. Ours have theirs from the start.

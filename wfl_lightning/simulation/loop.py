@@ -121,24 +121,31 @@ class Simulation:
             record = self._new_record(number, state.weights, rate, options)
             overwritten: Extras = {}  # the probe measures at w(t), even after the server has stepped
 
-            def train(record: Round) -> LocalModels:
+            def train(record: Round, statistics: Tensor = state.statistics) -> LocalModels:
                 with timing(seconds, "time/local_training"):
-                    return self._fleet.train(record, state.statistics, rescaled(options, record.learning_rate))
+                    return self._fleet.train(record, statistics, rescaled(options, record.learning_rate))
 
             def probe() -> GradientMoments:
                 with timing(seconds, "time/probe"):
                     return self._fleet.probe(record, state, overwritten)
 
             record.probe = probe
-            communicate(record, stages, train)
+            if (topology := stages.topology) is None:
+                communicate(record, stages, train)
+                overwritten |= self._server.step(self._fleet.sharing, record, take_step)
+            else:
+                topology.play(record, stages, train, state)
+                self._server.show(self._fleet.flat, topology.mean_model(), take_step)
             self._watch.note(record)
             self._rates.note_loss(number, record.metrics["train/loss"])
-            overwritten |= self._server.step(self._fleet.sharing, record, take_step)
             self._watch.check_finite(number, self._fleet.flat)
             if evaluate:
                 with timing(seconds, "time/evaluation"):
                     record.metrics |= self._score(number, settings)
-            finish_round(record, stages)
+            if topology is None:
+                finish_round(record, stages)
+            else:
+                topology.finish(record)
             record.probe = None  # it refers to the record, whose models would then wait for the garbage collector
         return RoundResult(record.metrics, record.learning_rate, seconds)
 
@@ -169,7 +176,7 @@ class Simulation:
             task = check_local_optimizer(task, settings, size.rounds, "privacy" in stages.owners)
             self._plan = replace(self._plan, task=task)
         if settings.cohort != before.cohort:
-            check_size(size._replace(cohort=settings.cohort or size.devices), stages)
+            check_size(size._replace(cohort=settings.cohort or size.devices), stages, settings.seed)
         if settings.cohort != before.cohort or new.without_rate() != old.without_rate():
             check_it_fits(self._plan, settings, stages)
             self._device_steps = _steps_of_each(settings, self._plan.sizes)
@@ -205,6 +212,8 @@ class Simulation:
         scores = self._evaluator.score(self._fleet, self._fleet.flat.read())
         if not math.isfinite(scores.get("test/loss", 0)):
             raise DivergedError(number, "the test loss is not finite")
+        if (topology := self._stages.topology) is not None and topology.models is not None:
+            scores |= self._evaluator.score_each(self._fleet, topology.models)
         self._scored = WeightsSeen(self._server.model)
         return scores
 

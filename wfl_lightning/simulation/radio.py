@@ -76,7 +76,7 @@ def play_draws(
     draws, seed = check_count("draws", draws), check_count("seed", seed, low=0)
     plan = Plan(draws, len(sizes), len(sizes) if cohort is None else check_count("cohort", cohort))
     stages = _stages_for_draws(list(callbacks))
-    check_size(plan, stages)
+    check_size(plan, stages, seed)
     model, local, theory, ranks = torch.ones(1, dtype=torch.float64), LocalSGD(), Theory(), Ranks()
     rate = local.rate_in(1, theory.smoothness)  # the paper's, which enters only θ
     steps = np.full(len(sizes), local.steps)
@@ -84,8 +84,12 @@ def play_draws(
         for number in range(1, draws + 1):
             chosen = draw_cohort(seed, number, len(sizes), cohort)
             record = _Draw(number, model, sizes, rate, local.steps, seed, theory, chosen, ranks, device_steps=steps)
-            play_exchanges([(record, stages)], train=None)
-            finish_round(record, stages)
+            if stages.topology is None:
+                play_exchanges([(record, stages)], train=None)
+                finish_round(record, stages)
+            else:
+                stages.topology.play(record, stages, train=None, start=None)
+                stages.topology.finish(record)
             yield {"round": number, **record.metrics}
 
 

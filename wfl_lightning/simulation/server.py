@@ -14,7 +14,7 @@ from wfl_lightning.state.averaging import merged, renew_derived_weights, renew_s
 from wfl_lightning.state.extras import ChangedExtras, Extras, present_values, put, value_of
 from wfl_lightning.state.freezing import parameters_by_name
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.vectors import fill, flatten, pieces
+from wfl_lightning.state.vectors import FlatView, ModelState, fill, flatten, pieces
 from wfl_lightning.support.errors import InputError, first_line
 
 
@@ -104,6 +104,14 @@ class Server:
         step: Callable[..., object] = take_step or self.optimizer.step
         step(pull_towards_aggregate)
         return self._adopt_state(sharing, record) if heard else {}
+
+    def show(self, flat: FlatView, mean: ModelState, take_step: Callable[..., object] | None) -> None:
+        """Give the network the mean of several receivers' models. With no gradients, the step only counts the round."""
+        self.optimizer.zero_grad()
+        step: Callable[..., object] = take_step or self.optimizer.step
+        step(lambda: mean.weights.new_zeros(()))
+        flat.write(mean)
+        renew_derived_weights(flat.layers.values())
 
     def _adopt_state(self, sharing: Sharing, record: Round) -> Extras:
         """Give the global model the state that does not go over the air."""

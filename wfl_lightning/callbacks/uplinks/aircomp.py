@@ -57,7 +57,7 @@ class AirCompAggregation(Aggregation):
         noiseless, std = self._noiseless(record), self._noise_std(record)
         aggregate = empty_like(noiseless)
         # Every rank draws the same noise after the sum, so it enters once.
-        server = Streams(record.seed, "uplink noise", record.number, np.array([0]))
+        server = Streams(record.seed, "uplink noise", record.number, np.array([record.receiver or 0]))
         [measured] = server.add_noise(noiseless, np.array([1.0]), np.array([std]), out=aggregate)
         self._log_noise(record, std * std, float(measured))
         record.note_linear(noiseless, aggregate)
