@@ -65,6 +65,7 @@ class Topology(RoundCallback, ABC):
     """The stages that each receiver has for itself."""
     _COMMON: ClassVar[tuple[str, ...]]
     """Those that play on the run's own record."""
+    _HAS_SERVERS: ClassVar[bool]
 
     def __init__(self) -> None:
         self._shares = np.ones(1)  # of the receivers, in the mean model
@@ -151,7 +152,8 @@ class Topology(RoundCallback, ABC):
 
     def describe_layout(self) -> dict[str, Any]:
         """Return the columns of layout.csv: a row for each device and a receiver that averages it."""
-        return self._links
+        is_server = np.full(len(self._links["device"]), int(self._HAS_SERVERS))
+        return self._links | {"is_server": is_server}
 
     def _copies(self, stages: Stages, names: Iterable[str]) -> dict[str, Any]:
         """Copy these stages. Whatever else of the run they refer to stays the same object."""

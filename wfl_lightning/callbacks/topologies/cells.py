@@ -79,6 +79,7 @@ class Cells(Topology):
 
     _COPIED = ("channel", "participation", "scheduling", "beams", "power", "aggregation", "cost")
     _COMMON = ("gap",)
+    _HAS_SERVERS = True
 
     count = Setting[int | None]("topology.count")
     members = Setting("topology.members", _read_members)

@@ -55,6 +55,7 @@ class Graph(Topology):
 
     _COPIED = ("channel", "power", "aggregation")
     _COMMON = ("participation", "gap", "cost")
+    _HAS_SERVERS = False
 
     graph = Setting("topology.graph", _read_graph)
     radius = Setting[float | None]("topology.radius")
