@@ -4,7 +4,7 @@ import numpy as np
 from lightning import LightningModule, Trainer
 
 from wfl_lightning import InputError, Round
-from wfl_lightning.callbacks import RoundCallback
+from wfl_lightning.callbacks import Need, RoundCallback
 
 
 class FedNova(RoundCallback):
@@ -14,6 +14,7 @@ class FedNova(RoundCallback):
     that its gradients got, and multiplied by the mean of the a_k. The server is taken to know every device's steps.
     """
 
+    refuses = (Need.STALE_UPDATES,)  # the mean is over the devices that train together
     keeps_momentum = False
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

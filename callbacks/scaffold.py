@@ -8,7 +8,7 @@ import torch
 from lightning import LightningModule, Trainer
 
 from wfl_lightning import InputError, Round
-from wfl_lightning.callbacks import DeviceState, LocalHook, LocalStep, RoundCallback
+from wfl_lightning.callbacks import DeviceState, LocalHook, LocalStep, Need, RoundCallback
 
 
 @dataclass
@@ -27,6 +27,8 @@ class Scaffold(RoundCallback):
     Only the model meets the channel. The control variates cross both links free of error and of cost: c on the way
     down, and each device's change of c_k on the way up.
     """
+
+    refuses = (Need.STALE_UPDATES,)  # c would learn of an update before it arrives
 
     def __init__(self) -> None:
         self.controls = DeviceState()  # c_k

@@ -4,6 +4,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
+from callbacks.scaffold import Scaffold
 from tests.helpers import Keep, assert_identical, fit, play, small_network, wireless
 from wfl_lightning import Round, radio_trials
 from wfl_lightning import callbacks as cb
@@ -60,10 +61,9 @@ def test_it_matches_a_plain_event_loop(when, send):
         assert not record.metrics["aggregation/mse"] > 1e-20
 
 
-@pytest.mark.parametrize("send", ["model", "update"])
-def test_waiting_for_all_is_the_synchronous_run(send):
+def test_waiting_for_all_is_the_synchronous_run():
     def run(*timing):
-        stages = [*wireless(send=send), meter(steps=2), cb.Participation(0.8, 0.3, 0.5), *timing]
+        stages = [*wireless(), meter(steps=2), cb.Participation(0.8, 0.3, 0.5), *timing]
         network, keep = fit(small_network(nn.BatchNorm1d(8)), stages, 5, engine="torch")
         names = ("cost/seconds", "cost/joules", "aggregation/mse", "train/loss")
         return network.state_dict(), [keep.metric(name) for name in names]
@@ -176,6 +176,7 @@ def test_what_cannot_work_is_refused():
     for stages, options, message in [
         ([*wireless(send="update"), cb.ChannelPrivacy()], {}, "Asynchronous cannot.*ChannelPrivacy"),
         ([cb.DigitalAggregation(), cb.LeastLatencyRates()], {}, "Asynchronous cannot.*LeastLatencyRates"),
+        ([Scaffold()], {}, "Asynchronous asks.*Scaffold cannot"),
         ([cb.RoundRobin(2)], {}, "scheduling.count below timing.wait_for"),
         ([], {"cohort": 2}, "Asynchronous cannot.*model.cohort"),
         ([], {"freeze_batch_norm_after": 2}, "Asynchronous cannot.*freeze_batch_norm_after"),

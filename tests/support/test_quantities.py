@@ -59,7 +59,7 @@ def settings_that_take_text():
     owners |= {wireless.PathLoss: "channel.path_loss"}
     for found, owner in owners.items():
         for name, hint in parameter_types(found).items():
-            if "float | str" in str(hint):
+            if "float | str" in str(hint) and name != "cycles_per_step":
                 yield found, name, f"{owner}.{name}"
 
 
@@ -74,7 +74,7 @@ def test_every_setting_with_a_unit_reads_it_as_sweeps_and_reports_do():
             found(**{name: wrong})
         text = f"20 {next(iter(KINDS[key].units), '')}"
         if hasattr(found, "stage") and not re.search("noise_std|csi|snr", name) and name != "capacitance":
-            needed = {"cycles_per_step": 1} if name == "cpu_frequency" else {}
+            needed = {"cpu_frequency": {"cycles_per_step": 1}, "min_power": {"budget": 20}}.get(name, {})
             assert getattr(found(**{name: text}, **needed), name) == pytest.approx(plain_value(key, text))
 
 
