@@ -56,7 +56,7 @@ def settings_that_take_text():
     """Each argument of a radio's class that is a number or text, with the class and its setting."""
     owners = {found: found.stage for found in vars(callbacks).values() if getattr(found, "stage", None)}
     owners |= {wireless.Rician: "channel.fading", wireless.SionnaTDL: "channel.fading"}
-    owners |= {wireless.PathLoss: "channel.path_loss"}
+    owners |= {wireless.PathLoss: "channel.path_loss", wireless.Surface: "channel.surface"}
     for found, owner in owners.items():
         for name, hint in parameter_types(found).items():
             if "float | str" in str(hint) and name != "cycles_per_step":
@@ -67,7 +67,7 @@ def test_every_setting_with_a_unit_reads_it_as_sweeps_and_reports_do():
     settings = list(settings_that_take_text())
     assert {key for *_, key in settings} == KINDS.keys()
     for found, name, key in settings:
-        if getattr(found, "__abstractmethods__", None) or name == "positions":
+        if getattr(found, "__abstractmethods__", None) or name in ("positions", "position", "server"):
             continue
         wrong = "3 Hz" if KINDS[key] is q.DISTANCE else "3 m"
         with pytest.raises(InputError, match=re.escape(f"{key} is '{wrong}'")):

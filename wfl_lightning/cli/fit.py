@@ -145,7 +145,10 @@ def _close(folder: RunFolder, rules: int, draws_figure: bool) -> int:
         if summary[key] is not None:
             print(f"Test {label} over the last {min(rounds, SCORED_ROUNDS)} rounds: {summary[key]:{style}}")
     if silence := describe_silence(folder.read_rows(("devices/selected",))):
-        print(f"But {silence}: see devices/selected. Check the scheme's threshold against the channel's gains.")
+        advice = "Check the scheme's threshold against the channel's gains."
+        if "timing" in summary.get("stages", {}):
+            advice = "With timing.period, that is so whenever no device is ready."
+        print(f"But {silence}: see devices/selected. {advice}")
     if stuck := summary.get("stuck"):
         print(f"But {stuck}.")
     if rules < LATEST_RULES:

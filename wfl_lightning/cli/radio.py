@@ -143,6 +143,7 @@ def _record(folder: RunFolder, stages: list[Callback], rows: list[Row], draws: I
         write_csv(folder.metrics, names, ([_cell(row.get(name)) for name in names] for row in rows))
         if isinstance(channel := owners["channel"], WirelessChannel):
             folder.write_link_budget(channel.describe_devices())
+        folder.write_device_costs(owners.values())
         folder.write_summary(outcome | facts)
 
 
