@@ -44,6 +44,7 @@ SECTIONS = {
         "docs/running",
         "docs/lightning",
     ],
+    "Systems": ["docs/radio", "docs/resources", "docs/surfaces", "docs/topologies"],
     "Reference": [
         "docs/glossary",
         "docs/channel",

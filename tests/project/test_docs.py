@@ -13,7 +13,7 @@ from wfl_lightning.config.classes import parameter_types
 from wfl_lightning.learning import MnistCNN
 from wfl_lightning.rounds.stages import STAGES
 from wfl_lightning.support.settings import flat_settings, parse_yaml
-from wfl_lightning.wireless import PathLoss, Rician
+from wfl_lightning.wireless import PathLoss, Rician, Surface
 
 PAGES = [PROJECT / "README.md", PROJECT / "CONTRIBUTING.md", *sorted((PROJECT / "docs").glob("*.md"))]
 EXAMPLE_PAGES = [page for page in PAGES if page.stem not in ("first_hour", "paper_figure")]  # tested by themselves
@@ -105,7 +105,8 @@ def test_the_manual_lists_the_metrics_that_a_run_logs(wfl):
 def test_every_setting_that_the_manual_names_exists(wfl):
     classes = [getattr(callbacks, name) for name in callbacks.__all__]
     arguments = {f"{kind.stage}.{name}" for kind in classes if hasattr(kind, "stage") for name in parameter_types(kind)}
-    for setting, kind in {"model.network": MnistCNN, "channel.fading": Rician, "channel.path_loss": PathLoss}.items():
+    parts = {"channel.fading": Rician, "channel.path_loss": PathLoss, "channel.surface": Surface}
+    for setting, kind in {"model.network": MnistCNN, **parts}.items():
         arguments |= {f"{setting}.{name}" for name in parameter_types(kind)}
     printed = flat_settings(parse_yaml(wfl("fit", "--print_config").out, "config"))
     groups = {key.rpartition(".")[0] for key in printed}

@@ -76,7 +76,8 @@ def built_stages():
     kinds = [getattr(callbacks, name) for name in callbacks.__all__]
     kinds = [kind for kind in kinds if getattr(kind, "stage", None) and not inspect.isabstract(kind)]
     arguments = {callbacks.ChannelPrivacy: {"rounds": 1}, callbacks.LabelFlip: {"classes": 3}}
-    return {kind: arguments.get(kind, {}) for kind in kinds if kind is not callbacks.Attack}
+    arguments[callbacks.Asynchronous] = {"wait_for": 2}
+    return {kind: arguments.get(kind, {}) for kind in kinds if kind not in (callbacks.Attack, callbacks.RandomPhases)}
 
 
 @pytest.mark.filterwarnings("ignore:.*(selected no device|No packet arrived)")

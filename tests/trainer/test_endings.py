@@ -10,8 +10,6 @@ from torch import nn
 from tests.helpers import TINY, blobs, quiet_trainer, read_metrics, read_summary, small_network, wireless
 from wfl_lightning import FederatedData, FederatedModule, LocalSGD, WflWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
-
 
 def stop_in(hook):
     def stop(trainer, *more):
@@ -57,7 +55,7 @@ def test_a_stopped_runs_folder_has_one_row_with_that_score(wfl):
 
 def ending(network, callbacks, loss=None, rate=0.1, samples=None):
     module = FederatedModule(network, loss, local=LocalSGD(1, 8, rate), workers=1, engine="torch")
-    quiet_trainer(4, callbacks).fit(module, FederatedData(samples or blobs(), samples or blobs(), devices=2))
+    quiet_trainer(4, callbacks).fit(module, FederatedData(samples or blobs(), samples or blobs(seed=1), devices=2))
     return module.choices["stuck"]
 
 

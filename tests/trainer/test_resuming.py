@@ -12,7 +12,14 @@ from torchmetrics.segmentation import DiceScore
 
 from tests.helpers import blobs, fit, quiet_trainer, small_network, wireless
 from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD, WflWarning
-from wfl_lightning.callbacks import AirCompAggregation, GapTracker, RoundCallback, WirelessChannel
+from wfl_lightning.callbacks import (
+    AirCompAggregation,
+    CostMeter,
+    GapTracker,
+    Participation,
+    RoundCallback,
+    WirelessChannel,
+)
 from wfl_lightning.learning import McMahan2NN
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.trainer import session
@@ -146,6 +153,7 @@ TOUCHED = {
     Correction.OWN_OPTIMIZERS: lambda: {"local": LocalSGD(1, optimizer=partial(OwnSGD, lr=0.1))},
     Correction.SCHEDULED_MOMENTUM: lambda: {"callbacks": [FedNova()], "local": LocalSGD(groups=[{"params": "0.*"}])},
     Correction.FUSED_SERVER_OPTIMIZER: fused_on_channels_last,
+    Correction.TRAINING_COSTS: lambda: {"callbacks": [Participation(dropout=0.1), CostMeter(cycles_per_step=1)]},
     Correction.BATCH_VARIANCE: lambda: {"callbacks": [GapTracker()], "local": LocalSGD(epochs=1)},
     Correction.OWN_UPLINKS: lambda: {"callbacks": [*wireless()[:2], OwnUplink(), GapTracker()]},
     Correction.EXPORTED_LINKS: lambda: {"callbacks": [OwnChannel(export="trace.csv"), *wireless()[1:]]},

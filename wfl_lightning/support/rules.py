@@ -86,6 +86,7 @@ class Correction(Enum):
     BATCH_VARIANCE = "bound/mu_squared allows for batches that are drawn without replacement"
     OWN_UPLINKS = "an uplink of your own gets G(t) only if it says that the bound describes it"
     EXPORTED_LINKS = "channel.export holds the links that a channel of your own has changed"
+    TRAINING_COSTS = "the costs count devices that drop out after training, and each device's own time under FDMA"
 
     def __init__(self, words: str, may_touch: Callable[[Settings], bool] = _no_config) -> None:
         self.words, self.may_touch = words, may_touch

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -102,7 +103,11 @@ def _touches_on_any_engine(plan: ExecutionPlan, stages: Stages, server: Optimize
     of_uplink, of_channel = (_users_members(owners.get(stage)) for stage in ("aggregation", "channel"))
     changes_the_sum = bool(of_uplink & {"encode", "receive", "on_signals", "on_aggregate"})
     changes_the_links = bool(of_channel & {"draw", "on_round_start"})
+    counts_training = bool(np.any(getattr(owners.get("cost"), "cycles_per_step", 0)))
+    has_dropout = bool(np.any(getattr(owners.get("participation"), "dropout", 0)))
+    has_own_bands = getattr(owners["power"], "access", None) == "fdma"
     return {
+        Correction.TRAINING_COSTS: counts_training and (has_dropout or has_own_bands),
         Correction.SEPARATE_MASKS: plan.scoring.metrics.cuts_masks,
         Correction.OWN_OPTIMIZERS: has_own_optimizer(plan.task),
         Correction.SCHEDULED_MOMENTUM: reads_momentum and bool(local.scheduler or local.groups),
