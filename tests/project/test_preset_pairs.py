@@ -77,10 +77,10 @@ def built_stages():
     kinds = [kind for kind in kinds if getattr(kind, "stage", None) and not inspect.isabstract(kind)]
     arguments = {callbacks.ChannelPrivacy: {"rounds": 1}, callbacks.LabelFlip: {"classes": 3}}
     arguments[callbacks.Asynchronous] = {"wait_for": 2}
-    return {kind: arguments.get(kind, {}) for kind in kinds if kind not in (callbacks.Attack, callbacks.RandomPhases)}
+    return {kind: arguments.get(kind, {}) for kind in kinds if kind is not callbacks.Attack}
 
 
-@pytest.mark.filterwarnings("ignore:.*(selected no device|No packet arrived)")
+@pytest.mark.filterwarnings("ignore:.*(selected no device|No packet arrived|Training takes no time)")
 def test_every_two_stages_play_a_round_or_the_refusal_names_one():
     stages, played, unnamed = built_stages(), set(), {}
     for pair in itertools.combinations(stages, 2):
@@ -96,4 +96,10 @@ def test_every_two_stages_play_a_round_or_the_refusal_names_one():
             assert record.aggregate.isfinite().all(), pair
             played.update(pair)
     assert unnamed == {}
-    assert played == stages.keys()
+    # These need a surface, two more stages, or a whole fit. They have tests of their own.
+    assert {kind.__name__ for kind in stages.keys() - played} == {
+        "RandomPhases",
+        "EnergyAwarePowerControl",
+        "Cells",
+        "Graph",
+    }
