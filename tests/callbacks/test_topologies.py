@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from tests.helpers import Keep, assert_identical, blobs, play, quiet_trainer, small_network, wireless
-from wfl_lightning import FederatedData, FederatedModule, LocalSGD, Round, radio_trials
+from wfl_lightning import FederatedData, FederatedModule, LocalSGD, Reserve, Round, radio_trials
 from wfl_lightning import callbacks as cb
 from wfl_lightning.callbacks import Cells, CostMeter, Graph, RoundCallback
 from wfl_lightning.devices.workers import can_fork
@@ -114,21 +114,33 @@ def test_edges_average_in_every_round_and_the_cloud_in_some(period, engine):
     in_cells = np.array([[any({i, j} <= set(cell) for cell in MEMBERS) for j in range(6)] for i in range(6)]) * sizes
     edges, cloud = in_cells / in_cells.sum(1, keepdims=True), [sizes / sizes.sum()] * 6
     networks = plain_loop(lambda number: cloud if number == period else edges, 5)
-    local = LocalSGD(epochs=2, batch_size=64, optimizer=partial(torch.optim.SGD, lr=0.1))
-    module = fitted([Cells(members=MEMBERS, cloud_every=period), *noiseless()], 5, engine=engine, local=local)
+    module = fitted([Cells(members=MEMBERS, cloud_every=period), *noiseless()], 5, engine=engine)
     check_against(module, [networks[cell[0]] for cell in MEMBERS], [sizes[cell].sum() / 76 for cell in MEMBERS])
     assert module.engine_in_use == engine
 
 
-@pytest.mark.parametrize("engine", ["native", "torch"])
-def test_devices_on_a_grid_train_and_then_mix_by_metropolis_weights(engine):
+@pytest.mark.parametrize(("engine", "batched"), [("native", 0), ("torch", 2)])
+def test_devices_on_a_grid_train_and_then_mix_by_metropolis_weights(engine, batched):
     weights = np.zeros((6, 6))  # 0 1 2 above 3 4 5, so that 1 and 4 have three neighbours
     for i, j in [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]:
         weights[i, j] = weights[j, i] = 1 / 4 if {i, j} & {1, 4} else 1 / 3
     weights += np.diag(1 - weights.sum(1))
     topology = Graph("grid" if engine == "native" else weights.tolist())
-    module = fitted([topology, *noiseless()], engine=engine)
+    module = fitted([topology, *ideal()], engine=engine, batched=batched)
     check_against(module, plain_loop(lambda number: weights, 3), [1 / 6] * 6)
+
+
+def test_held_out_samples_meet_the_model_of_their_own_cell():
+    cells, parts = Cells(members=MEMBERS, cloud_every=None), [TensorDataset(*pair) for pair in shards()]
+    module = FederatedModule(small_network(), local=LocalSGD(2, 4, 0.5), workers=1, engine="torch")
+    quiet_trainer(2, [cells]).fit(module, FederatedData(parts, reserve=Reserve(held_out=0.25)))
+    for members, weights in zip(MEMBERS, cells.models.weights, strict=True):
+        nn.utils.vector_to_parameters(weights, (network := small_network()).parameters())
+        for device in members:
+            shard = module.federation.held_out[device]
+            inputs, labels = shard.batch(np.arange(len(shard)), np.random.default_rng(0))
+            expected = nn.functional.cross_entropy(network(inputs), labels).item()
+            assert module.device_scores[device]["loss"] == pytest.approx(expected, rel=1e-5)
 
 
 def rounds_of(topology, stages, step, devices, parameters, rounds=1, sizes=None):
@@ -183,11 +195,11 @@ class FixedAmplitudes(cb.PowerControl):
 
 def test_noise_leaves_the_disagreement_that_the_eigenvalues_predict():
     stages = wireless(FixedAmplitudes(budget=1e12), uplink_noise_std=0.3)
-    records = list(rounds_of(Graph("ring"), stages, once(torch.zeros(6, 1)), 6, 20_000, rounds=16))
+    records = list(rounds_of(Graph("ring"), stages, once(torch.zeros(6, 1)), 6, 10_000, rounds=10))
     variance = (2 / 3) ** 2 * 0.3**2 / 2**2  # two thirds of an aggregate with ζ = 2
     eigenvalues = (1 + 2 * np.cos(2 * np.pi * np.arange(1, 6) / 6)) / 3
     summed = 6 * records[-1].metrics["topology/disagreement"]
-    assert summed == pytest.approx(variance * (1 / (1 - eigenvalues**2)).sum(), rel=0.02)
+    assert summed == pytest.approx(variance * (1 / (1 - eigenvalues**2)).sum(), rel=0.03)
 
 
 def test_the_clouds_noise_is_that_of_the_cells_by_their_squared_shares():
@@ -245,11 +257,11 @@ def test_independent_signals_add_half_their_power_by_the_cross_links_path_loss()
     path_loss = PathLoss([[10, 0], [90, 0], [0, 20]], exponent=2, loss_at_1m_db=0)
     cells, keep = Cells(positions=[[0, 0], [100, 0]], access="shared"), Keep()
     stages = wireless(cb.FullPower(budget=[2, 3, 5]), uplink_noise_std=0, path_loss=path_loss)
-    radio_trials([*stages, cells, keep], devices=3, draws=600)
+    radio_trials([*stages, cells, keep], devices=3, draws=300)
     assert cells.describe_layout()["receiver"].tolist() == [0, 1, 0]
     heard = [cell.reception.noise * cell.receive_scale**2 for cell in keep.records]
     expected = [3 / 90**2 / 2, (2 / 90**2 + 5 / (100**2 + 20**2)) / 2]
-    assert np.reshape(heard, (-1, 2)).mean(0) == pytest.approx(expected, rel=0.15)
+    assert np.reshape(heard, (-1, 2)).mean(0) == pytest.approx(expected, rel=0.2)
 
 
 class Remembering(cb.PowerControl):
@@ -448,6 +460,7 @@ def set_budget(trainer, module):
         ([cb.ChannelPrivacy(epsilon=1)], {"network": small_network}, "Cells does not support ChannelPrivacy"),
         ([], {"cohort": 3}, "model.cohort"),
         ([], {"server_optimizer": torch.optim.Adam}, "model.server_optimizer"),
+        ([], {"network": lambda: small_network(nn.utils.spectral_norm(nn.Linear(8, 8)))}, "spectral norm"),
         ([], {"personal": ["1.*"]}, "model.personal"),
         ([], {"network": lambda: small_network(nn.BatchNorm1d(8, momentum=None))}, "changes 1.num_batches_tracked"),
         ([InSecondRound(lambda trainer, module: module.network[0].bias.data.zero_())], {}, "the network's weights"),

@@ -21,6 +21,7 @@ from wfl_lightning.evaluation.predictions import Prediction, joined, moved
 from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.losses import is_stock, scalar_loss
 from wfl_lightning.learning.task import Task
+from wfl_lightning.rounds.stages import SeveralReceivers
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError
@@ -114,24 +115,23 @@ class Evaluator:
             return combined(self._losses, "sum", penalty_in(loss, self._example, axes))
         return combined(self._losses, self.scoring.reduction)
 
-    def score(self, fleet: Fleet, state: ModelState) -> dict[str, float]:
-        """Score the model on the workers, under the names that are logged. Every rank must call this."""
+    def score(self, fleet: Fleet, state: ModelState, topology: SeveralReceivers | None = None) -> dict[str, float]:
+        """Score the model, and any topology's models, under the names that are logged. Every rank must call this."""
         task, scores = fleet.workers.task, {}
         if task.test:
             scores["test"] = self._score_set(fleet, state, "test")
         if task.validation:
             scores["val"] = self._score_set(fleet, state, "validation")
         if task.held_out:
-            self.device_scores = self._score_devices(fleet, state)
+            self.device_scores = self._score_devices(fleet, state, topology)
             scores["held_out"] = _spread_of(self.device_scores, self.scoring.metrics)
+        if topology is not None and topology.models is not None and (task.test or task.validation):
+            prefix, name = ("test", "test") if task.test else ("val", "validation")
+            scores[f"{prefix}/own"] = self._score_each(fleet, topology.models, name)
         return {f"{prefix}/{name}": value for prefix, own in scores.items() for name, value in own.items()}
 
-    def score_each(self, fleet: Fleet, models: ModelState) -> dict[str, float]:
-        """Return the mean, spread and worst of the scores of all `models`, on the test or else the validation set."""
-        task = fleet.workers.task
-        if not (task.test or task.validation):
-            return {}
-        prefix, name = ("test", "test") if task.test else ("val", "validation")
+    def _score_each(self, fleet: Fleet, models: ModelState, name: str) -> dict[str, float]:
+        """The mean, the spread and the worst of the scores that the rows of `models` have on one set."""
         each = [self._score_set(fleet, ModelState(*state), name) for state in zip(*models, strict=True)]
         summary = {}
         for score in each[0]:
@@ -142,7 +142,7 @@ class Evaluator:
             if higher_is_better is not None:
                 lowest, highest = figures.pop("lowest"), figures.pop("highest")
                 figures["worst"] = lowest if higher_is_better else highest
-            summary |= {f"{prefix}/own/{score}/{figure}": float(value) for figure, value in figures.items()}
+            summary |= {f"{score}/{figure}": float(value) for figure, value in figures.items()}
         return summary
 
     def _score_set(self, fleet: Fleet, state: ModelState, name: str) -> dict[str, float]:
@@ -163,10 +163,13 @@ class Evaluator:
         batches = own_batches(len(main), size, self._ranks) if main else []
         return {len(batch) for batch in batches} or {size}
 
-    def _score_devices(self, fleet: Fleet, state: ModelState) -> DeviceScores:
+    def _score_devices(self, fleet: Fleet, state: ModelState, topology: SeveralReceivers | None) -> DeviceScores:
         task, ranks = fleet.workers.task, self._ranks
         holders = [device for device, shard in enumerate(task.held_out or ()) if len(shard)]
-        own_model, sizes = fleet.own_models(state, ranks), self._engine_sizes(task)
+        personalised, sizes = fleet.own_models(state, ranks), self._engine_sizes(task)
+
+        def own_model(device: int) -> tuple[ModelState, Extras]:
+            return personalised(device) if topology is None else (topology.model_of(device), {})
 
         def results(devices: list[int], scoring: Scoring) -> dict[int, _DeviceResult]:
             own = devices[ranks.rank :: ranks.count]

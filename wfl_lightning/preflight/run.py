@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from lightning import Callback, LightningModule
 from numpy.typing import NDArray
+from torch.nn.utils.spectral_norm import SpectralNorm
 
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
@@ -30,6 +31,7 @@ from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
 from wfl_lightning.support.rules import Correction
+from wfl_lightning.support.torch_private import SpectralNormParametrization, forward_pre_hooks
 
 _COPIES_OF_A_RECEIVERS_MODEL = 3  # before the round, as trained, and as mixed
 
@@ -153,7 +155,8 @@ def _check_topology(topology: SeveralReceivers, settings: FitSettings) -> None:
     for name in ("server_optimizer", "personal", "freeze_batch_norm_after"):
         if getattr(settings, name) not in (None, ()):
             topology.refuse(f"model.{name}")
-    if any(name.endswith(("_u", "_v")) for name, _ in settings.network.named_buffers()):
+    parts = [part for layer in settings.network.modules() for part in (layer, *forward_pre_hooks(layer))]
+    if any(isinstance(part, SpectralNorm | SpectralNormParametrization) for part in parts):
         topology.refuse("spectral norm, whose singular vectors each receiver would have to estimate anew")
 
 

@@ -209,11 +209,9 @@ class Simulation:
 
     def _score(self, number: int, settings: FitSettings) -> dict[str, float]:
         self._follow(number, settings)
-        scores = self._evaluator.score(self._fleet, self._fleet.flat.read())
+        scores = self._evaluator.score(self._fleet, self._fleet.flat.read(), self._stages.topology)
         if not math.isfinite(scores.get("test/loss", 0)):
             raise DivergedError(number, "the test loss is not finite")
-        if (topology := self._stages.topology) is not None and topology.models is not None:
-            scores |= self._evaluator.score_each(self._fleet, topology.models)
         self._scored = WeightsSeen(self._server.model)
         return scores
 

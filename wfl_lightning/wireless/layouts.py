@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats
@@ -43,8 +45,6 @@ def pairs_of(shape: str, devices: int) -> Integers:
 
 def pairs_within(places: Floats, radius: float) -> Integers:
     """Return the pairs of places that are at most `radius` apart, shape (2, edges)."""
-    from scipy.spatial import KDTree  # slow to import
-
     return np.asarray(KDTree(places).query_pairs(radius, output_type="ndarray").T, np.int64)
 
 
@@ -85,8 +85,6 @@ def weights_from(matrix: Any, name: str) -> Any:
 
 
 def check_connected(weights: Any) -> None:
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
     parts, part_of = connected_components(weights, directed=False)
     if parts > 1:
         raise InputError(

@@ -232,18 +232,29 @@ class Topology(RoundCallback, ABC):
             return ModelState(*(rows[0].clone() for rows in self.models))
         return ModelState(*(weighted_sum(self._shares, rows) for rows in self.models))
 
-    def _conclude(self, record: Round, metrics: Sequence[dict[str, float]], weights: Floats, noise: float) -> None:
+    def model_of(self, device: int) -> ModelState:
+        """The model that a device starts its next round from."""
+        assert self.models is not None
+        receiver = self._links["receiver"][device] if self._HAS_SERVERS else device
+        return ModelState(*(rows[receiver] for rows in self.models))
+
+    def _conclude(
+        self, record: Round, metrics: Sequence[dict[str, float]], weights: Floats, noises: dict[int, float]
+    ) -> None:
         """Fill in the run's own record, from the exchanges' metrics and each device's weight in the mean model.
 
-        `noise` is the variance per parameter that a receiver's model took in, which explains a divergence.
+        `noises` has each receiver that heard someone, with the variance per parameter that its model took in. The
+        largest explains a divergence.
         """
+        listened, noise = list(noises), max(noises.values(), default=0.0)
         record.metrics = _pooled(metrics) | record.metrics
         mean = self.mean_model().weights if record.has_models else None
         if "broadcast" not in vars(record):
             record.broadcast = Broadcast(None, np.zeros(len(weights)))
         record.power, record.reception = Power(weights), Reception(mean, noise=noise, follows_bound=False)
         log_weights(record)
-        record.metrics["topology/slots"] = int(self._links["slot"].max()) + 1
+        slots = self._links["slot"][np.isin(self._links["receiver"], listened)]
+        record.metrics["topology/slots"] = len(np.unique(slots))
         if self.models is not None and mean is not None:
             distances = squared_norms(self.models.weights - mean)
             record.metrics["topology/disagreement"] = float(self._shares @ distances) / len(mean)

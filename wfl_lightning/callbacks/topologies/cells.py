@@ -250,8 +250,8 @@ class Cells(Topology):
             record.metrics["train/loss"] = (
                 np.average(losses[known], weights=trained[known]) if known.any() else math.nan
             )
-        noise = max((cell.predicted_noise() for cell in cells if cell.weights.any()), default=0.0)
-        self._conclude(record, [cell.metrics for cell in cells], weights, noise)
+        noises = {number: cell.predicted_noise() for number, cell in enumerate(cells) if cell.weights.any()}
+        self._conclude(record, [cell.metrics for cell in cells], weights, noises)
 
     def _count_costs(self, record: Round, meter: CostMeter, cells: list[Round], is_clouds_turn: bool) -> None:
         if not all("costs" in vars(cell) for cell in cells):

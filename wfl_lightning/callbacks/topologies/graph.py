@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.power.base import PowerControl
-from wfl_lightning.callbacks.receiver_noise import log_snr
+from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD, log_snr
 from wfl_lightning.callbacks.topologies.base import Topology, draw_links, over, path_loss_in, weighted_sum
 from wfl_lightning.rounds.callback import RoundCallback, overrides
 from wfl_lightning.rounds.declared import Setting
@@ -20,9 +20,10 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages, TrainFrom
 from wfl_lightning.state.vectors import ModelState
-from wfl_lightning.support.errors import InputError, check_choice
+from wfl_lightning.support.errors import InputError, check_choice, warn
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import stream
+from wfl_lightning.wireless import layouts
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.channels.links import Link
 
@@ -69,13 +70,11 @@ class Graph(Topology):
         self.graph, self.radius = graph, radius
 
     def _settle(self) -> None:
-        from wfl_lightning.wireless.layouts import weights_from  # a run with one server does without scipy.sparse
-
         self._shape = ("ring" if self.radius is None else "radius") if self.graph is None else self.graph
         is_named = isinstance(self._shape, str)
         if (is_named and self._shape == "radius") != (self.radius is not None):
             raise InputError("topology.radius goes with topology.graph radius, and with no other graph.")
-        self._given = None if is_named else weights_from(self._shape, "topology.graph")
+        self._given = None if is_named else layouts.weights_from(self._shape, "topology.graph")
 
     def check_stages(self, stages: Any) -> None:
         super().check_stages(stages)
@@ -106,10 +105,10 @@ class Graph(Topology):
         }
         for name in filter(of_a_server.get, of_a_server):
             self.refuse(name, "There is no server, and no downlink.")
+        if channel.downlink_noise_std not in (None, 0, PAPER_NOISE_STD) or channel.downlink_csi_error:
+            warn("A graph has no downlink, so the downlink's noise, power and CSI error change nothing.")
 
     def _lay_out(self, stages: Stages, devices: int, seed: int) -> None:
-        from wfl_lightning.wireless import layouts
-
         if devices < 2:
             raise InputError("A graph needs at least two devices.")
         path_loss = path_loss_in(stages)
@@ -154,7 +153,7 @@ class Graph(Topology):
         links, meter = self._draw(record), stages.owners.get("cost")
         radio_meter = CostMeter(meter.bandwidth) if isinstance(meter, CostMeter) and self._drawing else None
         weights, sending = self._shares.copy(), np.zeros((2, len(active)))
-        is_heard, slots, metrics, noise = np.zeros(len(active), bool), set(), [], 0.0
+        is_heard, metrics, noises = np.zeros(len(active), bool), [], {}
         for receiver in np.flatnonzero(active & (self._weights @ active > 0)).tolist():
             exchange, taken = self._listen(receiver, record, trained, active, links)
             metrics.append(exchange.metrics)
@@ -163,16 +162,16 @@ class Graph(Topology):
             weights[exchange.devices] += taken * exchange.weights / len(active)
             weights[receiver] -= taken / len(active)
             is_heard[exchange.devices] |= exchange.weights > 0
-            slots.add(self._links["slot"][self._weights.indptr[receiver]])
-            noise = max(noise, taken**2 * exchange.predicted_noise())
+            noises[receiver] = taken**2 * exchange.predicted_noise()
             if radio_meter is not None and (costs := radio_meter.measure(exchange)) is not None:
                 sending[:, exchange.devices] += (costs.sending_seconds, costs.sending_joules)
-        self._conclude(record, metrics, weights, noise)
-        record.metrics |= {"devices/selected": int(is_heard.sum()), "topology/slots": len(slots)}
+        self._conclude(record, metrics, weights, noises)
+        record.metrics["devices/selected"] = int(is_heard.sum())
         if isinstance(meter, CostMeter) and radio_meter is not None:
             working = meter.processors(record)
             of_devices = np.vstack([working.seconds * record.trained, working.joules * record.trained, sending])
-            self._charge(record, meter, len(slots) * len(record.global_model), of_devices, joules=sending[1].sum())
+            uses = record.metrics["topology/slots"] * len(record.global_model)
+            self._charge(record, meter, uses, of_devices, joules=sending[1].sum())
 
     def _train(self, record: Round, train: TrainFrom | None) -> tuple[ModelState | None, Mask]:
         """Train every device once, from its own model. Return the results on all ranks, and who can take part."""
