@@ -146,6 +146,8 @@ class _Parts:
     receive_beam: outputs.ReceiveBeam
     power: outputs.Power
     reception: outputs.Reception
+    energy: outputs.EnergyQueues
+    costs: outputs.Costs
 
     downlink = _ShortName[Link]((outputs.TransmitBeam, "link"), (outputs.Links, "downlink"))
     """The downlink; once its beam is chosen, the effective one."""
@@ -324,7 +326,7 @@ class Round(_Parts):
         return self.global_model.numel()
 
     def measure_signals(
-        self, encoded: Tensor | None = None, symbols: int | None = None, bits: int | None = None
+        self, encoded: Tensor | None = None, symbols: int | None = None, bits: float | Floats | None = None
     ) -> None:
         """Write `signals`, with the rows of `encoded` if given, and silence the devices whose model is not finite."""
         energies = self.gather(squared_norms(*self._before_encoding()))

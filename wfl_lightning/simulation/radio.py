@@ -21,6 +21,7 @@ from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError, check_count, warn
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import seeded_globals, stream
+from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.bound import Theory
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ class _Draw(Round):
         return super()._in_place_of(short_name)
 
     def measure_signals(
-        self, encoded: Tensor | None = None, symbols: int | None = None, bits: int | None = None
+        self, encoded: Tensor | None = None, symbols: int | None = None, bits: float | Floats | None = None
     ) -> None:
         if encoded is not None:
             raise NoModelsError("it encodes the signals")
