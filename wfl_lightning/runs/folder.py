@@ -27,6 +27,7 @@ class RunFolder:
         self.metrics = path / "metrics.csv"
         self.held_out = path / "held_out.csv"
         self.link_budget = path / "link_budget.csv"
+        self.layout = path / "layout.csv"
         self.device_costs = path / "device_costs.csv"
         self.summary = path / "summary.json"
         self.sources = path / "sources.json"
@@ -83,6 +84,16 @@ class RunFolder:
     def read_device_costs(self) -> list[Row]:
         """Return each device's seconds and joules. Older folders have none, nor has ideal FedAvg."""
         return _parse(self.device_costs) if self.device_costs.exists() else []
+
+    def write_layout(self, stages: Iterable[object]) -> None:
+        """One row for each link of a topology, if the run has one."""
+        for stage in stages:
+            if hasattr(stage, "describe_layout"):
+                columns = stage.describe_layout()
+                write_csv(self.layout, list(columns), zip(*(each.tolist() for each in columns.values()), strict=True))
+
+    def read_layout(self) -> list[Row]:
+        return _parse(self.layout) if self.layout.exists() else []
 
     def read_summary(self) -> dict[str, Any]:
         if not self.summary.exists():

@@ -150,6 +150,7 @@ class RunRecorder(Checkpoint):
             if isinstance(callback, _DescribesDevices) and (columns := callback.describe_devices()):
                 self._folder.write_link_budget(columns)
         self._folder.write_device_costs(callbacks_of(trainer))
+        self._folder.write_layout(callbacks_of(trainer))
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint["callbacks"].pop("Timer", None)  # so that a resumed run gets trainer.max_time afresh

@@ -29,6 +29,7 @@ from wfl_lightning.experiments.report.scores import (
     whose_score,
 )
 from wfl_lightning.experiments.report.tables import Columns, Reference, Table
+from wfl_lightning.experiments.report.topology import layout_figure
 from wfl_lightning.experiments.report.wording import capitalised
 from wfl_lightning.support.errors import InputError, check_choice, check_number, nearest
 
@@ -38,6 +39,7 @@ DIAGNOSTICS = {
     "weights": diagnostics.weights_figure,
     "device_costs": diagnostics.costs_figure,
     "cell": diagnostics.cell_figure,
+    "layout": layout_figure,
 }
 KINDS = ("table", "seeds", "cost", "sensitivity", "difference")
 """What follows a section's prefix in the names of its files."""

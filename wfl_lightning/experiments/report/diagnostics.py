@@ -237,7 +237,7 @@ def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
         if group.settings.get("channel.path_loss"):
             for run in seeds.itertuples():
                 devices = pd.DataFrame(RunFolder(run.path).read_link_budget())
-                if "x_m" in devices:
+                if "x_m" in devices and not RunFolder(run.path).layout.exists():  # which has a figure of its own
                     return _draw_cell(devices.astype({"device": int}), group, run.seed)
     return None
 
