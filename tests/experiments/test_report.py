@@ -11,7 +11,7 @@ from tests.experiments.stored_runs import compare, groups, make_run, without_fig
 from tests.helpers import PROJECT, TINY
 from wfl_lightning import load_runs, report_figures
 from wfl_lightning.experiments.report import diagnostics, figures
-from wfl_lightning.experiments.report.scores import ACCURACY
+from wfl_lightning.experiments.report.scores import ACCURACY, scores
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.sources import Source, write_sources
 
@@ -353,7 +353,15 @@ def test_schedulers_clocks_and_budgets_are_schemes_beside_ideal_fedavg():
     assert {baseline.paths[0].name for baseline in comparison.baselines.values()} == {"ideal"}
     schemes = {group.paths[0].name: group.scheme(in_words=True) for group in comparison.baselines}
     assert schemes == {
-        "queues": "Guo et al. (SDR), energy",
+        "queues": "Guo et al. (SDR), energy budget",
         "scheduled": "Ideal FedAvg, Oldest",
         "stale": "Guo et al. (SDR), Clock",
     }
+
+
+def test_a_scheduler_over_perfect_links_stands_at_every_cost():
+    make_run("scheduled", 0.7, scheduling="mine.Oldest", power="IdealFedAvg")
+    make_run("radio", 0, logs={"test/accuracy": [0.5] * 25, "cost/seconds": range(1, 26)})
+    comparison = compare(against="cost/seconds", at=10)
+    [group] = comparison.runs.query("name == 'scheduled'")["group"]
+    assert scores(comparison.runs, comparison.sections[-1].metric)[group].mean == pytest.approx(70)

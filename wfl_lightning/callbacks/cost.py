@@ -252,5 +252,5 @@ def _airtime_of_each(record: Round, airtime: Airtime, packets: PacketSchedule | 
         np.divide(record.signal_energy, record.uplink.gains, out=energies, where=on)
         energies *= amplitudes**2
         if abs(energies.sum() - airtime.energy) <= 1e-9 * airtime.energy:
-            return on * float(airtime.channel_uses), energies
+            return np.where(on, float(airtime.channel_uses), 0.0), energies
     return energies + np.nan, energies + np.nan

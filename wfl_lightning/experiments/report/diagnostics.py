@@ -228,6 +228,7 @@ def _draw_costs_of_one_run(row: list[Axes], devices: pd.DataFrame) -> None:
             axes.stairs(devices[f"budget_{unit}"], edges, baseline=None, color=COLOURS[0], label="Budget")
         axes.set(xlabel="Device", ylabel=heading, ylim=(0, 1.25 * axes.get_ylim()[1]))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.grid(False)
         axes.legend(ncols=3, loc="upper center", handlelength=1)
 
 
@@ -244,7 +245,7 @@ def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
 
 def _place(group: Group, key: str) -> tuple[float, float]:
     """The x and y of a setting, in metres. What it leaves out is 0."""
-    x, y, *_ = *(plain_value(key, group.settings.get(key)) or ()), 0, 0
+    x, y, *_ = [*plain_value(key, group.settings.get(key) or []), 0, 0]
     return x, y
 
 

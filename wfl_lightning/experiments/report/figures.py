@@ -57,7 +57,7 @@ def curves_figure(
 
     def is_level(line: Line) -> bool:
         """Ideal FedAvg has no cost, so its final score stands at every cost."""
-        is_free = against != "round" and line.group.is_ideal and not any_logs(line.runs, against)
+        is_free = against != "round" and line.group.role("power") == "ideal" and not any_logs(line.runs, against)
         return is_free and bool(final[line.group].values)
 
     panels, legend = arrange(runs, lambda line: against == "round" or any_logs(line.runs, against) or is_level(line))

@@ -189,7 +189,7 @@ def score_of(run: Run, metric: Metric) -> float | None:
 
 def _is_free(run: Run, total: str) -> bool:
     """Ideal FedAvg logs no cost, so its final score stands at every cost."""
-    return run.group.is_ideal and total not in run.metrics  # type: ignore[attr-defined]
+    return run.group.role("power") == "ideal" and total not in run.metrics  # type: ignore[attr-defined]
 
 
 def _value_at(run: Run, metric: str, budget: Budget) -> float | None:

@@ -48,6 +48,7 @@ _PHRASES = _SHORT_VALUES | {
     ("channel.broadcast", "offset"): "offset broadcast",
     ("channel.broadcast", "perfect"): "perfect downlink",
     ("channel.broadcast", "tracked"): "tracked broadcast",
+    ("energy", "True"): "energy budget",
     ("data.partition", "dirichlet"): "Dirichlet split",
 }
 
