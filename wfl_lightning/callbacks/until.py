@@ -1,8 +1,9 @@
 """Stopping a fit at a given cost."""
 
 import math
+from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
@@ -53,28 +54,28 @@ class Until(Callback):
     def state_key(self) -> str:
         return f"Until({self.monitor})"
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._total = math.nan
-        if trainer.global_step and self.monitor in (history := pl_module.history):  # type: ignore[operator]
-            self._note(trainer, float(history[self.monitor].ffill().iloc[-1]))  # type: ignore[index]
+        if trainer.global_step and self.monitor in (history := pl_module.history):
+            self._note(trainer, float(history[self.monitor].ffill().iloc[-1]))
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         rounds = trainer.global_step
         is_near = not rounds or self._total * (rounds + _ROUNDS_SCORED) / rounds >= self.value
         if is_near and self._usual_interval is None:
-            self._usual_interval, pl_module.evaluate_every = pl_module.evaluate_every, 1  # type: ignore[assignment]
+            self._usual_interval, pl_module.evaluate_every = pl_module.evaluate_every, 1
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: object) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *step: object) -> None:
         self._restore_interval(pl_module)
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._restore_interval(pl_module)
 
-    def _restore_interval(self, pl_module: LightningModule) -> None:
+    def _restore_interval(self, pl_module: Any) -> None:
         if self._usual_interval is not None:
-            pl_module.evaluate_every, self._usual_interval = self._usual_interval, None  # type: ignore[assignment]
+            pl_module.evaluate_every, self._usual_interval = self._usual_interval, None
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.monitor not in trainer.callback_metrics:
             self._explain_absence(trainer)
             return

@@ -11,7 +11,7 @@ from filelock import FileLock
 from lightning import Callback
 from tqdm import tqdm
 
-from wfl_lightning.callbacks import WirelessChannel
+from wfl_lightning.callbacks import Cells, WirelessChannel
 from wfl_lightning.cli.options import Options
 from wfl_lightning.cli.run import answer_questions, find_folder, parse, prepare_process, stored_config
 from wfl_lightning.config.arguments import read_arguments
@@ -141,8 +141,9 @@ def _record(folder: RunFolder, stages: list[Callback], rows: list[Row], draws: I
     finally:
         names = list(dict.fromkeys(name for row in rows for name in row))
         write_csv(folder.metrics, names, ([_cell(row.get(name)) for name in names] for row in rows))
-        if isinstance(channel := owners["channel"], WirelessChannel):
-            folder.write_link_budget(channel.describe_devices())
+        if isinstance(placing := owners.get("topology", owners["channel"]), WirelessChannel | Cells):
+            folder.write_link_budget(placing.describe_devices())
+        folder.write_layout(stages)
         folder.write_device_costs(owners.values())
         folder.write_summary(outcome | facts)
 
