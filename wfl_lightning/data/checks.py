@@ -28,7 +28,7 @@ _NUMPY_TYPES = (torch.uint8, torch.int16, torch.int32, torch.int64, torch.float1
 
 
 def check_division(division: Division, prepared: Callable[[Shard], Shard], class_names: list[str] | None) -> None:
-    """Compare each set that was given for evaluation with the training data. A reserved one is drawn from those."""
+    """Compare each set that was given for evaluation with the training data. Reserved shares need no check."""
     pool = [prepared(shard) for shard in division.pool]
     for key, shards in division.evaluation.items():
         if key in division.reserved or (key == "held_out" and division.holds_out_test_samples):

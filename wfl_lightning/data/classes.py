@@ -14,7 +14,7 @@ from wfl_lightning.support.errors import InputError, warn
 logger = logging.getLogger(__name__)
 
 NO_LABEL = -1
-"""As Hugging Face and torchvision mark a sample that has none."""
+"""How Hugging Face and torchvision mark a sample without a label."""
 
 
 class Classes(NamedTuple):
@@ -78,7 +78,7 @@ def _number_by_name(parts: list[RawData]) -> Classes:
     declared = list(dict.fromkeys(name for names in declarations for name in names))
     named = [_names_of(part, declared) for part in parts]
     learnt = {name for _, names in named for name in names if name is not None} - set(declared)
-    # Devices that each declare the classes that they happen to hold, in sorted order, state no order for all.
+    # If every source lists its classes in sorted order, so are all: [b, c] and [a, b] give [a, b, c].
     is_sorted = all(own == sorted(own) for own in declarations)
     order = [*(sorted(declared) if is_sorted else declared), *sorted(learnt)]
     if any(_are_names(part.labels) for part in parts):
@@ -90,7 +90,7 @@ def _number_by_name(parts: list[RawData]) -> Classes:
 
 
 def _names_of(part: RawData, declared: list[str]) -> tuple[np.ndarray, list[str | None]]:
-    """Return the position of each label in a list of their names. A label that marks its absence has no name."""
+    """Return each label's position in a list of names, and that list. NO_LABEL has the name None."""
     if part.labels.ndim != 1:
         raise InputError(f"The classes have names, but each label of {part.name} has shape {part.labels.shape[1:]}.")
     positions, values = pd.factorize(part.labels)
@@ -98,6 +98,7 @@ def _names_of(part: RawData, declared: list[str]) -> tuple[np.ndarray, list[str 
     states_its_own = isinstance(part.classes, list)
     if not declared or (set(names) <= set(declared) and (_are_names(part.labels) or not states_its_own)):
         return positions, names
+    # The labels are numbers, and stand for the classes that this part declares, or else that the others do.
     by_number: dict[str | None, str | None] = {str(NO_LABEL): None}
     by_number |= {str(n): name for n, name in enumerate(part.classes if isinstance(part.classes, list) else declared)}
     if strays := [name for name in names if name not in by_number]:

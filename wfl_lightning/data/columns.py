@@ -1,11 +1,11 @@
 """What each column holds: numbers, lists or text. That is decided once, over the tables of all splits and devices."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_numeric_dtype, is_scalar
+from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype, is_scalar
 
 from wfl_lightning.data.raw import RawData, Table, some
 from wfl_lightning.data.readers.pixels import open_cell, stack_images
@@ -20,6 +20,7 @@ _MOST_CATEGORIES, _FEW_CATEGORIES = 256, 10
 _ASCII = 128
 _FLAGS = {"true": "1", "false": "0"}
 _READABLE_KINDS = ("string", "empty", "boolean", "decimal", "integer", "floating", "categorical")
+# As in $5, 12%, (3) or 1,000.
 _DRESSED_NUMBER = "[-+($€£¥ ]*\\d[\\d.,'’\\s\u00a0\u202f]*[%)$€£¥ ]*|[-+[{]*\\d*\\.\\d+[];:|}]*"
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?"
 _NUMBER_WITH_UNIT = rf"^([^\w.,+-]{{0,2}}|[a-z]+[=:] ?){_NUMBER}((?:[^\d.,]\D{{0,11}})?)$"
@@ -32,14 +33,105 @@ _DAYS = (
     rf"{_MONTH} \d\d?,? \d{{4}}",
 )
 _DATE_OR_TIME = rf"([a-z]{{3,9}},? )?({'|'.join(_DAYS)})([t ,].*)?|\d\d?:\d\d:\d\d(\.\d+)?( ?[ap]m)?"
-_NAME_OF_A_KEY = re.compile(r"(.*[_ .])?(id|idx|index|row|no|nr|key|level_\d)", re.IGNORECASE)
+_NUMBER_IN_TEXT = r"(?<![a-z\d])\d+[.:]\d|\b(?:19|20)\d\d\b|^(?:usd|eur|gbp) ?\d"
+_NAME_OF_A_KEY = re.compile(
+    r"(?i:(.*[_ .])?(id|idx|index|row|no|nr|key|level_\d)|#|sample|row.?number)|.*[a-z]I[dD]|\.\.\.1"
+)
 
 
-class _Cells(NamedTuple):
-    """One table's part of a column."""
+class _Column:
+    """One column of all the tables. Each array has an entry for every row, table after table.
 
-    table: str
-    values: pd.Series
+    Attributes:
+        numbers: The cells that are numbers. The others are NaN.
+        text: The cells of the tables that store the column as text. The others, and blank ones, are None.
+        is_word: Which cells are neither numbers nor gaps.
+    """
+
+    def __init__(self, tables: list[Table], parts: list[pd.Series]) -> None:
+        self.name = parts[0].name
+        self.parts = [(table.name, part) for table, part in zip(tables, parts, strict=True)]
+        self._ends = np.cumsum([len(part) for part in parts])
+        self.numbers = np.full(self._ends[-1], np.nan)
+        self.text = np.full(self._ends[-1], None, dtype=object)
+        self.is_word, self._is_flag = np.zeros((2, self._ends[-1]), dtype=bool)
+        for part, end in zip(parts, self._ends, strict=True):
+            rows = slice(end - len(part), end)
+            if is_numeric_dtype(part) and part.dtype.kind != "c":  # `as_numbers` refuses complex numbers
+                self.numbers[rows] = part.to_numpy(np.float64, na_value=np.nan)
+                self._is_flag[rows] = is_bool_dtype(part)
+            elif not _holds_lists(part):
+                self.text[rows] = part.astype("string").to_numpy(object, na_value=None)
+        if not all(map(is_numeric_dtype, parts)):
+            self._parse_text()
+
+    def _parse_text(self) -> None:
+        """Work on each distinct text once. A cell without text has the position -1, which picks the None at the end."""
+        positions, distinct = pd.factorize(self.text)
+        text = as_text(pd.Series([*distinct, None], dtype=object))
+        lowered = text.map(_lowered, na_action="ignore").astype("string")
+        lowered = lowered.mask(lowered.isin(GAPS))
+        if lowered.dropna().isin([*_FLAGS, *_FLAGS.values()]).all():
+            lowered = lowered.replace(_FLAGS)
+        numbers = _parsed(lowered)
+        self.text = text.to_numpy(object, na_value=None)[positions]
+        self.is_word = (lowered.notna().to_numpy() & np.isnan(numbers))[positions]
+        self.numbers = np.where(positions < 0, self.numbers, numbers[positions])
+
+    def by_table(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, self._ends[:-1])
+
+    def refuse(self, faulty: np.ndarray, fault: str) -> None:
+        """Raise an error about the first faulty row, if there is one."""
+        if faulty.any():
+            for (table, part), own in zip(self.parts, self.by_table(faulty), strict=True):
+                refuse_row(part, own, table, fault)
+
+    def as_numbers(self, are_labels: bool) -> np.ndarray | None:
+        """Return a number or a row of numbers for each cell, or None if the column is text. Refuse what is neither."""
+        if any(_holds_lists(part) for _, part in self.parts):
+            return self._as_rows()
+        for table, part in self.parts:
+            kind = infer_dtype(part, skipna=True)
+            is_plain_mix = "mixed-" in kind and all(map(is_scalar, part))
+            if kind not in _READABLE_KINDS and not is_plain_mix and part.notna().any():
+                raise InputError(
+                    f"{table}: the column {self.name} holds neither numbers nor text, but {kind} values. "
+                    + HOW_TO_IGNORE
+                )
+        if not self.is_word.any():
+            self.refuse(np.isinf(self.numbers), "is not a finite number")
+            return self.numbers
+        # Taking such a column for categories would train, and be wrong.
+        numbers = self.numbers[~np.isnan(self.numbers) & ~self._is_flag]
+        if fault := _why_not_categories(self.text[self.is_word], numbers, are_labels):
+            self.refuse(self.is_word, f"{fault} {_OR_CATEGORIES}")
+        return None
+
+    def as_names(self) -> np.ndarray:
+        """Return text for each cell. A table's numbers are spelt as the other tables spell them: 1 may be their 01."""
+        is_number = pd.isna(self.text) & ~np.isnan(self.numbers)
+        if not is_number.any():
+            return self.text
+        known = pd.Series(sorted(set(self.text) - {None}), dtype="string")
+        spellings = dict(zip(_parsed(known.str.lower().replace(_FLAGS)), known, strict=True))
+        names = self.text.copy()
+        names[is_number] = [spellings.get(number) or spelling_of(number) for number in self.numbers[is_number]]
+        return names
+
+    def _as_rows(self) -> np.ndarray:
+        blocks: list[np.ndarray] = []
+        for table, part in self.parts:
+            fault = f"{table}: the lists in the column {self.name} must be numbers, of one length."
+            try:
+                blocks.append(np.array(part.tolist(), dtype=np.float64).reshape(len(part), -1))
+            except (ValueError, TypeError, OverflowError) as error:
+                raise InputError(fault) from error
+            if blocks[-1].shape[1] != blocks[0].shape[1]:
+                raise InputError(fault)
+        rows = np.concatenate(blocks)
+        self.refuse(np.isinf(rows).any(axis=1), "holds a number that is not finite")
+        return rows
 
 
 def type_tables(tables: list[Table], request: Request) -> list[RawData]:
@@ -47,7 +139,8 @@ def type_tables(tables: list[Table], request: Request) -> list[RawData]:
     for table in tables:
         if table.label_fault is not None:
             raise InputError(table.label_fault)
-        if table.are_images != tables[0].are_images or not (table.are_images or _same_columns(table, tables[0])):
+        has_the_same_columns = set(table.inputs.columns) == set(tables[0].inputs.columns)
+        if table.are_images != tables[0].are_images or not (table.are_images or has_the_same_columns):
             first, other = (", ".join(sorted(own.inputs.columns)) for own in (tables[0], table))
             raise InputError(f"{tables[0].name} has the columns {first}, but {table.name} has the columns {other}.")
     if tables[0].are_images:
@@ -59,14 +152,20 @@ def type_tables(tables: list[Table], request: Request) -> list[RawData]:
     stated = _stated_categories(tables[0], request)
     inputs = {}
     for name in tables[0].inputs.columns:
-        parts = [_Cells(table.name, table.inputs[name]) for table in tables]
-        inputs[name] = _typed_input(parts, name in stated)
-        _mention_a_key(name, inputs[name])
-    labels = _typed_labels(tables, stated, as_rows=isinstance(request.label, list | tuple))
-    frames = [pd.DataFrame({name: parts[k].to_numpy() for name, parts in inputs.items()}) for k in range(len(tables))]
+        column = _Column(tables, [table.inputs[name] for table in tables])
+        values = column.as_names() if name in stated else _typed_input(column)
+        if pd.isna(values).all():
+            request.account.leave_out(f"the column {name}", "It is empty.", expected=True)
+            request.account.columns[name] = "empty"
+        else:
+            inputs[name] = list(values) if values.ndim > 1 else values
+    if not inputs:
+        raise InputError(f"{tables[0].name} has no column left to be an input.")
+    frame, ends = pd.DataFrame(inputs), np.cumsum([len(table) for table in tables])
+    labels = _typed_labels(tables, stated, request.label_is_a_list)
     return [
-        RawData(table.name, frame, own, table.users, classes=table.classes)
-        for table, frame, own in zip(tables, frames, labels, strict=True)
+        RawData(table.name, frame.iloc[end - len(table) : end], own, table.users, classes=table.classes)
+        for table, end, own in zip(tables, ends, labels, strict=True)
     ]
 
 
@@ -74,8 +173,15 @@ def are_too_many_categories(count: int, rows: int) -> bool:
     return count > min(_MOST_CATEGORIES, max(rows // 2, _FEW_CATEGORIES))
 
 
+def loosely(name: object) -> str:
+    """A column's name without what may differ unnoticed: letter case, spacing, and the # or % that marks a header."""
+    return " ".join(str(name).lstrip("#% ").lower().split())
+
+
 def first_value(column: pd.Series) -> Any:
-    return next(iter(column.dropna()), None)
+    """The first that is not missing, if the column holds Python's objects."""
+    values = column.to_numpy() if column.dtype == object else np.empty(0)
+    return next(iter(values[pd.notna(values)]), None)
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -108,15 +214,11 @@ def as_characters(name: str, lines: Any, following: Any, users: np.ndarray | Non
     return RawData(name, codes(lines), codes(following)[:, 0], users, classes=_ASCII)
 
 
-def _same_columns(first: Table, second: Table) -> bool:
-    return set(first.inputs.columns) == set(second.inputs.columns)
-
-
 def _stated_categories(table: Table, request: Request) -> set[str]:
-    columns = {column.lower(): column for column in (*table.inputs.columns, *table.labels.columns)}
+    columns = {loosely(column): column for column in (*table.inputs.columns, *table.labels.columns)}
     stated = set()
     for wanted in request.reading.categories or ():
-        if (column := columns.get(" ".join(wanted.lower().split()))) is None:
+        if (column := columns.get(loosely(wanted))) is None:
             raise InputError(f"data.reading.categories lists '{wanted}', but {table.name} has no such input or label.")
         stated.add(column)
     return stated
@@ -128,7 +230,7 @@ def _as_images(tables: list[Table], request: Request) -> list[RawData]:
     for table in tables:
         for _, column in table.labels.items():
             refuse_row(column, column.isna(), table.name, "the label is missing")
-        rows = table.labels.to_numpy() if isinstance(request.label, list | tuple) else table.labels.iloc[:, 0]
+        rows = table.labels.to_numpy() if request.label_is_a_list else table.labels.iloc[:, 0]
         labels.append(np.array(rows.tolist()))
     cells = ((cell, f"{table.name}, row {row}") for table in tables for row, cell in table.inputs.iloc[:, 0].items())
     pixels = stack_images((open_cell(*cell) for cell in cells), tables[0].name, request)
@@ -156,149 +258,103 @@ def _are_lines_with_the_next_character(tables: list[Table]) -> bool:
     )
 
 
-def _typed_input(parts: list[_Cells], is_stated_as_text: bool) -> list[pd.Series]:
-    if is_stated_as_text:
-        return _all_as_text(parts)
-    is_declared = any(isinstance(values.dtype, pd.CategoricalDtype) for _, values in parts)
-    if not is_declared and (numbers := _all_as_numbers(parts, are_labels=False)) is not None:
+def _typed_input(column: _Column) -> np.ndarray:
+    is_declared = any(isinstance(part.dtype, pd.CategoricalDtype) for _, part in column.parts)
+    if not is_declared and (numbers := column.as_numbers(are_labels=False)) is not None:
+        _mention_a_key(column)
         return numbers
-    with_numbers = [table for table, values in parts if is_numeric_dtype(values) and values.notna().any()]
-    with_text = [(table, values) for table, values in parts if not is_numeric_dtype(values) and values.notna().any()]
-    # 0 and 1 here, and m and f there, would be four categories.
-    if with_numbers and with_text and not any(_as_numbers(values).notna().any() for _, values in with_text):
-        name = parts[0].values.name
-        raise InputError(
-            f"The column {name} holds numbers in {with_numbers[0]}, but text in {with_text[0][0]}. {_OR_CATEGORIES}"
+    _check_one_spelling(column)
+    names = column.as_names()
+    with_numbers = [name for name in pd.unique(names) if name and re.search(_NUMBER_IN_TEXT, name.lower())]
+    if len(with_numbers) > _FEW_CATEGORIES and not is_declared:
+        warn(
+            f"The column {column.name} seems to hold numbers or times, such as '{with_numbers[-1]}', but each value "
+            f"counts as a category. {HOW_TO_IGNORE} {_OR_CATEGORIES}"
         )
-    return _all_as_text(parts)
+    return names
+
+
+def _check_one_spelling(column: _Column) -> None:
+    """Refuse numbers in one table for what another has only words for: 0, 1, m and f would be four categories."""
+    is_number, is_text = ~np.isnan(column.numbers), pd.notna(column.text)
+    spells_flags = any(name.lower() in _FLAGS for name in pd.unique(column.text[is_text]))
+    if is_number.any() and is_text.any() and not (is_number & is_text).any() and not spells_flags:
+        with_numbers, with_text = (
+            next(table for (table, _), own in zip(column.parts, column.by_table(mask), strict=True) if own.any())
+            for mask in (is_number, is_text)
+        )
+        raise InputError(
+            f"The column {column.name} holds numbers in {with_numbers}, but text in {with_text}. {_OR_CATEGORIES}"
+        )
+
+
+def _mention_a_key(column: _Column) -> None:
+    """In a table that is sorted by class, a row's number gives the class away."""
+    if _NAME_OF_A_KEY.fullmatch(name := str(column.name)):
+        values = max(column.by_table(column.numbers), key=len)
+        if len(np.unique(values)) == len(values) > _FEW_CATEGORIES and (values % 1 == 0).all():
+            warn(f"The column {name} seems to number the rows, but is an input. Leave it out with data.reading.ignore.")
 
 
 def _typed_labels(tables: list[Table], stated: set[str], as_rows: bool) -> list[np.ndarray]:
+    if any(table.classes for table in tables):
+        return list(map(_declared_labels, tables))
     columns = []
     for position, name in enumerate(tables[0].labels.columns):
-        parts = [_Cells(table.name, table.labels.iloc[:, position]) for table in tables]
-        if any(table.classes for table in tables):  # each has numbers or names, and `decide_classes` matches them
-            typed = [values.astype(float) if is_numeric_dtype(values) else as_text(values) for _, values in parts]
-        else:
-            typed = (None if name in stated else _all_as_numbers(parts, are_labels=True)) or _all_as_text(parts)
-        for (table, values), own in zip(parts, typed, strict=True):
-            refuse_row(values, own.isna(), table, "the label is missing")
-        columns.append([_as_array(own) for own in typed])
-        if as_rows and columns[-1][0].dtype.kind == "U":
+        column = _Column(tables, [table.labels.iloc[:, position] for table in tables])
+        numbers = None if name in stated else column.as_numbers(are_labels=True)
+        labels = column.as_names() if numbers is None else numbers
+        if labels.ndim == 1:
+            column.refuse(pd.isna(labels), "the label is missing")
+        if as_rows and numbers is None:
             raise InputError(f"A list in data.label asks for numbers, but the column {name} holds text.")
-    return [np.column_stack(own) if as_rows else own[0] for own in zip(*columns, strict=True)]
+        columns.append(labels.astype(str) if numbers is None else labels)
+    return column.by_table(np.column_stack(columns) if as_rows else columns[0])
 
 
-def _as_array(column: pd.Series) -> np.ndarray:
-    if is_numeric_dtype(column):
-        return column.to_numpy(np.float64)
-    return np.stack(column.tolist()) if isinstance(column.iloc[0], np.ndarray) else column.to_numpy(str)
+def _declared_labels(table: Table) -> np.ndarray:
+    """Return the classes' numbers or their names, whichever the table has. `decide_classes` matches the two."""
+    given = table.labels.iloc[:, 0]
+    labels = given if is_numeric_dtype(given) else as_text(given)
+    refuse_row(given, labels.isna(), table.name, "the label is missing")
+    return labels.to_numpy(np.float64 if is_numeric_dtype(given) else str)
 
 
-def _all_as_numbers(parts: list[_Cells], are_labels: bool) -> list[pd.Series] | None:
-    """Return numbers or arrays of them, or None for text. Refuse what is neither."""
-    if any(
-        values.dtype == object and isinstance(first_value(values), list | tuple | np.ndarray) for _, values in parts
-    ):
-        return _all_as_arrays(parts)
-    for table, values in parts:
-        kind = infer_dtype(values, skipna=True)
-        is_plain_mix = "mixed-" in kind and all(map(is_scalar, values))
-        if kind not in _READABLE_KINDS and not is_plain_mix and values.notna().any():
-            raise InputError(
-                f"{table}: the column {values.name} holds neither numbers nor text, but {kind} values. {HOW_TO_IGNORE}"
-            )
-    numbers = [_as_numbers(values) for _, values in parts]
-    words = [_words(values, own) for (_, values), own in zip(parts, numbers, strict=True)]
-    if not any(own.notna().any() for own in words):
-        for (table, values), own in zip(parts, numbers, strict=True):
-            refuse_row(values, np.isinf(own), table, "is not a finite number")
-        return numbers
-    # Taking such a column for categories would train, and be wrong.
-    if fault := _why_no_names(pd.concat(words).dropna(), pd.concat(numbers).dropna(), are_labels):
-        for (table, values), own in zip(parts, words, strict=True):
-            refuse_row(values, own.notna(), table, f"{fault} {_OR_CATEGORIES}")
-    return None
+def _holds_lists(column: pd.Series) -> bool:
+    return isinstance(first_value(column), list | tuple | np.ndarray)
 
 
-def _lower_case(column: pd.Series) -> pd.Series:
-    text = as_text(column).str.lower().str.replace("\u2212", "-")
-    return text.mask(text.isin(GAPS))
+def _lowered(text: str) -> str:
+    return text.lower().replace("\u2212", "-")  # the minus sign of typesetters
 
 
-def _as_numbers(column: pd.Series) -> pd.Series:
-    """Return float64, with NaN for a gap or a word."""
-    if not is_numeric_dtype(column):
-        text = _lower_case(column)
-        if text.dropna().isin(_FLAGS).all():
-            text = text.replace(_FLAGS)
-        column = pd.to_numeric(text.astype(object).where(text.notna(), np.nan), errors="coerce")
-    return pd.Series(column.to_numpy(np.float64, na_value=np.nan), column.index)
+def _parsed(text: pd.Series) -> np.ndarray:
+    """Return float64, with NaN for what is no number."""
+    return pd.to_numeric(text.to_numpy(object, na_value=np.nan), errors="coerce").astype(np.float64)
 
 
-def _words(column: pd.Series, numbers: pd.Series) -> pd.Series:
-    """The cells that are neither numbers nor gaps, in lower case. The others are missing."""
-    if is_numeric_dtype(column):
-        return pd.Series([], dtype="string")
-    return _lower_case(column).mask(numbers.notna().to_numpy())
-
-
-def _why_no_names(words: pd.Series, numbers: pd.Series, are_labels: bool) -> str | None:
-    """Say why a column of these words and numbers is not one of categories or classes, if it is not."""
-    counts, rows = words.value_counts(), len(words) + len(numbers)
+def _why_not_categories(words: np.ndarray, numbers: np.ndarray, are_labels: bool) -> str | None:
+    """Say why a column of these words and numbers holds no categories or classes. None means that it does."""
+    counts, rows = pd.Series(words).value_counts(), len(words) + len(numbers)
+    counts = counts.groupby(_lowered).sum()
 
     def rows_like(pattern: str) -> int:
         return int(counts[np.asarray(counts.index.str.fullmatch(pattern), dtype=bool)].sum())
 
     if not are_labels and rows_like(_DATE_OR_TIME) > rows / 2:
         return f"is a date or a time, and each would be a category of its own. {HOW_TO_IGNORE}"
-    # 4G and 5G are names, but dozens of values in kg are measurements.
+    # 4G and 5G are names, but dozens of values in kg are measurements. Whole ones that often recur may be classes.
     units = counts.index.str.extract(_NUMBER_WITH_UNIT).dropna()
-    are_measurements = len(units) > _FEW_CATEGORIES and len(units.drop_duplicates()) <= 3
+    may_be_classes = are_labels and len(counts) <= rows / 5 and not rows_like(r".*\d[.,]\d.*")
+    are_measurements = len(units) > _FEW_CATEGORIES and len(units.drop_duplicates()) <= 3 and not may_be_classes
     dressed = max(rows_like(_DRESSED_NUMBER), rows_like(_NUMBER_WITH_UNIT) if are_measurements else 0)
     if len(numbers) + dressed <= rows / 2:
         return None
-    # Classes such as 0 to 9 and A to F have words that come again, and that are no small share of the rows.
-    if are_labels and not dressed and (numbers % 1 == 0).all():
-        are_common = counts.max() > 1 and len(words) >= len(numbers) / max(2 * numbers.nunique(), 4)
-        if are_common and not are_too_many_categories(numbers.nunique() + len(counts), rows):
+    # Classes such as 0 to 9 and A to F have words that recur, and that are no small share of the rows.
+    if are_labels and not dressed and np.isfinite(numbers).all() and (numbers % 1 == 0).all():
+        distinct = len(np.unique(numbers))
+        are_common = counts.max() > 1 and len(words) >= len(numbers) / max(2 * distinct, 4)
+        if are_common and not are_too_many_categories(distinct + len(counts), rows):
             return None
     advice = "" if are_labels else ", or leave the column out with data.reading.ignore"
     return f"is not a plain number. Write numbers as 1234.5{advice}."
-
-
-def _all_as_text(parts: list[_Cells]) -> list[pd.Series]:
-    """Where a table holds only numbers, each is spelt as the other tables spell it: 1 may be their 01."""
-    texts = [None if is_numeric_dtype(values) else as_text(values) for _, values in parts]
-    spellings: dict[float, str] = {}
-    if any(own is None for own in texts):
-        known = pd.Series(sorted({text for own in texts if own is not None for text in own.dropna()}), dtype="string")
-        spellings = dict(zip(_as_numbers(known.str.lower().replace(_FLAGS)), known, strict=True))
-
-    def spelt(numbers: pd.Series) -> pd.Series:
-        return _as_numbers(numbers).map(lambda value: spellings.get(value) or spelling_of(value), na_action="ignore")
-
-    return [(spelt(part.values) if own is None else own).astype(object) for part, own in zip(parts, texts, strict=True)]
-
-
-def _all_as_arrays(parts: list[_Cells]) -> list[pd.Series]:
-    typed: list[pd.Series] = []
-    for table, values in parts:
-        fault = f"{table}: the lists in the column {values.name} must be numbers, of one length."
-        try:
-            rows = np.array(values.tolist(), dtype=np.float64).reshape(len(values), -1)
-        except (ValueError, TypeError, OverflowError) as error:
-            raise InputError(fault) from error
-        if typed and rows.shape[1] != len(typed[0].iloc[0]):
-            raise InputError(fault)
-        refuse_row(values, np.isinf(rows).any(axis=1), table, "holds a number that is not finite")
-        typed.append(pd.Series(list(rows), values.index))
-    return typed
-
-
-def _mention_a_key(name: str, parts: list[pd.Series]) -> None:
-    """In a table that is sorted by class, a row's number gives the class away."""
-    if _NAME_OF_A_KEY.fullmatch(name) and is_numeric_dtype(parts[0]):
-        values = max(parts, key=len)
-        if len(values) > _FEW_CATEGORIES and values.is_unique and (values % 1 == 0).all():
-            warn(f"The column {name} seems to number the rows, but is an input. Leave it out with data.reading.ignore.")

@@ -74,7 +74,7 @@ _NAMED = {
 }
 # Image folders do not say which data set they hold, so only these are looked for in that form.
 _AS_IMAGE_FOLDERS = ("mnist", "fashion_mnist", "cifar10")
-# The two share their file names, so only the content can tell them apart.
+# MNIST and Fashion-MNIST share their file names, so only the content can tell them apart.
 _FIRST_LABELS = {"mnist": [5, 0, 4, 1, 9, 2, 1, 3, 1, 4], "fashion_mnist": [9, 0, 0, 3, 0, 2, 7, 2, 5, 5]}
 _LOCK = ".download.lock"
 

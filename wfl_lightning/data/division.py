@@ -29,7 +29,7 @@ class Division:
         names: Each device's user, key or number.
         evaluation: The shards under the keys of SET_NAMES. Those of the test and validation set are not yet joined.
         reserved: The keys whose shards were taken out of the pool.
-        by: What says whose a sample is, if that applies to other samples than the pool's.
+        by: data.by, for finding the users in the sets for evaluation. None if it is an array for the training data.
         holds_out_test_samples: Whether the held-out data are each user's part of the test set.
     """
 

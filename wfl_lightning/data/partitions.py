@@ -168,9 +168,8 @@ def classes(
     holders = np.zeros(len(names), dtype=np.int64)
     classes_of = np.empty((devices, per_device), dtype=np.int64)
     for device in range(devices):
-        classes_of[device] = np.lexsort((rng.random(len(names)), holders))[
-            :per_device
-        ]  # the least held, with ties by lot
+        least_held_first = np.lexsort((rng.random(len(names)), holders))  # with ties by lot
+        classes_of[device] = least_held_first[:per_device]
         holders[classes_of[device]] += 1
 
     factors = sizes.factors(devices, rng)

@@ -47,7 +47,7 @@ def unpacked(given: Any) -> Any:
         return list(given)
     if isinstance(given, Iterator) and not isinstance(given, Dataset):
         first = list(itertools.islice(given, 1))
-        # An iterator of samples may have no end.
+        # Only an iterator of devices is listed, since one of samples may have no end.
         if all(_is_dataset(item) or _field_shapes(item) for item in first):
             return [*first, *given]
     return given
@@ -189,7 +189,7 @@ def _arrays_are_devices(items: list[Any], clues: Clues) -> bool:
     """
     shapes = [(_field_shapes(item) or [()])[0] for item in items]
     axes = len(shapes[0])
-    # A test set with as many entries is as open to doubt as the training data.
+    # A test set with one entry for each item may itself come by device, so it tells nothing.
     test_axes = None if len(entries_of(clues.test) or ()) == len(items) else _axes_of_an_input(clues.test)
     if test_axes in (axes, axes - 1):
         return test_axes == axes - 1

@@ -37,7 +37,7 @@ class Table:
 
 @dataclass(eq=False)
 class RawData:
-    """Typed data, which can be divided among devices. `prepare` makes a data set of them once that is done.
+    """Typed data, which can be divided among devices. `assemble` makes a data set of them once that is done.
 
     Attributes:
         name: What messages call it.

@@ -110,6 +110,17 @@ class Request:
     """The columns of reading.ignore that some table had."""
     account: Account = field(default_factory=Account)
 
+    @property
+    def label_is_a_list(self) -> bool:
+        """A list asks for a row of real targets, even if it has one entry."""
+        return isinstance(self.label, list | tuple)
+
+    @property
+    def label_names(self) -> list[str]:
+        if isinstance(self.label, list | tuple):
+            return list(map(str, self.label))
+        return [] if self.label is None else [str(self.label)]
+
     def refuse_unused(self) -> None:
         settings = {
             "label": (self.label, "tables, .npz files and samples that are dicts"),

@@ -1,4 +1,4 @@
-"""From whatever a user gives as data sets to Shards, whose types and classes are decided over all of them."""
+"""Turning the data sets that a user gives into Shards. Types and classes are decided once, over all of them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -42,7 +42,7 @@ class ShardReader:
 
     def __init__(self, request: Request, collate_fn: Collate | None) -> None:
         self._request, self._collate_fn = request, collate_fn
-        self._read: dict[int, tuple[Any, Any]] = {}  # with what was given, so that nothing else can take its id
+        self._read: dict[int, tuple[Any, Any]] = {}  # holds what was given too, so that its id is not reused
         self._columns: list[Any] | None = None
         self._has_met_a_loader = False
 
@@ -150,7 +150,7 @@ def _parts_of(dataset: Any) -> list[Table | RawData]:
 def _has_no_labels(part: Table | RawData) -> bool:
     if isinstance(part, RawData):
         return part.labels.dtype.kind in "if" and bool(((part.labels == NO_LABEL) | np.isnan(part.labels)).all())
-    marks = {*GAPS - {"none"}, str(NO_LABEL), str(float(NO_LABEL))}  # none may well be a class
+    marks = {*GAPS - {"none"}, str(NO_LABEL), str(float(NO_LABEL))}  # 'none' may well be a class
     return all(as_text(column).dropna().str.lower().isin(marks).all() for _, column in part.labels.items())
 
 

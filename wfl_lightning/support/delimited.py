@@ -24,6 +24,7 @@ _OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 _DELIMITERS = ",;\t| "
 _HEADER_MARK = re.compile(r"^(#+|%+ ) *")  # as NumPy and MATLAB write it
+_LINE_BREAK = re.compile(r"\s*\n\s*")
 
 
 class Header(NamedTuple):
@@ -83,20 +84,22 @@ def possible_headers(lines: list[str], numbers: Iterable[int] = range(1, LINES_S
             cells, count = _first_row(ahead, delimiter)
             if count > 1 and not _is_well_quoted(ahead[:count], delimiter):
                 cells, count = cells_of(ahead[0], delimiter), 1
-            yield Header(number, number + count - 1, delimiter, [" ".join(cell.split()) for cell in cells])
+            yield Header(number, number + count - 1, delimiter, [_LINE_BREAK.sub(" ", cell).strip() for cell in cells])
 
 
 def rows_below(header: Header, lines: list[str], path: Path) -> list[Row]:
     """Return every row that is not blank."""
-    delimiter, rows, done = header.delimiter, [], header.last_line
+    delimiter, named, rows, done = header.delimiter, header.width, [], header.last_line
     blank = re.compile(rf'[\s"{re.escape(delimiter)}]*')
+    # Once the cells that are wholly in quotes are replaced, most lines need no parser to count their cells.
+    quoted_cell = re.compile(rf'(?<![^{re.escape(delimiter)}])"[^"]*(?:""[^"]*)*"(?![^{re.escape(delimiter)}])')
     while done < len(lines):
         text = lines[done].strip() if delimiter == " " else lines[done]
-        if '"' in text:
+        plain = quoted_cell.sub("x", text) if '"' in text else text
+        width = len(re.findall("[^ ]+", plain)) if delimiter == " " else plain.count(delimiter) + 1
+        row, count = Row(done + 1, text, width), 1
+        if '"' in plain or ('"' in text and width < named):
             row, count = _row_with_quotes(header, lines, done, path)
-        else:
-            width = len(cells_of(text, " ")) if delimiter == " " else text.count(delimiter) + 1
-            row, count = Row(done + 1, text, width), 1
         if not blank.fullmatch(row.text):
             rows.append(row)
         done += count

@@ -82,6 +82,12 @@ def leaf(**content):
     return text(json.dumps({"users": ["a"], "user_data": {"a": own, "b": own}} | content), "leaf.json")
 
 
+def leaves(*names):
+    for name in names:
+        text(json.dumps({"user_data": {name: {"x": [[len(name)]], "y": [0]}}}), name)
+    return "."
+
+
 def npz(**arrays):
     np.savez("d.npz", **{"x": np.eye(4), "y": np.arange(4) % 2} | arrays)
     return "d.npz"
@@ -99,6 +105,9 @@ def npz(**arrays):
         (lambda: text('x,note,label\n1,",0\n2,b,1\n3,",0\n'), "quotes make one row of the lines 2 to 4"),
         (lambda: text("1,2,0\n3,4,1\na,b,label\n5,6,0\n"), "lines 1 to 2 of t.csv"),
         (lambda: rows(0, 12, patient_id=range(12)), "patient_id seems to number the rows"),
+        (lambda: rows(0, 12, PassengerId=range(12)), "PassengerId seems to number the rows"),
+        (lambda: rows(0, 24, z=[f"tensor({n % 12}.5)" for n in range(24)]), "z seems to hold numbers or times"),
+        (lambda: rows(0, 24, z=[f"{n % 12}:30" for n in range(24)]), "z seems to hold numbers or times"),
     ],
 )
 def test_what_may_be_a_loss_gets_a_warning(make, words):
@@ -126,6 +135,8 @@ def test_what_may_be_a_loss_gets_a_warning(make, words):
         (lambda: rows(0, 24, z=[f"x={n % 12}" for n in range(24)]), "column z: 'x=0' is not a plain number"),
         (lambda: rows(0, z=["0.5;", "1.5;"] * 2), "column z: '0.5;' is not a plain number"),
         (lambda: rows(0, 24, z=[f"{n % 12} kg" for n in range(24)]), "column z: '0 kg' is not a plain number"),
+        (lambda: rows(0, 60).assign(label=[f"{n % 12}.5 kg" for n in range(60)]), "column label: '0.5 kg'"),
+        (lambda: leaves("train_data.json", "test_data.json"), "none is named train"),
         (lambda: rows(0, 40).assign(label=[*"01" * 19, "oops", "oops"]), "row 38, column label: 'oops'"),
         (lambda: [rows(0, sex=[0, 1] * 2), rows(5, sex=list("mfmf"))], "sex holds numbers in .* but text in"),
     ],
@@ -133,6 +144,15 @@ def test_what_may_be_a_loss_gets_a_warning(make, words):
 def test_what_is_in_doubt_is_refused(make, cause):
     with pytest.raises(InputError, match=cause):
         read(make())
+
+
+def test_leafs_files_are_joined_in_the_order_of_their_names():
+    assert read(leaves("train_2.json", "train_10.json")).devices[0].dataset.tensors[0].tolist() == [[13], [12]]
+
+
+def test_parquet_may_be_partitioned_by_several_columns():
+    rows(0, site=list("aabb")).to_parquet("parts", partition_cols=["site", "label"])
+    assert targets(read("parts").devices[0]) == [0, 1, 0, 1]
 
 
 def test_a_packed_file_has_a_limit(monkeypatch):
@@ -154,6 +174,9 @@ def test_a_packed_file_has_a_limit(monkeypatch):
         ("x,x,x.1,label\n1,5,5,0\n2,6,1,1\n3,7,2,0\n", None, 3),
         ("# x z label\n1 5 0\n# a pause of an hour\n2 6 1\n3 7 0\n", None, 2),
         ("400.5,401.5,label\n1,5,0\n2,6,1\n3,7,0\n", None, 2),
+        ("x,empty,label\n1,,0\n2,,1\n3,,0\n", None, 1),
+        ("% cured,x\n0,1\n1,2\n0,3\n", "% cured", 1),
+        ('"x","note","label"\n1,"a, ""b"" c",0\n2,"",1\n3,"a, ""b"" c",0\n', None, 2),
         ("0,1,2\n1,5,0\n2,6,1\n3,7,0\n", "2", 2),
     ],
 )
@@ -186,6 +209,12 @@ def test_names_that_look_like_numbers():
     assert (targets(read(digits).devices[0]), read(digits).input_shape) == ([*range(16)] * 2, (3,))
     made = read(text("zip,day,label\n007,2024-01-01,5\n7,2024-01-01,9\n"), categories=["zip", "Day", "label"])
     assert (made.input_shape, targets(made.devices[0])) == ((3,), [0, 1])
+    assert read(rows(0, 60).assign(label=[f"{2**n}QAM" for n in range(12)] * 5)).classes == 12
+    flags = [
+        text("z,label\ntrue,0\nfalse,1\n", "a.csv"),
+        text("z,label\ntrue,0\nfalse,0\nmaybe,1\nno,1\nno,1\n", "b.csv"),
+    ]
+    assert [shard.dataset.tensors[0][0].tolist() for shard in read(flags).devices] == [[0, 0, 0, 1]] * 2
     assert read(rows(0, note="a"), ignore="note").input_shape == (1,)
 
 
@@ -232,11 +261,11 @@ def test_a_parquet_column_of_images_is_read_over_all_splits():
         Image.new("RGB", (2, 2), colour).save(content := io.BytesIO(), "png")
         return {"bytes": content.getvalue(), "path": None}
 
-    pd.DataFrame({"image": [cell((9, 0, 0)), cell((0, 8, 0))], "label": [0, 1], "id": 7}).to_parquet("train.parquet")
+    pd.DataFrame({"image": [cell((9, 0, 0)), cell((0, 8, 0))], "label": [0, 1], "y": 7}).to_parquet("train.parquet")
     pd.DataFrame({"image": [cell((5, 5, 5))], "label": [1]}).to_parquet("test.parquet")
     made = read(".")
     pixels = [shard.dataset.tensors[0][:, 0, 0].tolist() for shard in (*made.devices, made.test)]
-    assert (pixels, list(made.account.left_out)) == ([[[9, 0, 0], [0, 8, 0]], [[5, 5, 5]]], ["the column id"])
+    assert (pixels, list(made.account.left_out)) == ([[[9, 0, 0], [0, 8, 0]], [[5, 5, 5]]], ["the column y"])
 
 
 def test_a_table_of_lines_with_the_next_character_reads_as_leafs():

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from wfl_lightning.data.columns import loosely
 from wfl_lightning.data.raw import some
 from wfl_lightning.data.settings import Request
 from wfl_lightning.support.delimited import LINES_SEARCHED, Header, Row, cells_of, possible_headers, rows_below
@@ -24,13 +25,13 @@ def read_csv(
     """Return the table, indexed by the line on which each row begins.
 
     Unless data.reading.header says where it is, the header is the line with one of the names `sought`. The columns
-    `as_text` are not converted. Both hold names in lower case.
+    `as_text` are not converted. Both hold names as `loosely` gives them.
     """
     header = _header(path, lines, request.reading.header, sought)
     request.used.add("reading.header")
     _account_for_title(path, lines, header, request)
     rows = _checked_rows(path, lines, header, request)
-    frame = _parse(rows, header, [number for number, name in enumerate(header.names) if name.lower() in as_text], path)
+    frame = _parse(rows, header, [number for number, name in enumerate(header.names) if loosely(name) in as_text], path)
     if any(_has_decimal_commas(column) for _, column in frame.items()):
         frame = _with_decimal_points(_parse(rows, header, list(frame.columns), path), header, path)
     frame.columns = header.names
@@ -49,7 +50,7 @@ def _header(path: Path, lines: list[str], stated: bool | int | None, sought: Col
         return _widest(path, candidates)
 
     candidates = list(possible_headers(lines))
-    with_label = [own for own in candidates if own.width > 1 and any(name.lower() in sought for name in own.names)]
+    with_label = [own for own in candidates if own.width > 1 and any(loosely(name) in sought for name in own.names)]
     # A title may mention the label too, but has fewer fields than the header.
     if with_label and not _is_a_row_of_data(header := _widest(path, with_label), lines, sought):
         return header
@@ -88,7 +89,7 @@ def _is_a_row_of_data(header: Header, lines: list[str], sought: Collection[str] 
     if _count_up(numbers) and (len(numbers) > 2 or numbers == alike):
         return False
     # Wavelengths may head the inputs, so numbers alone do not overrule a name of the label that stands only here.
-    label_is_alike = sought is None or any(name.lower() in sought for name in alike)
+    label_is_alike = sought is None or any(loosely(name) in sought for name in alike)
     return bool(below) and len(alike) > len(names) / 2 and label_is_alike
 
 
@@ -119,21 +120,22 @@ def _checked_rows(path: Path, lines: list[str], header: Header, request: Request
     header_text = "\n".join(lines[header.line - 1 : header.last_line])
     rows, comments, short = [], [], []
     for row in rows_below(header, lines, path):
-        where = f"{path}, row {row.line}"
         if row.text.startswith("#") and not named <= row.width <= width:
             comments.append(row.line)
             continue
         if row.text.lstrip("\ufeff") == header_text and not _NUMBER.fullmatch(header.names[named - 1]):
             name = header.names[0]
-            raise InputError(f"{where}, column {name}: '{name}' begins the header again. Delete that line.")
+            raise InputError(f"{path}, row {row.line}, column {name}: '{name}' begins the header again. Delete it.")
         if row.width > width and "".join(cells_of(row.text, delimiter)[width:]).strip():
             raise InputError(
-                f"{where} has more fields than the header's {width}. Name every column, and put quotes around text "
-                f"that holds a '{delimiter}'."
+                f"{path}, row {row.line} has more fields than the header's {width}. Name every column, and put quotes "
+                f"around text that holds a '{delimiter}'."
             )
         if row.width < named:
             if delimiter == " ":
-                raise InputError(f"{where} has {row.width} fields for {named} columns, and spaces cannot mark a gap.")
+                raise InputError(
+                    f"{path}, row {row.line} has {row.width} fields for {named} columns, and spaces cannot mark a gap."
+                )
             short.append(row.line)
         rows.append(row)
     if not rows:
@@ -169,7 +171,7 @@ def _parse(rows: list[Row], header: Header, as_text: list[int], path: Path) -> p
 def _has_decimal_commas(column: pd.Series) -> bool:
     if is_numeric_dtype(column):
         return False
-    return bool(column.dropna().astype("string").str.strip().str.fullmatch(_DECIMAL_COMMA).any())
+    return bool(column.drop_duplicates().dropna().astype("string").str.strip().str.fullmatch(_DECIMAL_COMMA).any())
 
 
 def _with_decimal_points(frame: pd.DataFrame, header: Header, path: Path) -> pd.DataFrame:

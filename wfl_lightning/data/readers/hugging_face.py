@@ -61,14 +61,10 @@ def read_hugging_face(dataset: Any, name: str, request: Request, from_disk: bool
 
 def lacks_labels(dataset: Any, request: Request) -> bool:
     """Whether a column of classes marks every sample as having none."""
-    label = next((key for key in _label_keys(request) if key in dataset.features), None)
+    label = next((key for key in request.label_names or TARGET_KEYS if key in dataset.features), None)
     if not hasattr(dataset.features.get(label), "names"):
         return False
     return set(dataset.with_format(None).select_columns(label).to_dict()[label]) <= {NO_LABEL, None}
-
-
-def _label_keys(request: Request) -> list[str]:
-    return [request.label] if isinstance(request.label, str) else list(request.label or TARGET_KEYS)
 
 
 def _hidden_columns(dataset: Any, request: Request) -> list[str]:
@@ -77,6 +73,6 @@ def _hidden_columns(dataset: Any, request: Request) -> list[str]:
         return []
     shown = list(dataset.format["columns"])
     if request.label is not None or not set(shown) & set(TARGET_KEYS):
-        shown += _label_keys(request)
+        shown += request.label_names or TARGET_KEYS
     shown += [request.by] if isinstance(request.by, str) else []
     return [column for column in dataset.column_names if column not in shown]

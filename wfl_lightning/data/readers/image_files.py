@@ -18,6 +18,7 @@ Splits = tuple[RawImages, RawImages]
 
 # The third byte of an IDX file gives the type of its values.
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+_ARRAY_PARTS = ("ndarray", "dtype", "_reconstruct", "_frombuffer", "scalar")
 _MAX_IDX_MEGABYTES = 1024  # the largest, of EMNIST, has 522
 
 
@@ -81,13 +82,7 @@ class _ArrayUnpickler(pickle.Unpickler):
     """Loads arrays only, since a full pickle could run code."""
 
     def find_class(self, module: str, name: str) -> Any:
-        is_array = module.split(".")[0] == "numpy" and name in (
-            "ndarray",
-            "dtype",
-            "_reconstruct",
-            "_frombuffer",
-            "scalar",
-        )
+        is_array = module.split(".")[0] == "numpy" and name in _ARRAY_PARTS
         if is_array or (module, name) == ("_codecs", "encode"):
             return super().find_class(module.replace("numpy.core", "numpy._core"), name)
         raise pickle.UnpicklingError(f"it holds a {module}.{name}")

@@ -85,14 +85,13 @@ def _compact(values: list[Any]) -> np.ndarray | list[Any]:
 def _as_data(
     inputs: list[Any], labels: list[Any], users: np.ndarray, name: str, request: Request
 ) -> RawData | UserSamples:
-    as_rows = isinstance(request.label, list | tuple) and list(request.label) == ["y"]
-    if as_rows or request.label == "y":
+    if request.label_names == ["y"]:
         request.used.add("label")
     if all(isinstance(own, np.ndarray) and own.shape[1:] == inputs[0].shape[1:] for own in inputs):
         are_names = all(isinstance(label, str | int) for label in labels) and str in set(map(type, labels))
         targets = np.array(labels, dtype=str) if are_names else _compact(labels)
         if isinstance(targets, np.ndarray):
-            if as_rows and not are_names:
+            if request.label_is_a_list and not are_names:
                 targets = targets.reshape(len(targets), -1).astype(np.float32)
             return RawData(name, _joined(inputs, name, request), targets, users, stored_as="json")
     rows = [row for own in inputs for row in own]

@@ -71,9 +71,8 @@ def _load(path: Path) -> dict[str, np.ndarray]:
 
 def _as_data(arrays: dict[str, np.ndarray], name: str, request: Request) -> RawData | Table:
     listed = ", ".join(arrays) or "none"
-    as_rows = isinstance(request.label, list | tuple)
-    stated = [request.label] if isinstance(request.label, str | int) else request.label or []
-    wanted = [_split_and_field(str(key))[1] for key in stated] or [*TARGET_KEYS, "arr_1"]
+    stated = request.label_names
+    wanted = [_split_and_field(key)[1] for key in stated] or [*TARGET_KEYS, "arr_1"]
     label = next((key for key in wanted if key in arrays), None)
     if label is None:
         raise InputError(f"Say with data.label which array of {name} holds the labels. Its arrays are: {listed}.")
@@ -97,11 +96,13 @@ def _as_data(arrays: dict[str, np.ndarray], name: str, request: Request) -> RawD
         raise InputError(f"{name}: the labels in {label} are neither numbers nor names.")
     for key in others:
         if key != inputs[0]:
-            why = f"The inputs are {inputs[0]}. If that is right, list it in data.reading.ignore."
+            why = (
+                f"The inputs are {inputs[0]} and the labels {label}. If that is right, list it in data.reading.ignore."
+            )
             request.account.leave_out(f"the array {key} of {name}", why, expected=len(arrays[key]) != len(x))
     request.account.read[name] = len(x)
     x, y = _native(x), _native(y[:, 0] if y.shape[1:] == (1,) else y)
-    if as_rows and y.dtype.kind != "U":
+    if request.label_is_a_list and y.dtype.kind != "U":
         y = y.reshape(len(y), -1).astype(np.float32)
     if (pixels := _as_pixels(x)) is not None:
         return RawData(name, pixels, y, users, are_images=True)

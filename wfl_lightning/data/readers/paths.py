@@ -87,7 +87,7 @@ def _read_folder(folder: Path, request: Request) -> dict[str, Any]:
 
 def _is_parquet_folder(folder: Path, request: Request) -> bool:
     """Whether it is one table, as Spark and pandas write it."""
-    if any(folder.glob("*=*/*.parquet")):
+    if any(folder.glob("*=*/**/*.parquet")):
         return True
     return any(folder.glob("part*.parquet")) and not any(path.is_dir() for path in visible(folder, request))
 
@@ -111,7 +111,8 @@ def _find_splits(folder: Path, request: Request) -> FilesBySplit:
         if folder.name.lower() in SPLIT_NAMES:
             return {"train": _files_of_a_split(folder, request)}
         leaf = [path for path in files if _kind(path) == ".json"]
-        if leaf and (not found or list(found.values()) == [leaf]):
+        are_splits = all(any(split in path.name.lower() for path in leaf) for split in ("train", "test"))
+        if leaf and (len(leaf) == 1 or not are_splits) and (not found or list(found.values()) == [leaf]):
             return {"train": leaf}
         raise InputError(
             f"{folder} holds data files ({some(path.name for path in files)}), but none is named train. Give one of "
@@ -147,15 +148,21 @@ def _read_split(paths: list[Path], request: Request) -> Any:
     if len({(path.parent, _kind(path)) for path in paths}) > 1:
         raise _rivals(paths)
     if _kind(paths[0]) == ".json":
-        matches = [_SPLIT_FILE.fullmatch(_unpacked_name(path).stem) for path in paths]
-        is_named = any(match and not match["prefix"] for match in matches)
-        in_a_splits_folder = paths[0].parent.name.lower() in SPLIT_NAMES
-        found = read_json(_as_shards(paths) if is_named and not in_a_splits_folder else paths, request)
-        if isinstance(found, FileShards):  # LEAF's files may have any names, but tables may not
-            _as_shards(paths)
-        return found
+        return _read_json_split(paths, request)
     parts = [_read_shard(path, request) for path in _as_shards(paths)]
     return parts[0] if len(parts) == 1 else FileShards(f"{paths[0]} and its other shards", parts)
+
+
+def _read_json_split(paths: list[Path], request: Request) -> Any:
+    """Lists of records must be named as shards. LEAF's files may have any names, except as train.old.json has."""
+    found = read_json(paths, request)
+    if isinstance(found, FileShards):
+        by_path = dict(zip(paths, found.parts, strict=True))
+        return FileShards(found.name, [by_path[path] for path in _as_shards(paths)])
+    matches = [_SPLIT_FILE.fullmatch(_unpacked_name(path).stem) for path in paths]
+    if paths[0].parent.name.lower() not in SPLIT_NAMES and any(match and not match["prefix"] for match in matches):
+        _as_shards(paths)
+    return found
 
 
 def _read_shard(path: Path, request: Request) -> Any:

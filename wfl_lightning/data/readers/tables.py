@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from wfl_lightning.data.columns import as_text, first_value, refuse_row
+from wfl_lightning.data.columns import as_text, first_value, loosely, refuse_row
 from wfl_lightning.data.raw import Table
 from wfl_lightning.data.readers.csv_text import read_csv
 from wfl_lightning.data.readers.pixels import open_cell
@@ -42,8 +42,8 @@ def parse_json(text: str, where: str) -> Any:
 
 
 def read_csv_file(path: Path, request: Request) -> Table:
-    labels = [_plain(name).lower() for name in _label_names(request)]
-    words = [*labels, *(_plain(name).lower() for name in (request.by, *(request.reading.categories or ())))]
+    labels = list(map(loosely, request.label_names))
+    words = [*labels, *map(loosely, (request.by, *(request.reading.categories or ())))]
     lines = lines_of(content_of(path), path)
     return read_table(read_csv(path, lines, request, labels or TARGET_KEYS, words), str(path), request)
 
@@ -93,7 +93,8 @@ def read_table(frame: pd.DataFrame, name: str, request: Request, declared: Mappi
     request.used |= {"label", "reading.ignore", "reading.categories"}
     request.account.read[name] = len(frame)
 
-    labels, label_fault = _label_columns(headings, name, request)
+    with_images = [column for column, kind in frame.dtypes.items() if kind == "object" and _holds_images(frame[column])]
+    labels, label_fault = _label_columns(headings, name, request, has_images=bool(with_images))
     user = _only_match(headings, request.by, name) if isinstance(request.by, str | int) else None
     others = dict.fromkeys(labels, "the label") | ({} if user is None else {user: "the user"})
     for wanted in request.reading.ignore or ():
@@ -101,7 +102,7 @@ def read_table(frame: pd.DataFrame, name: str, request: Request, declared: Mappi
             others.setdefault(column, "ignored")
             request.ignored.add(wanted)
     inputs = [column for column in headings if column not in others]
-    images = [column for column in inputs if _holds_images(frame[column])]
+    images = [column for column in inputs if column in with_images]
     if len(images) > 1:
         raise InputError(f"{name} has images in {', '.join(images)}. Leave all but one out with data.reading.ignore.")
     if images:
@@ -126,7 +127,7 @@ def _apply_declarations(table: Table, declared: dict[str, list[str]], request: R
     for column in declared.keys() & set(table.inputs.columns):
         names = table.inputs[column].map(dict(enumerate(declared[column])))
         table.inputs = table.inputs.assign(**{column: names.astype("category")})
-    if table.label_fault is None and not isinstance(request.label, list | tuple):
+    if table.label_fault is None and not request.label_is_a_list:
         [(name, labels)] = table.labels.items()
         table.classes = declared.get(name)
         # Pandas takes its categories from the rows as a rule, so under privacy they are not public.
@@ -137,20 +138,14 @@ def _apply_declarations(table: Table, declared: dict[str, list[str]], request: R
 
 
 def _plain(name: object) -> str:
-    return " ".join(str(name).split())
-
-
-def _label_names(request: Request) -> list[str]:
-    if request.label is None:
-        return []
-    return [str(name) for name in request.label] if isinstance(request.label, list | tuple) else [str(request.label)]
+    return re.sub(r"\s*\n\s*", " ", str(name)).strip()
 
 
 def _with_plain_columns(frame: pd.DataFrame, name: str, request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
     """Drop the index, and number the names that repeat as pandas does. Also return each column's own heading."""
     if not len(frame):
         raise InputError(f"{name} has no rows.")
-    wanted = [*_label_names(request), *([request.by] if isinstance(request.by, str | int) else [])]
+    wanted = [*request.label_names, *([request.by] if isinstance(request.by, str | int) else [])]
     for level in frame.index.names:
         if level in wanted and level not in frame:
             frame = frame.reset_index([level])
@@ -171,14 +166,15 @@ def _with_plain_columns(frame: pd.DataFrame, name: str, request: Request) -> tup
             request.account.leave_out("the saved index", "An index is no input.", expected=True)
         elif frame.iloc[:, position].notna().any():
             request.account.leave_out(f"column {position + 1} of {name}", "It has no name.")
-    return frame.iloc[:, kept].set_axis(list(headings), axis=1), headings
+    frame = frame if len(kept) == frame.shape[1] else frame.iloc[:, kept]
+    return frame.set_axis(list(headings), axis=1), headings
 
 
 def _matches(headings: dict[str, str], wanted: object) -> list[str]:
-    """The columns of that name, or else those that differ from it only in their letter case."""
+    """The columns of that name, or else those that match it `loosely`."""
     wanted = _plain(wanted)
     exact = [column for column, heading in headings.items() if wanted in (column, heading)]
-    return exact or [column for column, heading in headings.items() if heading.lower() == wanted.lower()]
+    return exact or [column for column, heading in headings.items() if loosely(heading) == loosely(wanted)]
 
 
 def _only_match(headings: dict[str, str], wanted: object, name: str) -> str | None:
@@ -188,7 +184,9 @@ def _only_match(headings: dict[str, str], wanted: object, name: str) -> str | No
     return next(iter(found), None)
 
 
-def _label_columns(headings: dict[str, str], name: str, request: Request) -> tuple[list[str], str | None]:
+def _label_columns(
+    headings: dict[str, str], name: str, request: Request, has_images: bool
+) -> tuple[list[str], str | None]:
     """Return the label's columns, or else what is wrong. That is no error yet, since test labels may be withheld."""
     listed = ", ".join(list(headings)[:20])
     if request.label is None:
@@ -197,11 +195,13 @@ def _label_columns(headings: dict[str, str], name: str, request: Request) -> tup
             f"Say with data.label which column of {name} holds the label: {listed}. "
             "From Python, you may also put the inputs and the targets in a TensorDataset."
         )
-        if len(usual) > 1:
+        if len(usual) > 1 and not has_images:  # the one that is not the label would be an input
             raise InputError(fault)
-        return usual, None if usual else fault
+        return sorted(usual, key=lambda column: TARGET_KEYS.index(headings[column].lower()))[
+            :1
+        ], None if usual else fault
     columns = []
-    for wanted in _label_names(request):
+    for wanted in request.label_names:
         if (column := _only_match(headings, wanted, name)) is None:
             hint = nearest(wanted, headings) or f" It has {listed}."
             return [], f"data.label is '{wanted}', but {name} has no such column.{hint}"
@@ -211,7 +211,7 @@ def _label_columns(headings: dict[str, str], name: str, request: Request) -> tup
 
 def _holds_images(column: pd.Series) -> bool:
     """Whether the cells are as Hugging Face stores an image."""
-    cell = first_value(column) if column.dtype == object else None
+    cell = first_value(column)
     return isinstance(cell, dict) and cell.keys() == {"bytes", "path"}
 
 
