@@ -14,20 +14,11 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import parametrizations
 
 from tests.helpers import assert_identical, blobs, fit, small_network, wireless
-from tests.state.stateful import (
-    KINDS,
-    LOCAL,
-    Stateful,
-    build,
-    count,
-    everything,
-    final_loss,
-    plain_loop,
-    run,
-)
+from tests.state.stateful import KINDS, LOCAL, Stateful, build, count, everything, final_loss, plain_loop, run
 from wfl_lightning import FederatedData, LocalSGD
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.devices import workers
+from wfl_lightning.state.extras import ChangedExtras
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -95,6 +86,12 @@ def test_state_survives_a_resume(kind):
     whole = run(*build(kind), [saver], **options)
     resumed = run(*build(kind), [saver], ckpt_path=saver.best_model_path, **options)
     assert resumed.metric("test/loss").tolist() == whole.metric("test/loss")[2:].tolist()
+
+
+def test_an_array_loads_as_earlier_formats_stored_it():
+    layer = nn.Linear(1, 1)
+    ChangedExtras().load_state_dict(layer, None, {"counts": [{"numpy": torch.tensor([1, 2])}]})
+    assert (type(layer.counts[0]), layer.counts[0].tolist()) == (np.ndarray, [1, 2])
 
 
 @pytest.mark.parametrize("normalise", [parametrizations.spectral_norm, nn.utils.spectral_norm])

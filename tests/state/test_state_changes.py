@@ -13,12 +13,7 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import prune
 
 from tests.helpers import fit, small_network
-from tests.state.stateful import (
-    Penalty,
-    build,
-    plain_loop,
-    run,
-)
+from tests.state.stateful import Penalty, build, plain_loop, run
 from wfl_lightning import InputError
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.devices import workers
@@ -75,7 +70,7 @@ def test_what_a_rounds_own_hook_changes_reaches_the_workers_in_that_round():
 def test_freezing_in_the_middle_of_a_round_is_refused():
     network = small_network()
     with pytest.raises(InputError, match="on_train_epoch_start"):
-        fit(network, [AtRoundStart(lambda _: network[0].requires_grad_(False))])
+        fit(network, [AtRoundStart(lambda _: network[0].requires_grad_(False))], engine="torch")
 
 
 def test_a_loss_that_refers_to_the_trainer_does_not_keep_old_rounds_alive():

@@ -39,7 +39,7 @@ class BorrowedModel:
         behind_the_data = reachable(task.data_sources(), are_data=True)
         self._data_generators = own_generators(behind_the_data)
         self.runs_users_code = has_users_code(reachable([task.loss]) + behind_the_data)
-        """Whether the loss or the data do. Such code may read the network."""
+        """Whether the loss or the data run code of the user's, which may read the network."""
         self._is_borrowed = False
 
     @contextmanager
@@ -149,13 +149,13 @@ class BorrowedModel:
     def loss_of(self, outputs: Any, targets: Any) -> Tensor:
         is_bce = isinstance(self.loss, nn.BCELoss) or self.loss is functional.binary_cross_entropy
         if is_bce and isinstance(outputs, Tensor) and (not outputs.is_cpu or is_inside_vmap(outputs)):
-            # Its refusal of NaN would be fatal to a GPU, or to all the devices of a call. The second term keeps it NaN.
+            # BCE refuses NaN, which would be fatal on a GPU or under vmap. The second term makes the loss NaN instead.
             return scalar_loss(self.loss, outputs.nan_to_num(), targets) + (0 * outputs).sum()
         return scalar_loss(self.loss, outputs, targets)
 
 
 def _resting_layers(network: nn.Module, layers: list[nn.Module]) -> list[nn.Module]:
-    """The layers that the user put in eval mode. A network that is so as a whole was only evaluated or loaded."""
+    """The layers to keep in eval mode. If the whole network is in it, as after loading, only its frozen parts count."""
     resting = {layer for layer in layers if not layer.training}
     own = set(network.modules())
     if own <= resting:

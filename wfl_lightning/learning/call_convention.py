@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from wfl_lightning.data.rows import Batch
 
-Form = Literal["whole", "keywords", "only value", "arguments", "columns"]
+Form = Literal["whole", "keywords", "arguments", "only value", "columns"]
 InputTypes = Literal["as given", "cast", "floats"]
 TargetTypes = Literal["as given", "floats cast", "classes", "floats"]
 
 
 class CallConvention(NamedTuple):
-    """One way to call them. `Contract` describes the choices."""
+    """One way to call the network and the loss. `Contract` describes the choices."""
 
     form: Form = "whole"
     unused: tuple[str, ...] = ()

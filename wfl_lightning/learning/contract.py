@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Literal, get_args
 
+from wfl_lightning.learning.call_convention import Form, InputTypes, TargetTypes
 from wfl_lightning.support.errors import InputError, check_choice
 
 TaskName = Literal[
@@ -47,10 +48,10 @@ class Contract:
         'auto'
     """
 
-    call: Literal["auto", "whole", "keywords", "arguments", "only value", "columns"] = "auto"
-    inputs: Literal["auto", "as given", "cast", "floats"] = "auto"
+    call: Literal["auto", Form] = "auto"
+    inputs: Literal["auto", InputTypes] = "auto"
     outputs: Literal["auto", "whole", "logits"] = "auto"
-    targets: Literal["auto", "as given", "floats cast", "classes", "floats"] = "auto"
+    targets: Literal["auto", TargetTypes] = "auto"
     changes: Literal["watched", "always", "never"] = "watched"
     task: TaskName = "auto"
     ignored_classes: list[int] | None = None

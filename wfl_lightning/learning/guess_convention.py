@@ -73,7 +73,8 @@ def _ways_in(task: Task, inputs: Any, listed: bool) -> list[tuple[CallConvention
         return [(form, stated) for form in forms]
     types: list[InputTypes] = ["cast"] if _is_double(task) else ["as given", "cast"]
     ways = list(itertools.product(forms, types))
-    if isinstance(inputs, Tensor) and inputs.dtype == torch.int64:  # counts, if they are no tokens. Bytes need scaling
+    # Whole numbers that fail as tokens may be counts. Bytes are not tried, since pixels would also need scaling.
+    if isinstance(inputs, Tensor) and inputs.dtype == torch.int64:
         ways.append((forms[0], "floats"))
     return ways
 

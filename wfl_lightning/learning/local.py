@@ -119,7 +119,7 @@ class LocalSGD:
 
     @property
     def draws_with_replacement(self) -> bool:
-        """Whether it does, and so gives every device batches of one size."""
+        """If so, every device has batches of one size."""
         return self.epochs is None and not self.full_batch
 
     def steps_for(self, samples: int) -> int:
@@ -155,7 +155,7 @@ class LocalSGD:
         return int(np.diff([0, *self._cuts(samples), samples]).min())
 
     def without_rate(self) -> dict[str, Any]:
-        """The settings that workers depend on, to compare. Each job brings its own rate."""
+        """The settings whose change restarts the workers. The rate is not among them, since each job brings its own."""
         return vars(self) | dict.fromkeys(("learning_rate", "decay", "decay_every"))
 
     def rate_in(self, round_number: int, smoothness: float, steps: int | None = None) -> float:

@@ -68,7 +68,7 @@ class Task:
         ]
 
     def is_network_reached_from(self, roots: Iterable[Any]) -> bool:
-        """Whether they refer to a layer or a parameter of the network."""
+        """Whether the roots refer to a layer or a parameter of the network."""
         parts = {id(part) for part in (*self.network.modules(), *self.network.parameters())}
         return any(id(item) in parts for item in reachable(roots, are_data=True))
 
@@ -89,11 +89,11 @@ class TrainingJob(NamedTuple):
     start: ModelState
     hooks: tuple[LocalHook, ...] = ()
     options: Options | None = None
-    """Those of the optimiser's groups in this round, where there is more to them than `learning_rate`."""
+    """The settings of the optimiser's groups in this round, if `learning_rate` does not say it all."""
     optimizer_state: dict[str, Any] | None = None
     """What the device has kept of its optimiser."""
     extras: Extras | None = None
-    """The device's personal ones."""
+    """The device's personal extras."""
 
 
 class Trained(NamedTuple):

@@ -43,7 +43,7 @@ def _merged_leaves(values: Sequence[Any], weights: Sequence[float], chosen: Any)
 
 @torch.no_grad()
 def renew_spectral_norms(layers: Iterable[nn.Module]) -> None:
-    """Estimate the singular vectors anew: the mean of the devices' is none of the mean of their weights."""
+    """Estimate the singular vectors anew, since the mean of the devices' vectors does not fit the mean weights."""
     for layer in layers:
         for hook in forward_pre_hooks(layer):
             if isinstance(hook, SpectralNorm) and getattr(layer, f"{hook.name}_orig").requires_grad:
@@ -66,7 +66,7 @@ def _iterate(chain: nn.Module, norm: SpectralNormParametrization) -> None:
 
 @torch.no_grad()
 def renew_derived_weights(layers: Iterable[nn.Module]) -> None:
-    """Compute the `weight` that pruning and the older norms set when a layer is called, as the server's never is."""
+    """Compute the `weight` that pruning and the older norms set in a forward pass, since the server runs none."""
     for layer in layers:
         for hook in forward_pre_hooks(layer):
             if isinstance(hook, SpectralNorm):

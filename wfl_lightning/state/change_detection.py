@@ -23,24 +23,17 @@ from wfl_lightning.support.torch_private import buffer_table, change_count, para
 _CONTAINERS = (list, tuple, set, frozenset, deque, dict)
 _COMPARED_BY_VALUE = (*_CONTAINERS, *SCALARS)
 _TABLES = {dict, OrderedDict, set}
-# A longer container is taken for data, and is not entered. Of a larger array outside a layer, not all values are read.
-_LONGEST, _LONGEST_IN_DATA, _LARGEST = 256, 16, 2**16
+# A container with more items than this is taken for data, and is not entered.
+_LONGEST, _LONGEST_IN_DATA = 256, 16
+# An array outside a layer with more values than this is not read whole.
+_LARGEST = 2**16
 
 # The packages that run a fit or report on it. Their objects change all the time, and no step's result depends on them.
 _SERVICES = (
     *("asyncio", "concurrent", "logging", "multiprocessing", "queue", "socket", "subprocess", "threading"),
     *("lightning", "lightning_fabric", "pytorch_lightning", "ray", "optuna"),
-    *(
-        "aim",
-        "clearml",
-        "comet_ml",
-        "mlflow",
-        "neptune",
-        "tensorboard",
-        "tensorboardX",
-        "torch.utils.tensorboard",
-        "wandb",
-    ),
+    *("aim", "clearml", "comet_ml", "mlflow", "neptune", "wandb"),
+    *("tensorboard", "tensorboardX", "torch.utils.tensorboard"),
     *("IPython", "ipykernel", "loguru", "matplotlib", "rich", "tqdm"),
     *(f"wfl_lightning.{part}" for part in ("devices", "runs", "simulation", "trainer")),
 )
@@ -52,7 +45,7 @@ def _is_a_service(module_name: str) -> bool:
 
 
 class _Names(NamedTuple):
-    """Those that a function's code uses."""
+    """The names that a function's code uses."""
 
     globals: tuple[str, ...]
     attributes: tuple[str, ...]
@@ -87,7 +80,8 @@ def _used_by(function: FunctionType) -> list[Any]:
             used.append(cell.cell_contents)
     if not _is_users(function):
         is_a_service = _is_a_service(str(function.__globals__.get("__name__")))
-        return [value for value in used if isinstance(value, FunctionType) or not is_a_service]  # it may be a decorator
+        # A service's function may be a decorator around one of the user's, so inner functions are still followed.
+        return [value for value in used if isinstance(value, FunctionType) or not is_a_service]
     names = _names_in(function.__code__)
     used += [function.__globals__[name] for name in names.globals if name in function.__globals__]
     used += [sys.modules.get(name) for name in names.imports if not is_library(name)]
@@ -109,12 +103,8 @@ def _referents(item: Any, longest: int) -> Iterable[Any]:
     if isinstance(item, FunctionType):
         return _used_by(item)
     if isinstance(item, type):
-        return [
-            value
-            for kind in _users_classes(item.__mro__)
-            for key, value in vars(kind).items()
-            if key != "__slotnames__"
-        ]
+        members = [member for kind in _users_classes(item.__mro__) for member in vars(kind).items()]
+        return [value for key, value in members if key != "__slotnames__"]  # pickling adds that one
     if isinstance(item, ModuleType):
         return ()
     if isinstance(item, nn.Module):
@@ -162,7 +152,7 @@ def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
 
 
 def has_users_code(objects: Iterable[Any]) -> bool:
-    """Whether any of them, as `reachable` gives them, is a function from no library."""
+    """Whether any of the objects that `reachable` found is a function of the user's."""
     return any(isinstance(item, FunctionType) and _is_users(item) for item in objects)
 
 
@@ -219,7 +209,7 @@ def _checksum(array: Tensor | np.ndarray, whole: bool) -> int:
         return 0
     if array.layout == torch.strided and not array.is_quantized and (whole or array.numel() <= _LARGEST):
         # The version counter misses changes made through `.data`.
-        values = torch.empty(array.numel(), dtype=array.dtype)  # a copy, since NumPy's view forbids resizing for good
+        values = torch.empty(array.numel(), dtype=array.dtype)  # a copy: a tensor that NumPy has viewed cannot resize
         values.view(array.shape).copy_(array.detach())
         return zlib.crc32(values.view(torch.uint8).numpy().data)
     return change_count(array)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
@@ -176,9 +175,7 @@ class ChangedExtras:
     def state_dict(self, network: nn.Module, loss: Any) -> dict[str, Any]:
         layers = named_layers(network, loss)
         values = {name: value_of(layers, name) for name in sorted(self.names)}
-        plain = {name: copied(value) for name, value in values.items() if is_plain(value)}
-        # A checkpoint that loads with weights_only cannot hold NumPy's types.
-        return apply_to_collection(plain, (np.ndarray, np.generic), lambda array: {"numpy": torch.tensor(array)})
+        return {name: copied(value) for name, value in values.items() if is_plain(value)}
 
     def load_state_dict(self, network: nn.Module, loss: Any, saved: dict[str, Any]) -> None:
         self.names = set(saved)
@@ -186,6 +183,7 @@ class ChangedExtras:
 
 
 def _with_numpy(value: Any) -> Any:
+    """Checkpoints before format 4 hold each of NumPy's values as {"numpy": a tensor}."""
     if type(value) is dict:
         if value.keys() == {"numpy"}:
             return value["numpy"].numpy(force=True)[()]

@@ -1,4 +1,4 @@
-"""What is done to the layers in mid-fit, and a state dict does not hold: freezing, modes and pruning."""
+"""Changes to the layers during a fit that a state dict does not hold: freezing, modes and pruning."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -23,7 +23,7 @@ def parameters_by_name(model: nn.Module) -> dict[str, Tensor]:
 
 
 class LayerModes:
-    """The switches that were turned since the first round. A resumed fit does not replay the hooks that did it."""
+    """Which layers callbacks have frozen or put in another mode. A resumed fit does not replay their hooks."""
 
     def __init__(self, model: nn.Module, turned: dict[str, bool]) -> None:
         self._model, self._restored = model, set(turned)

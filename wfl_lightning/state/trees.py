@@ -35,7 +35,7 @@ def combine(at_leaves: Callable[..., Any], trees: Sequence[Any], join: Callable[
 
 
 def is_array(value: Any) -> bool:
-    """Whether it is a dense tensor or NumPy array of numbers that outlives a step."""
+    """Whether it is a NumPy array of numbers, or a dense tensor that is no part of a step's graph."""
     if isinstance(value, Tensor):
         dense = value.layout == torch.strided and not (value.is_quantized or value.is_nested or value.is_meta)
         of_one_step = value.requires_grad or is_inside_vmap(value)

@@ -41,14 +41,14 @@ def loss_with_weights(network: nn.Module, loss: Any) -> nn.Module | None:
 
 
 def resting_parameters(objects: Iterable[Any]) -> set[Tensor]:
-    """Those that ask for a gradient, of the layers among `objects` that are in eval mode."""
+    """The parameters that require a gradient, of the layers among `objects` that are in eval mode."""
     layers = [item for item in objects if isinstance(item, nn.Module) and not item.training]
     return {value for layer in layers for value in layer.parameters(recurse=False) if value.requires_grad}
 
 
 def fixed_in_loss(network: nn.Module, loss: Any) -> set[Tensor]:
-    """The parameters of a network that the loss only consults, as a perceptual loss does. Its eval mode tells."""
-    if not isinstance(loss, nn.Module) or not (network.training or loss.training):  # all was evaluated together
+    """The parameters of a network that the loss holds in eval mode, as a perceptual loss does. They do not train."""
+    if not isinstance(loss, nn.Module) or not (network.training or loss.training):  # the mode then tells nothing
         return set()
     return resting_parameters(layer for layer in loss.modules() if layer is not loss) - set(network.parameters())
 
