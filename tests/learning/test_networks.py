@@ -74,7 +74,7 @@ def test_what_cannot_be_built_is_named(act, cause):
 def pictures():
     images = torch.randn(24, 2, 6, 6, generator=torch.Generator().manual_seed(0))
     dataset = TensorDataset(images, torch.arange(24) % 4)
-    return FederatedData(dataset, dataset, devices=2)
+    return FederatedData(dataset, TensorDataset(-images, dataset.tensors[1]), devices=2)
 
 
 def trained(network, callbacks=(), rounds=2, **options):

@@ -9,9 +9,8 @@ from wfl_lightning.cli.sweep import read_seeds, run_sweep, sweep_options
 from wfl_lightning.experiments.leaderboard import BASELINE, leaderboard_sweep
 from wfl_lightning.experiments.paper import CASES, SCHEMES, paper_sweep
 from wfl_lightning.experiments.plan import SweepRun
-from wfl_lightning.experiments.sweep_file import read_sweep
+from wfl_lightning.experiments.sweep_file import Sweep
 from wfl_lightning.support.errors import check_choice
-from wfl_lightning.support.files import shipped_folder
 
 
 def _paper(dataset: str, words: list[str]) -> int:
@@ -55,11 +54,13 @@ def leaderboard(words: list[str]) -> int:
 
 
 def ris_fl(words: list[str]) -> int:
-    about = "Run RIS-FL on Fashion-MNIST, with its surface and with no noise, and set the authors' results beside ours."
-    options, overrides = sweep_options("reproduce ris_fl", about, seeds="1-5").parse_known_args(words)
-    planned = read_sweep(shipped_folder("sweeps") / "ris_fl.yaml")
-    if seeds := read_seeds(options.seeds):
-        planned = planned.for_each_seed(seeds, overrides)
+    about = "Run RIS-FL on Fashion-MNIST, and set the results of its authors beside ours."
+    parser = sweep_options("reproduce ris_fl", about, seeds="1-5, where 1 has their first channel")
+    parser.add_argument("--noiseless", action="store_true", help="Run ideal FedAvg too.")
+    options, overrides = parser.parse_known_args(words)
+    schemes = ["ChannelInversion", *(["IdealFedAvg"] if options.noiseless else [])]
+    planned = Sweep(["--config", "ris_fl", "${args}"], [{"power": scheme} for scheme in schemes])
+    planned = planned.for_each_seed(read_seeds(options.seeds or ["1-5"]), overrides)
     out = options.out or Path("runs", "ris_fl")
     runs = run_sweep(planned, overrides, out, options.jobs)
     if finished := [run.folder.path for run in runs if run.outcome == "finished"]:

@@ -1,4 +1,4 @@
-"""RIS-FL, by Liu, Yuan and Zhang (arXiv:2011.10282): their channel, data and network, for sweeps/ris_fl.yaml.
+"""RIS-FL, by Liu, Yuan and Zhang (arXiv:2011.10282): their channel, data and network, for the preset ris_fl.
 
 Their setting and results are from github.com/liuhang1994/RIS-FL, at commit 60ed829.
 """
@@ -46,7 +46,8 @@ _DEPARTURES = """Departures from the authors' code:
 - The beam and the phases come from max_min_surface in every round, for that round's signal powers. They fix them once.
 - An epoch has as many steps as theirs, but on shuffled batches of 128. Theirs are fixed, and share out the remainder.
 - BatchNorm's running statistics are averaged free of noise. They send them over the air.
-- No entry of an update is clipped, and a signal's variance has no floor."""
+- No entry of an update is clipped, and a signal's variance has no floor.
+Our network learns faster than theirs, also with no noise, and we have not found why: see docs/surfaces.md."""
 
 
 class Trial(NamedTuple):
@@ -77,11 +78,11 @@ def draw_trial(seed: int) -> Trial:
     return Trial(sizes, direct.T, server_hop * device_hops.T[:, None])
 
 
-def objective(trial: Trial) -> float:
+def objective(trial: Trial, bits: int | None = None) -> float:
     """Their J = (noise power/P) max_k q_k²/|fᴴh_k|², with all devices, at our beam and phases."""
     shares = trial.sizes / trial.sizes.sum()
     direct, cascade = trial.direct / shares[:, None], trial.cascade / shares[:, None, None]
-    beam, phases = max_min_surface(direct, cascade)
+    beam, phases = max_min_surface(direct, cascade, bits)
     return float(_NOISE_OVER_POWER / np.min(np.abs((direct + cascade @ phases) @ beam.conj()) ** 2))
 
 
@@ -119,6 +120,8 @@ def device_data(root: str, seed: int) -> list[TensorDataset]:
     """Random samples of Fashion-MNIST, as many for each device as the seed's trial has."""
     inputs, labels = _fashion_mnist(root, "train")
     order, sizes = stream(seed, "ris_fl samples").permutation(len(labels)), draw_trial(seed).sizes
+    if sizes.sum() > len(labels):
+        raise InputError(f"RIS-FL's devices need {sizes.sum():,} samples, but {root} has {len(labels):,}.")
     return [TensorDataset(inputs[own], labels[own]) for own in np.split(order, np.cumsum(sizes))[:-1]]
 
 
@@ -143,8 +146,9 @@ def read_scores(folders: list[Path]) -> "pd.DataFrame":
         settings = settings_of(read_config(folder.config))
         is_noiseless, seed = settings["power"].endswith("IdealFedAvg"), settings["seed"]
         accuracy = {row["round"]: row.get("test/accuracy", np.nan) for row in folder.read_rows()}
-        case = ("Noiseless", seed, np.nan) if is_noiseless else ("With the surface", seed, objective(draw_trial(seed)))
-        rows.append([*case, *(100 * accuracy.get(number, np.nan) for number in _ROUNDS)])
+        value = np.nan if is_noiseless else objective(draw_trial(seed), settings.get("channel.surface.bits"))
+        case = "Noiseless" if is_noiseless else "With the surface"
+        rows.append([case, seed, value, *(100 * accuracy.get(number, np.nan) for number in _ROUNDS)])
     return pd.DataFrame(rows, columns=["Case", "Seed", "J", *(f"Round {number}" for number in _ROUNDS)])
 
 
@@ -157,7 +161,7 @@ def compare(folders: list[Path], path: Path) -> str:
     lines.append(f"{'Accuracy in %':<36}" + "".join(f"{name:<15}" for name in scores.columns[3:]))
     for case, own in scores.groupby("Case", sort=False):
         cells = [_mean_and_deviation(own[name].dropna()) for name in scores.columns[3:]]
-        lines.append(f"{f'{case}, ours ({len(own)} seeds)':<36}" + "".join(f"{cell:<15}" for cell in cells))
+        lines.append(f"{f'{case}, ours (seeds: {len(own)})':<36}" + "".join(f"{cell:<15}" for cell in cells))
         lines.append(f"{f'{case}, theirs':<36}" + "".join(f"{value:<15.2f}" for value in _THEIR_ACCURACY[str(case)]))
     lines += [f"± is the standard deviation over the seeds. Each run's scores are in {path}.", "", _DEPARTURES]
     return "\n".join(line.rstrip() for line in lines)
