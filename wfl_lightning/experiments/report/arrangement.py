@@ -15,6 +15,7 @@ Cases = dict[str, list[Group]]
 # Any other group of settings, such as an attack, is an extra.
 _LEARNING = ("rounds", "draws", "model", "data", "trainer")
 RADIO = ("channel", "power", "beams", "aggregation", "gap", "cost", "energy", "scheduling", "timing", "until")
+_RADIO_OF_CELLS = ("topology.access", "topology.plan_for_interference", "topology.backhaul_")
 
 
 def find_baselines(groups: list[Group], named: Collection[Group] = ()) -> dict[Group, Group]:
@@ -67,7 +68,8 @@ def _data(group: Group) -> Settings:
 
 
 def _extras(group: Group) -> Settings:
-    return {key: value for key, value in group.experiment.items() if root(key) not in (*_LEARNING, *RADIO)}
+    extras = {key: value for key, value in group.experiment.items() if root(key) not in (*_LEARNING, *RADIO)}
+    return {key: value for key, value in extras.items() if not key.startswith(_RADIO_OF_CELLS)}
 
 
 def by_case(groups: list[Group], without: Collection[str] = ()) -> Cases:
