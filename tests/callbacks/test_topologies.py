@@ -1,5 +1,6 @@
 import copy
 import math
+import pickle
 from functools import partial
 
 import numpy as np
@@ -103,7 +104,7 @@ def test_these_topologies_are_fedavg(topology, radio):
     sizes = SIZES if isinstance(topology, Cells) else (12,) * 4
     shares = np.array(sizes) / sum(sizes)
     [expected, *_] = plain_loop(lambda number: [shares] * len(sizes), 3, sizes)
-    module = fitted([topology, *radio()], sizes=sizes)
+    module = fitted([pickle.loads(pickle.dumps(topology)), *radio()], sizes=sizes)  # as ddp_spawn sends it
     torch.testing.assert_close(floats(module.network), floats(expected))
     assert module.history.filter(like="rho/").iloc[-1].tolist() == pytest.approx(shares)
 

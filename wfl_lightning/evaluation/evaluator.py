@@ -133,7 +133,7 @@ class Evaluator:
     def _score_each(self, fleet: Fleet, models: ModelState, name: str) -> dict[str, float]:
         """The mean, the spread and the worst of the scores that the rows of `models` have on one set."""
         each = [self._score_set(fleet, ModelState(*state), name) for state in zip(*models, strict=True)]
-        summary = {}
+        summary: dict[str, float] = {}
         for score in each[0]:
             values = np.array([own.get(score, math.nan) for own in each])
             higher_is_better = False if score == "loss" else self.scoring.metrics.higher_is_better(score)

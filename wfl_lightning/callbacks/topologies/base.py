@@ -66,13 +66,14 @@ class Topology(RoundCallback, ABC):
     _COMMON: ClassVar[tuple[str, ...]]
     """Those that play on the run's own record."""
     _HAS_SERVERS: ClassVar[bool]
+    # These two belong to one process's fit, so a pickle goes without them.
+    _ranks = Ranks()  # those that share a receiver's devices
+    _never_copied: Sequence[object] = ()
 
     def __init__(self) -> None:
         self._shares = np.ones(1)  # of the receivers, in the mean model
         self._links: dict[str, Any] = {}
         self._common = Stages(())
-        self._ranks = Ranks()  # those that share a receiver's devices
-        self._never_copied: list[object] = []
         self._copied_from: dict[tuple[str, str], object] = {}
         self._to_restore: list[dict[str, Any]] | None = None
 
@@ -92,7 +93,7 @@ class Topology(RoundCallback, ABC):
         self._never_copied = [trainer, pl_module, pl_module.network]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_never_copied": []}
+        return {name: value for name, value in vars(self).items() if name not in ("_ranks", "_never_copied")}
 
     def on_round_start(self, record: Round) -> None:
         raise InputError(f"`communicate` plays one exchange. {type(self).__name__} needs a fit, or `radio_trials`.")

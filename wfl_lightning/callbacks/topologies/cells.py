@@ -172,7 +172,7 @@ class Cells(Topology):
         return places + servers[homes] * [1, 1, 0] if is_a_ring else places, servers
 
     def _build(self, record: Round, stages: Stages) -> None:
-        self._shares, self._ranks = np.bincount(self._cell_of, record.shares), record.ranks
+        self._shares, self._ranks = np.bincount(self._cell_of, record.shares).astype(np.float64), record.ranks
         self.receivers = [self._copies(stages, self._COPIED) for _ in self._shares]
         self._stages = [Stages(()) for _ in self._shares]
         for cell, own in enumerate(self.receivers):
