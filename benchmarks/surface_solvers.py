@@ -14,7 +14,7 @@ from wfl_lightning.wireless import max_min_surface
 from wfl_lightning.wireless.beams.relaxation import sdr_beam
 from wfl_lightning.wireless.beams.vectors import gains
 
-SDR_SIZES = [(10, 1, 16), (10, 4, 16), (20, 4, 32)]
+SDR_SIZES = [(10, 1, 16), (10, 4, 16), (20, 4, 32), (20, 4, 64)]
 USUAL = {"K": 20, "N": 4, "L": 64}
 GROWING = {"K": (20, 80, 320), "N": (4, 16, 64), "L": (16, 64, 256, 1024)}
 

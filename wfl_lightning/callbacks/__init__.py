@@ -1,15 +1,7 @@
 """Lightning callbacks that act on the phases of a round."""
 
 from wfl_lightning.callbacks.attacks import Attack, Collusion, LabelFlip, NoiseAttack, SignFlip
-from wfl_lightning.callbacks.beams import (
-    Beams,
-    GreedySelection,
-    LeastGapBeams,
-    MaxMinBeams,
-    RandomPhases,
-    SurfaceBeams,
-    SurfaceProblem,
-)
+from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams, SurfaceProblem
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.defences import GroupAggregation, MedianAggregation, TrimmedMeanAggregation
@@ -45,6 +37,7 @@ from wfl_lightning.callbacks.scheduling import (
     RoundRobin,
     Scheduler,
 )
+from wfl_lightning.callbacks.surface_rules import RandomPhases, SurfaceBeams
 from wfl_lightning.callbacks.timing import Asynchronous
 from wfl_lightning.callbacks.topologies.cells import Cells
 from wfl_lightning.callbacks.topologies.graph import Graph

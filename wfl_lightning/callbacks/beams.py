@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -44,8 +45,6 @@ _SOLVERS = {"search": max_min_beam, "sdr": sdr_beam, "sca": sca_beam, "dc": dc_b
 # A rough rule for CVXPY: the relaxed program has a 2N × 2N matrix for each device, and is copied as it is compiled.
 _BYTES_PER_ENTRY = 200
 
-SURFACE = Need("a surface", "channel", "Set channel.surface, as --config channel/surface does.")
-
 
 @dataclass(frozen=True)
 class SurfaceProblem:
@@ -63,6 +62,7 @@ class SurfaceProblem:
         record: The whole round.
 
     Example:
+        >>> from wfl_lightning.callbacks import SurfaceBeams
         >>> class Unturned(SurfaceBeams):
         ...     def steer(self, problem: SurfaceProblem):
         ...         return None, np.ones(problem.cascade.shape[2])
@@ -101,7 +101,7 @@ class Beams(RoundCallback, ABC):
     """
 
     stage = "beams"
-    needs = (Need.RADIO,)
+    needs: Collection[Need] = (Need.RADIO,)
 
     @abstractmethod
     def transmit(self, record: Round) -> ArrayLike:
@@ -309,7 +309,7 @@ class MaxMinBeams(Beams):
         return self._solve(record, record.downlink.estimates * record.active[:, None])
 
     def receive(self, record: Round) -> Complexes:
-        return self._solve(record, _weighted_channels(record, self.problem_at_unit_gain(record)))
+        return self._solve(record, weighted_channels(record, self.problem_at_unit_gain(record)))
 
     def steer(self, problem: SurfaceProblem) -> Steering:
         return max_min_surface(*Paths(problem.direct, problem.cascade).weighted(problem.weights), problem.bits)
@@ -368,7 +368,7 @@ class GreedySelection(MaxMinBeams):
     def receive(self, record: Round) -> Complexes:
         problem, model = self.problem_at_unit_gain(record), record.global_model
         kept, beam = select_greedily(
-            _weighted_channels(record, problem),
+            weighted_channels(record, problem),
             record.shares,
             record.uplink.noise_variance,
             self.max_error * squared_norm(model) / len(model),
@@ -385,59 +385,12 @@ class GreedySelection(MaxMinBeams):
             super().on_receive_beam(record)
 
 
-class SurfaceBeams(Beams):
-    """A rule for a surface, which implements only `steer`. A link with no elements gets the max-min beam.
-
-    Example:
-        >>> from wfl_lightning import callbacks as cb, radio_trials
-        >>> from wfl_lightning.wireless import Surface
-        >>> class ServeTheLargest(SurfaceBeams):
-        ...     def steer(self, problem):
-        ...         k = problem.shares.argmax()
-        ...         return None, np.exp(1j * np.angle(problem.direct[k, 0] / problem.cascade[k, 0]))
-        >>> channel = cb.WirelessChannel(surface=Surface(elements=8))
-        >>> len(radio_trials([channel, ServeTheLargest(), cb.FullPower(), cb.AirCompAggregation()], [10, 30], draws=2))
-        2
-    """
-
-    needs = (Need.RADIO, SURFACE)
-
-    @abstractmethod
-    def steer(self, problem: SurfaceProblem) -> tuple[ArrayLike | None, ArrayLike]:
-        """Return the link's unit beam, or None for the max-min beam; and the L phases, of modulus 1."""
-
-    def transmit(self, record: Round) -> ArrayLike:
-        return max_min_beam(record.downlink.estimates * record.active[:, None])
-
-    def receive(self, record: Round) -> ArrayLike:
-        return max_min_beam(_weighted_channels(record, self.problem_at_unit_gain(record)))
-
-
-class RandomPhases(SurfaceBeams):
-    """Draws a surface's phases anew for each link and round, and takes the max-min beam under them.
-
-    Example:
-        >>> from wfl_lightning import callbacks as cb, radio_trials
-        >>> from wfl_lightning.wireless import Surface
-        >>> channel = cb.WirelessChannel(surface=Surface(elements=8, bits=1))
-        >>> len(radio_trials([channel, RandomPhases(), cb.FullPower(), cb.AirCompAggregation()], draws=2))
-        2
-    """
-
-    label = "Random phases"
-    data_blind = True
-
-    def steer(self, problem: SurfaceProblem) -> tuple[None, Complexes]:
-        turns = problem.record.stream(f"{problem.link} phases").random(problem.cascade.shape[2])
-        return None, np.exp(2j * np.pi * turns)
-
-
 def _estimated_paths(link: Link) -> Paths:
     assert link.cascade is not None
     return Paths(link.estimates.reshape(link.cascade.estimates.shape[:2]), link.cascade.estimates)
 
 
-def _weighted_channels(record: Round, at_unit_gain: PowerProblem) -> Complexes:
+def weighted_channels(record: Round, at_unit_gain: PowerProblem) -> Complexes:
     """b_k = ĥ_k√P_k/(q_k‖v_k‖), and zero for a device that cannot transmit."""
     channels = record.uplink.estimates.reshape(len(record.devices), -1)
     return channels * np.where(at_unit_gain.usable, at_unit_gain.max_amplitudes / record.shares, 0)[:, None]

@@ -237,7 +237,7 @@ def _descend(
 
     # One angle of L has 1/L of the beam's effect. At this length of the beam, the cost curves alike in both.
     beams = math.sqrt(elements) * np.array([start.beam for start in starts])
-    first = packed(beams, np.angle([start.phases for start in starts]))
+    first = packed(beams, np.angle(np.array([start.phases for start in starts])))
     origin = cost_and_gradient(first, 0)[0]  # the solver's tolerance grows with |cost|
     options = {"maxiter": steps, "ftol": 1e-7, "gtol": 0}
     beams, phases = unpacked(minimize(cost_and_gradient, first, (origin,), "L-BFGS-B", jac=True, options=options).x)
