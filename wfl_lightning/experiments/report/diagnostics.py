@@ -245,7 +245,8 @@ def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
 
 def _place(group: Group, key: str) -> tuple[float, float]:
     """The x and y of a setting, in metres. What it leaves out is 0."""
-    x, y, *_ = [*plain_value(key, group.settings.get(key) or []), 0, 0]
+    metres = plain_value(key, group.settings.get(key) or [])
+    x, y = (*metres, 0, 0)[:2]
     return x, y
 
 
