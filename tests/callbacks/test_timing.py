@@ -49,7 +49,7 @@ def plain_clock(rounds, send, airtime, wait_for=None, period=None):
         yield model, now
 
 
-@pytest.mark.filterwarnings("ignore:.*selected no device")
+@pytest.mark.filterwarnings("error:.*selected no device")
 @pytest.mark.parametrize("send", ["model", "update"])
 @pytest.mark.parametrize("when", [{"wait_for": 1}, {"wait_for": 3}, {"period": 0.77}])
 def test_it_matches_a_plain_event_loop(when, send):
@@ -168,7 +168,6 @@ def test_updates_in_flight_survive_a_resume_and_move_between_ranks():
     torch.testing.assert_close(outcome(run("one again", "two/step=3.ckpt")), whole)
 
 
-@pytest.mark.filterwarnings("ignore:.*selected no device")
 def test_what_cannot_work_is_refused():
     for settings in ({}, {"wait_for": 1, "period": 1}):
         with pytest.raises(InputError, match="exactly one"):
@@ -177,6 +176,7 @@ def test_what_cannot_work_is_refused():
         ([*wireless(send="update"), cb.ChannelPrivacy()], {}, "Asynchronous cannot.*ChannelPrivacy"),
         ([cb.DigitalAggregation(), cb.LeastLatencyRates()], {}, "Asynchronous cannot.*LeastLatencyRates"),
         ([Scaffold()], {}, "Asynchronous asks.*Scaffold cannot"),
+        ([cb.Collusion()], {}, "Asynchronous asks.*Collusion cannot"),
         ([cb.RoundRobin(2)], {}, "scheduling.count below timing.wait_for"),
         ([], {"cohort": 2}, "Asynchronous cannot.*model.cohort"),
         ([], {"freeze_batch_norm_after": 2}, "Asynchronous cannot.*freeze_batch_norm_after"),

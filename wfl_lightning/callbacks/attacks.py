@@ -13,6 +13,7 @@ from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
+from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import gaussian_like, stream
@@ -128,6 +129,7 @@ class Collusion(_Reversal):
     """
 
     label = "Collusion"
+    refuses = (Need.STALE_UPDATES,)  # an attacker may train in a round in which no honest device does
 
     def forge(self, record: Round, rows: list[int]) -> list[Tensor]:
         sound = [

@@ -190,12 +190,12 @@ class Asynchronous(RoundCallback):
     def on_power_control(self, record: Round) -> None:
         """Lower the stale weights. Their sum stays as it is for the uplink, and the server's step makes up for that."""
         power, discounts = record.power, (1 + self._clock.staleness) ** -self.staleness_exponent
+        record.shares = record.shares * discounts  # so that aggregation/mse does not count this as an error
         heard = power.weights > 0
         if (discounts[heard] == 1).all():
             return
         step = float(power.weights @ discounts / power.weights.sum())
         record.step = step * (record.step or 1.0)
-        record.shares = record.shares * discounts  # so that aggregation/mse does not count this as an error
         power = replace(power, weights=power.weights * discounts / step)
         if power.amplitudes is not None:
             freshest = discounts[heard].max()  # it keeps its amplitude, and the others turn theirs down

@@ -184,9 +184,10 @@ class PowerControl(RoundCallback, ABC):
             if any_of(amplitudes):
                 scale = self.receive_scale(candidates, amplitudes[usable])
         if not any_of(amplitudes):
-            warn(
+            self._warn_of_silence(
+                record,
                 f"{type(self).__name__} selected no device in a round, so the model stayed as it was. "
-                f"{self._why_nobody(bool(usable.any()))} The metric devices/selected shows how often."
+                f"{self._why_nobody(bool(usable.any()))} The metric devices/selected shows how often.",
             )
         elif _copies_are_misscaled(record):  # one factor for all fits the real signals, and leaves the weights alone
             problem = PowerProblem(
@@ -203,6 +204,11 @@ class PowerControl(RoundCallback, ABC):
             use = problem.budget_use(amplitudes)
         record.metrics["power/spent"] = problem.spent(amplitudes).sum()
         record.metrics["power/budget_use"] = use
+
+    def _warn_of_silence(self, record: Round, message: str) -> None:
+        """On a clock, a round in which no update is ready yet is no fault of the radio."""
+        if any_of(record.ready) or not record.asks_for(Need.STALE_UPDATES):
+            warn(message)
 
     def _why_nobody(self, had_candidates: bool) -> str:
         if had_candidates:
