@@ -6,9 +6,10 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import k1
 
-from tests.helpers import fixed, play
+from tests.helpers import fit, fixed, play
 from wfl_lightning import InputError
 from wfl_lightning.callbacks import (
+    Airtime,
     Allocation,
     CostMeter,
     DigitalAggregation,
@@ -65,6 +66,17 @@ def test_a_subclass_of_shannon_rates_is_followed_too():
             return replace(super().allocate(candidates), frequency=0.25e9)
 
     assert played(Slow()).costs.computing_seconds == pytest.approx(20)
+
+
+def test_airtime_that_a_subclass_adds_is_counted():
+    class WithPilots(ShannonRates):
+        def on_power_control(self, record):
+            super().on_power_control(record)
+            uses, energy = record.power.airtime
+            record.power = replace(record.power, airtime=Airtime(uses + 7 * BAND, energy))
+
+    plain, longer = (played(kind(access="fdma", deadline=None, budget=1)).costs for kind in (ShannonRates, WithPilots))
+    assert longer.seconds == pytest.approx(plain.seconds + 7)
 
 
 def test_each_devices_costs_by_hand():
@@ -192,6 +204,16 @@ def test_matched_devices_alone_are_waited_for():
     assert record.costs.seconds <= 5
 
 
+@pytest.mark.filterwarnings("ignore:With model.personal")
+def test_a_device_that_is_told_not_to_train_cannot_keep_its_training():
+    with pytest.raises(InputError, match=r"MatchedBlocks told a device not to train.*model.personal"):
+        fit(None, [MatchedBlocks(interference=[0, 0]), DigitalAggregation()], 1, engine="torch", personal=["2.*"])
+
+
+def test_a_subclass_can_still_calculate_with_no_deadline():
+    assert ShannonRates(deadline=None).deadline == np.inf
+
+
 def test_packets_under_rayleigh_fading_fail_as_often_as_they_should():
     def losses(power):
         stages = [WirelessChannel(0, 1.0, noise="real"), power, DigitalAggregation()]
@@ -220,6 +242,8 @@ def test_what_cannot_work_is_refused():
         play([WirelessChannel(0, 0), LeastLatencyRates(), DigitalAggregation()])
     with pytest.raises(InputError, match="min_power"):
         LeastCostRates(min_power=2, budget=[3, 1])
+    with pytest.warns(UserWarning, match="min_frequency changes nothing"):
+        play([LeastCostRates(min_frequency=1e8), DigitalAggregation()])
     with pytest.raises(InputError, match="interference must list"):
         MatchedBlocks(interference=[])
     with pytest.raises(InputError, match="levels lists 2 values for 4"):

@@ -52,6 +52,27 @@ def test_proportional_fair_gives_far_devices_their_turns_and_best_channel_does_n
     assert turns(cb.BestChannel(1))[0] > 0.98
 
 
+def test_a_channel_with_subcarriers_is_judged_by_all_of_them():
+    for number in range(1, 4):
+        record = play([cb.OFDMAggregation(), cb.BestChannel(1)], devices=8, number=number)
+        assert record.weights.argmax() == record.links.subcarriers.gains.sum(1).argmax()
+
+
+def test_nobody_sends_before_all_updates_have_been_ranked():
+    meter = cb.CostMeter(bandwidth=100, cycles_per_step=[2e8, 2e8, 2e8, 2e9])
+    stages = [cb.ShannonRates(access="fdma", deadline=None), cb.DigitalAggregation(), meter, cb.LargestUpdate(2)]
+    record = Round(1, torch.ones(4), [10] * 4, 0.1, 5)
+    cb.communicate(record, stages, lambda record: record.received + torch.tensor([[4], [3], [2], [1]]))
+    cb.finish_round(record, stages)
+    assert record.costs.seconds == pytest.approx(10 + record.costs.sending_seconds[:2].max())
+
+
+def test_unbiased_weights_leave_the_error_measured_against_the_true_shares():
+    meter = cb.CostMeter(cycles_per_step=1e6)
+    trials = radio_trials([meter, cb.Asynchronous(wait_for=4), cb.RandomScheduling(1, unbiased=True)], 4, 1)
+    assert trials["aggregation/mse"].item() == pytest.approx((1 - 1 / 4) ** 2 + 3 / 4**2)
+
+
 def test_largest_update_has_all_train_and_passes_over_one_that_is_not_finite():
     record = Round(1, torch.zeros(1), [10] * 4, 0.1, 1)
     updates = torch.tensor([[1.0], [-5.0], [torch.nan], [3.0]])
@@ -120,6 +141,8 @@ def test_what_cannot_work_is_refused():
     for stages, message in [
         ([*wireless(), cb.RandomScheduling(unbiased=True)], "RandomScheduling needs weights.*ClosedFormPowerControl"),
         ([cb.MedianAggregation(), cb.RandomScheduling(unbiased=True)], "unbiased.*MedianAggregation"),
+        ([cb.OneBitAggregation(), cb.RandomScheduling(unbiased=True)], "unbiased.*OneBitAggregation"),
+        ([cb.DigitalAggregation(), cb.MatchedBlocks(), cb.LargestUpdate()], "LargestUpdate.*MatchedBlocks cannot"),
         ([cb.BestChannel()], "BestChannel needs a wireless channel"),
         ([own([1, 2])], "Own.priorities must"),
         ([own([1, 2, 3, np.nan])], "Own.priorities must"),

@@ -172,8 +172,9 @@ class CostMeter(RoundCallback):
         if self._counts_cycles:
             working = self._at_work(record, packets)
             computing, computing_joules = working.seconds, working.joules
-            is_parallel = packets is not None and not packets.in_turns and airtime == packets.airtime
-            seconds = (computing + sending).max() if is_parallel else seconds + computing.max()
+            is_parallel = packets is not None and not packets.in_turns and packets.add_up_to(airtime)
+            sends_when_ready = is_parallel and not _ranks_the_updates(record)
+            seconds = (computing + sending).max() if sends_when_ready else seconds + computing.max()
             joules += working.total_joules
         broadcast = self._broadcast(record)
         return Costs(
@@ -238,13 +239,18 @@ def meter_in(record: Round) -> CostMeter:
     return meter if isinstance(meter, CostMeter) else CostMeter()
 
 
+def _ranks_the_updates(record: Round) -> bool:
+    """Whether a scheduler must know of all updates before any device may send."""
+    return record.stages is not None and getattr(record.stages.owners.get("scheduling"), "reads_updates", False)
+
+
 def _airtime(record: Round) -> Airtime | None:
     return None if record.asks_for(Need.PERFECT_LINKS) else record.reception.airtime
 
 
 def _airtime_of_each(record: Round, airtime: Airtime, packets: PacketSchedule | None) -> tuple[Floats, Floats]:
     """For how many channel uses each device is on the air, and its energy. NaN if the uplink's total is another."""
-    if packets is not None and airtime == packets.airtime:
+    if packets is not None and packets.add_up_to(airtime):
         return packets.channel_uses, packets.energies
     energies = np.zeros(len(record.devices))
     if (amplitudes := record.power.amplitudes) is not None:

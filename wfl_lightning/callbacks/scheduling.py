@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from wfl_lightning.callbacks.uplinks.one_bit import OneBitAggregation
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
@@ -81,8 +82,13 @@ class Scheduler(RoundCallback, ABC):
             raise InputError(f"scheduling.count is {self.count}, but a round has only {plan.cohort} devices.")
 
     def check_stages(self, stages: StagesInPlay) -> None:
-        uplink = stages.owners["aggregation"]
-        if self.unbiased and getattr(uplink, "is_defence", False):
+        power, uplink = stages.owners["power"], stages.owners["aggregation"]
+        if self.reads_updates and getattr(power, "plans_computing", False):
+            raise InputError(
+                f"{type(self).__name__} chooses once all devices have trained, so {type(power).__name__} cannot plan "
+                "the computing of those that it chooses. Use ShannonRates, or another scheduler."
+            )
+        if self.unbiased and (getattr(uplink, "is_defence", False) or isinstance(uplink, OneBitAggregation)):
             raise InputError(
                 f"scheduling.unbiased needs a weighted mean, which {type(uplink).__name__} does not take. "
                 "Choose one of them."
@@ -132,9 +138,10 @@ class Scheduler(RoundCallback, ABC):
                 f"In round {record.number}, {type(self).__name__}.chances must return a number above 0 and at most 1: "
                 f"one for all devices, or one for each of the {len(chosen)}."
             )
-        shares = record.shares / chances
-        record.step = float(shares[chosen].sum() / record.shares[record.active].sum())
-        record.shares = shares
+        shares, raised = record.shares, record.shares / chances
+        record.step = float(raised[chosen].sum() / shares[record.active].sum())
+        # The chosen keep their part of the total, since aggregation/mse also counts the updates that are discarded.
+        record.shares = np.where(chosen, raised * shares[chosen].sum() / raised[chosen].sum(), shares)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: torch.tensor(values) for name, values in self._memories.items()}
@@ -181,8 +188,14 @@ class RoundRobin(Scheduler):
         return -((np.arange(devices) - first) % devices)
 
 
+def _uplink_gains(record: Round) -> Floats:
+    """As estimated, with path loss: the sum over the server's antennas, or the mean over the subcarriers."""
+    subcarriers = record.links.subcarriers  # where there are any, `record.uplink` is only the first for now
+    return record.uplink.gains if subcarriers is None else subcarriers.gains.mean(1)
+
+
 class BestChannel(Scheduler):
-    """The largest uplink gains, as estimated, with path loss and added up over the server's antennas.
+    """The largest uplink gains, as estimated, with path loss, and over all antennas or subcarriers.
 
     Example:
         >>> from wfl_lightning import callbacks as cb, radio_trials
@@ -197,7 +210,7 @@ class BestChannel(Scheduler):
     data_blind = True
 
     def priorities(self, record: Round) -> ArrayLike:
-        return record.uplink.gains
+        return _uplink_gains(record)
 
 
 class ProportionalFair(Scheduler):
@@ -216,7 +229,7 @@ class ProportionalFair(Scheduler):
     data_blind = True
 
     def priorities(self, record: Round) -> ArrayLike:
-        gains, total, rounds = record.uplink.gains, self.memory(record, "gains"), self.memory(record, "rounds")
+        gains, total, rounds = _uplink_gains(record), self.memory(record, "gains"), self.memory(record, "rounds")
         total[record.devices] += gains
         rounds[record.devices] += 1
         means = total[record.devices] / rounds[record.devices]

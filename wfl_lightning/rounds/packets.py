@@ -1,5 +1,6 @@
 """The power stage's part of a record on a digital uplink."""
 
+import math
 from dataclasses import dataclass
 
 from wfl_lightning.rounds.outputs import Airtime, Power
@@ -25,3 +26,8 @@ class PacketSchedule(Power):
     energies: Floats
     frequency: Floats
     received_powers: Floats
+
+    def add_up_to(self, airtime: Airtime) -> bool:
+        """Whether the devices' parts are all of this airtime. A user's uplink or power stage may have added to it."""
+        uses = self.channel_uses.sum() if self.in_turns else self.channel_uses.max()
+        return math.isclose(uses, airtime.channel_uses) and math.isclose(self.energies.sum(), airtime.energy)

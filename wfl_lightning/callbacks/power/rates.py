@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from wfl_lightning.callbacks.cost import meter_in
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.callbacks.receiver_noise import complex_noise_power
+from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Airtime
 from wfl_lightning.rounds.packets import PacketSchedule
@@ -77,7 +78,7 @@ class RateControl(PowerControl):
     offers = (RATES, Need.WEIGHTS_BY_SHARE)
     plans_computing: ClassVar[bool] = True
 
-    deadline = Setting[float | None]("power.deadline")
+    deadline = Setting[float]("power.deadline", lambda limit: math.inf if limit is None else limit)
     margin_db = Setting[float]("power.margin_db")
     waterfall = Setting[float | None]("power.waterfall")
 
@@ -148,14 +149,13 @@ class RateControl(PowerControl):
         powers, noises = watts * narrowing, noise + of_all("interference", 0.0) * narrowing
         received = powers * np.abs(link.coefficients) ** 2
         rates = of_all("rate", capacity(powers * link.gains * margin, noises)) * (powers > 0)
-        uses, sent, arrived = upload(
-            bits, rates, capacity(received, noises), (self.deadline or math.inf) * len(record.global_model)
-        )
+        uses, sent, arrived = upload(bits, rates, capacity(received, noises), self.deadline * len(record.global_model))
         arrived[arrived] = ~self._fail(record, arrived, divide_or_inf(received, noises), bits)
         if not arrived.any():
-            warn(
+            self._warn_of_silence(
+                record,
                 "No packet arrived in a round, so the model stayed as it was. "
-                "The metrics uplink/late and uplink/lost show why."
+                "The metrics uplink/late and uplink/lost show why.",
             )
         in_turns, durations, shares = "band" not in given, narrowing * uses, record.shares * arrived
         record.write(
@@ -214,7 +214,17 @@ class RateControl(PowerControl):
         for name in ("band", "frequency"):
             if name in given and any_of(stuck := sends & (given[name] == 0)):
                 raise InputError(f"{who} gave device {candidates.devices[stuck][0]} power, but no {name}.")
+        if "frequency" in given and any_of(given["frequency"] == 0) and _devices_remember(candidates.record):
+            raise InputError(
+                f"{who} told a device not to train. All train before the allocation, so model.personal and "
+                "model.local.keep_optimizer_state would keep training that nobody paid for. Leave them out, or choose "
+                "the devices with a scheduler."
+            )
         return given
+
+
+def _devices_remember(record: Round) -> bool:
+    return any(isinstance(callback, TrainingMemory) for callback in record.stages or ())
 
 
 def _narrowing(bandwidth: float, bands: Floats) -> Floats:
@@ -337,6 +347,8 @@ class LeastCostRates(_Optimiser):
             raise InputError(f"power.min_power is {self.min_power:g} W, which is above a power.budget of {least:g} W.")
 
     def allocate(self, candidates: RateCandidates) -> Allocation:  # type: ignore[override]
+        if self.min_frequency and not any_of(candidates.cycles):
+            warn("Training takes no time, so power.min_frequency changes nothing. Set cost.cycles_per_step.")
         return solvers.least_cost(candidates, self.price, self.min_power, self.min_frequency)
 
 
