@@ -43,7 +43,8 @@ def test_forked_runs_equal_runs_alone_whatever_their_neighbours_import_or_suffer
     assert "2 of 3 runs are finished" in output
     assert Path("note.txt").read_text() == "said at exit"
     [forked], [log] = Path("out").glob("config=plain*"), Path("out/logs").glob("config=plain*")
-    assert log.read_text().startswith("Finished 4 rounds")
+    assert [line.split()[0] for line in log.read_text().splitlines()[:2]] == ["Read", "Finished"]
+    assert "Finished 4 rounds" in log.read_text()
     assert not (forked / "figure.png").exists()
 
     assert wfl("fit", "--config=plain.yaml", *TINY, "--run_dir=alone").status == 0
