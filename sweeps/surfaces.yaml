@@ -16,7 +16,7 @@ parameters:
   channel.uplink_noise_std:
     value: -70 dBm
   data.partition:
-    value: class_pairs
+    values: [iid, class_pairs]
   channel.surface.elements:
     values: [0, 8, 32, 128]
   beams:

@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from benchmarks import surfaces
 from tests.helpers import PROJECT
 from wfl_lightning import radio_trials
 from wfl_lightning.cli.run import parse
@@ -34,5 +35,6 @@ def test_the_comparison_has_our_means_beside_theirs_and_leaves_out_rounds_that_w
 
 def test_the_pages_numbers_follow_from_the_stored_runs():
     page = PAGE.read_text(encoding="utf-8")
+    assert surfaces.table(pd.read_csv(surfaces.SCORES)) in page
     scores = pd.read_csv(PROJECT / "docs/results/ris_fl.csv").filter(like="Round")
     assert " | ".join(f"{own.mean():.2f} ± {own.std():.2f}" for _, own in scores.items()) in page
