@@ -115,6 +115,8 @@ def test_a_checkpoint_of_format_1_resumes_with_a_loss_whose_weights_it_did_not_t
         ("format_1", []),
         ("format_2", ["noise/downlink_lag", "noise/downlink_measured", "cost/joules"]),
         ("format_3", ["noise/downlink_lag", "held_out/loss/mean", "snr/uplink_db", "cost/joules"]),
+        ("format_4", ["staleness/mean", "energy/max_queue", "rho/0", "aggregation/mse", "cost/seconds"]),
+        ("format_4_cells", ["topology/disagreement", "sinr/uplink_db", "cost/joules"]),
     ],
 )
 def test_a_stored_run_folder_resumes(wfl, fixture, stateful_metrics):
