@@ -69,3 +69,5 @@ def test_a_changed_variable_is_another_run_but_a_moved_folder_is_not(monkeypatch
     monkeypatch.setenv("STEPS", "3")
     with pytest.raises(ValueError, match="steps was 2, now 3"):
         check_same_run("a", first, resumed(first, "--run_dir=a"))
+    monkeypatch.delenv("STEPS")
+    assert settings_of(resumed(first, "--run_dir=a")) == settings_of(first)

@@ -1,8 +1,9 @@
 """A digest changes with what a source holds, and with nothing else."""
 
 import gzip
-import importlib
+import importlib.util
 import os
+import runpy
 import shutil
 import sys
 import zipfile
@@ -16,7 +17,7 @@ from wfl_lightning.runs import file_digests, sources
 from wfl_lightning.runs.file_digests import file_digest
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.identity import Source, tell_versions_apart
-from wfl_lightning.runs.own_code import Module, format_3_digest, watch_executed_files
+from wfl_lightning.runs.own_code import Module, format_3_digest, imported_files, watch_executed_files
 from wfl_lightning.runs.sources import Digests, SourceKeeper, changed_sources, find_sources, read_sources
 
 PACKAGE = {
@@ -93,6 +94,23 @@ def test_the_files_that_were_imported_count_and_no_others(loader, monkeypatch):
 
     assert changes({"parts/unused.py": "RATE = 2", "parts/used.py": '"""Words."""\nRATE = (1)  # more'}) == []
     assert changes({"parts/used.py": "RATE = 2"}) == ["parts/used.py in the code behind entry.Rule (power)"]
+
+
+def test_a_file_that_is_run_counts_in_a_project_inside_pythons_own_folder(monkeypatch):
+    write({"rule.py": ""})
+    monkeypatch.setattr(sys, "prefix", os.getcwd())
+    watch_executed_files()
+    runpy.run_path(os.path.abspath("rule.py"))
+    assert os.path.abspath("rule.py") in imported_files()
+
+
+def test_listing_the_imports_does_not_run_a_lazy_module(monkeypatch):
+    write({"optional.py": "raise ImportError"})
+    spec = importlib.util.spec_from_file_location("optional", "optional.py")
+    module = importlib.util.module_from_spec(spec)
+    monkeypatch.setitem(sys.modules, "optional", module)
+    importlib.util.LazyLoader(spec.loader).exec_module(module)
+    assert imported_files()[os.path.abspath("optional.py")] == "optional"
 
 
 def test_only_a_module_that_two_runs_share_sets_them_apart():

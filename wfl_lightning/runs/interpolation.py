@@ -1,5 +1,6 @@
 """${…} in a stored config. Each stays as it was written, and the key `resolved` lists what each came to in the run."""
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ from wfl_lightning.support.settings import key_below, map_texts, texts_in
 
 RESOLVED = "resolved"
 _REFERENCE = re.compile(r"(?<!\\)\$\{\s*\.*([\w.\[\]]*)")
+_VARIABLE = re.compile(r"(?<!\\)\$\{\s*oc\.env\s*:\s*(\w+)\s*\}")  # with no default
 
 
 def expressions_in(config: dict[str, Any]) -> dict[str, str]:
@@ -51,15 +53,28 @@ def with_expressions(config: dict[str, Any], expressions: dict[str, str]) -> dic
 
 
 def as_written(config: dict[str, Any]) -> dict[str, Any]:
-    """A stored config as a layer of a new command, in which its expressions are resolved afresh."""
-    return {key: value for key, value in config.items() if key != RESOLVED}
+    """A stored config as a layer of a new command, in which its expressions are resolved afresh.
+
+    One that needs a variable which is no longer set, and follows no setting, keeps the value that it had.
+    """
+    return _with_values(config, _lacks_its_variable)
+
+
+def _lacks_its_variable(key: str, text: str) -> bool:
+    is_unset = any(name not in os.environ for name in _VARIABLE.findall(text))
+    return is_unset and set(_references(text)) <= {"oc.env", "oc.decode"}
 
 
 def as_used(config: dict[str, Any], but: Callable[[str], bool] = lambda key: False) -> dict[str, Any]:
     """A stored config with the values that its run used. Expressions that follow the settings in `but` stay."""
-    written, resolved = as_written(config), config.get(RESOLVED)
+    expressions = expressions_in(config)
+    wanted = expressions.keys() - followers(expressions, but).keys()
+    return _with_values(config, lambda key, text: key in wanted)
+
+
+def _with_values(config: dict[str, Any], is_wanted: Callable[[str, str], bool]) -> dict[str, Any]:
+    """Leave out `resolved`, and put what it lists in place of the wanted expressions."""
+    written, resolved = {key: value for key, value in config.items() if key != RESOLVED}, config.get(RESOLVED)
     if not isinstance(resolved, dict):
         return written
-    expressions = expressions_in(written)
-    wanted = expressions.keys() - followers(expressions, but).keys()
-    return dict(map_texts(written, lambda key, text: resolved.get(key, text) if key in wanted else text))
+    return dict(map_texts(written, lambda key, text: resolved.get(key, text) if is_wanted(key, text) else text))

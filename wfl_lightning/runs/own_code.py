@@ -8,7 +8,9 @@ import contextlib
 import hashlib
 import importlib.util
 import os
+import site
 import sys
+import sysconfig
 from collections.abc import Iterator
 from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
@@ -51,11 +53,14 @@ def imported_files() -> dict[str, str]:
     """The user's own files that this process has imported, with their modules' names."""
     names: dict[str, str] = {}
     for name, module in list(sys.modules.items()):
-        # Not `module.__file__`: a lazy module would import something to answer.
-        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
-            names.setdefault(file, name)
+        with contextlib.suppress(AttributeError):
+            # Not `module.__file__`: a lazy module would run its code to answer.
+            if isinstance(file := object.__getattribute__(module, "__dict__").get("__file__"), str):
+                names.setdefault(file, name)
     own = {file: name for file, name in names.items() if name != "__main__" and not is_library_file(name, file)}
-    installed = (sys.prefix + os.sep, sys.base_prefix + os.sep, "<")  # the last is for text, as in <string>
+    # Not all of `sys.prefix`, which may be /usr or the project's own folder.
+    libraries = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    installed = tuple(folder + os.sep for folder in libraries)
     own |= {file: Path(file).stem for file in _executed_files - names.keys() if not file.startswith(installed)}
     return {os.path.abspath(file): name for file, name in own.items() if os.path.isfile(file)}
 
