@@ -3,6 +3,7 @@
 import os
 import warnings
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
@@ -217,6 +218,66 @@ def test_users_code_finds_the_devices_present_model_in_the_network(monkeypatch, 
         return fit(network, callbacks, 1, data, local=LocalSGD(4, 8, 0.5), engine=engine)[0].state_dict()
 
     assert_near(run("native"), run("torch"))
+
+
+BENDS, SETTINGS, MASK = True, SimpleNamespace(bends=True), torch.ones(8)
+
+
+class Switched(nn.Sequential):
+    def forward(self, inputs):
+        hidden = self[0](inputs) * MASK
+        return self[2](self[1](hidden) if BENDS and SETTINGS.bends else hidden)
+
+
+def set_a_global(is_usual):
+    global BENDS
+    BENDS = is_usual
+
+
+def swap_a_layer(is_usual):
+    NETWORK[1] = nn.ReLU() if is_usual else nn.Tanh()
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [set_a_global, swap_a_layer, partial(setattr, SETTINGS, "bends"), lambda is_usual: MASK[:4].fill_(is_usual)],
+    ids=["a global", "a layer", "an object", "a tensor"],
+)
+@pytest.mark.parametrize("by_a_hook", [True, False], ids=["a hook", "an optimiser"])
+def test_a_change_between_two_steps_takes_effect(monkeypatch, switch, by_a_hook):
+    class Hook(LocalHook):
+        def on_gradient(self, step):
+            switch(step.number == 2)
+
+    class Optimizer(torch.optim.SGD):
+        def step(self):
+            super().step()
+            switch("stepped" in self.defaults or self.defaults.setdefault("stepped", False))
+
+    def run(engine):
+        monkeypatch.setitem(globals(), "NETWORK", Switched(*two_layers()))
+        local = LocalSGD(2, 8, 0.5, optimizer=None if by_a_hook else Optimizer)
+        callbacks = [Hooking(Hook()), LambdaCallback(on_train_start=lambda *_: switch(True))][not by_a_hook :]
+        return fit(NETWORK, callbacks, 1, federated(), local=local, engine=engine)[0].state_dict()
+
+    assert_near(run("native"), run("torch"))
+
+
+def test_an_optimiser_may_keep_its_state_on_the_parameters():
+    class Momentum(torch.optim.SGD):
+        def __init__(self, parameters):
+            super().__init__(parameters, lr=0.1)
+            for parameter in parameters:
+                parameter.velocity = torch.zeros_like(parameter)
+
+        def step(self):
+            for parameter in self.param_groups[0]["params"]:
+                parameter.data -= 0.1 * parameter.velocity.mul_(0.5).add_(parameter.grad)
+
+    def run(**settings):
+        return fit(two_layers(), [], 1, federated(), local=LocalSGD(3, 8, 0.1, **settings), engine="native")[0]
+
+    assert_near(run(optimizer=Momentum).state_dict(), run(momentum=0.5).state_dict())
 
 
 def test_a_hooks_closure_finds_the_devices_model_in_a_worker_too():

@@ -78,6 +78,9 @@ class Engine(ABC):
         """Some of a shard's samples, in the types and the memory layout that this engine takes."""
         return self.model.batch(shard, positions, rng)
 
+    def batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
+        return (self.batch(shard, positions, rng) for positions in steps)
+
     def _train_together(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
         """The local loop, for one job or for several whose batches are alike."""
         first = jobs[0]
@@ -95,13 +98,10 @@ class Engine(ABC):
     def _training_batches(self, job: TrainingJob) -> Iterator[Batch]:
         shard = self.task.devices[job.device]
         rng = stream(self.task.seed, "batches", job.round_number, job.device)
-        for batch in self._batches(shard, self.task.local.batches(len(shard), rng, job.steps), rng):
+        for batch in self.batches(shard, self.task.local.batches(len(shard), rng, job.steps), rng):
             for hook in job.hooks:
                 batch = hook.on_batch(*batch)
             yield batch
-
-    def _batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
-        return (self.batch(shard, positions, rng) for positions in steps)
 
     def _seeded(self, job: TrainingJob) -> AbstractContextManager[None]:
         """Seed what the network, the hooks and the optimiser draw from."""

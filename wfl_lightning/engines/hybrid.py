@@ -1,15 +1,18 @@
 """Native gradients for steps that also run the user's own code, such as an optimiser or a hook."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
 from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.engines.native.retracing import for_torch
 from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.vectors import pieces
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
@@ -27,13 +30,28 @@ class HybridEngine(EagerEngine):
 
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
         [job] = jobs
+        self._has_hooks, self._is_watched = bool(job.hooks), self._native.retracer.watch(job)
         parameters = super()._begin(jobs)
         self._weights = job.start.weights.clone()
         self._native.load(job.start._replace(weights=self._weights), training=True)
         self._rooms = [room for _, room in pieces(parameters, self._weights)]
-        self._may_differ = bool(job.hooks or job.extras) or self.task.local.needs_torch_optimizer
+        self._extras_may_differ = bool(job.hooks or job.extras) or self.model.has_users_optimizer or self._is_watched
         self._switches_as_traced = self._switches()
         return parameters
+
+    def batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
+        """The native engine's are quicker, but a hook must get them as it would on PyTorch."""
+        return super().batches(shard, steps, rng) if self._has_hooks else self._native.batches(shard, steps, rng)
+
+    def _loss(self, batch: Batch) -> Tensor:
+        return super()._loss(batch if self._has_hooks else for_torch(self.task, batch))
+
+    def _is_as_compiled(self) -> bool:
+        if not (self._extras_may_differ or self.task.local.needs_torch_optimizer):
+            return True
+        if self._switches() != self._switches_as_traced or (self._extras_may_differ and self.model.changes()):
+            return False
+        return not self._is_watched or self._native.retracer.is_as_compiled()
 
     def _switches(self) -> list[Any]:
         """What decides a pass besides the network's values: its modes, what is frozen, and its hooks."""
@@ -42,8 +60,8 @@ class HybridEngine(EagerEngine):
         return layers + [(value.requires_grad, any(tensor_hooks(value))) for value in flat.parameters.values()]
 
     def _backward(self, batches: Sequence[Batch]) -> Tensor:
-        if self._may_differ and (self._switches() != self._switches_as_traced or self.model.changes()):
-            return super()._backward(batches)  # the network is no longer the one that was compiled
+        if not self._is_as_compiled():
+            return super()._backward(batches)
         parameters = self.model.flat.parameters.values()
         left_by_the_optimizer = [parameter.grad for parameter in parameters]
         loss, gradient = self._native_gradient(batches[0])
@@ -61,7 +79,10 @@ class HybridEngine(EagerEngine):
         ]
         for value, room in statistics:
             room.copy_(value)
+        notes = [(vars(parameter), dict(vars(parameter))) for parameter in flat.parameters.values()]
         result = self._native.gradient(batch)
+        for attributes, earlier in notes:  # a trace reloads the model, and so clears what an optimiser keeps there
+            attributes.update(earlier)
         for value, room in statistics:
             value.copy_(room)
         return result

@@ -34,12 +34,16 @@ class BorrowedModel:
         first = next(iter(self.flat.parameters.values()))
         self.hardware, self.dtype = first.device, first.dtype
         within_reach = reachable([task.network, task.loss])
-        self._generators = own_generators(within_reach + reachable([task.local.optimizer]))
+        behind_the_optimizer = reachable([task.local.optimizer])
+        self._generators = own_generators(within_reach + behind_the_optimizer)
         self._consulted = resting_parameters(within_reach) - set(self.flat.parameters.values())
         behind_the_data = reachable(task.data_sources(), are_data=True)
         self._data_generators = own_generators(behind_the_data)
+        self.between_passes = behind_the_optimizer + behind_the_data
+        """What the optimiser and the data refer to."""
         self.runs_users_code = has_users_code(reachable([task.loss]) + behind_the_data)
         """Whether the loss or the data run code of the user's, which may read the network."""
+        self.has_users_optimizer = has_users_code(behind_the_optimizer)
         self._is_borrowed = False
 
     @contextmanager

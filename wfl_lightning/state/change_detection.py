@@ -50,6 +50,8 @@ class _Names(NamedTuple):
     globals: tuple[str, ...]
     attributes: tuple[str, ...]
     imports: tuple[str, ...]
+    assigned_outside: tuple[str, ...]
+    """The `global` and `nonlocal` ones that it assigns to."""
 
 
 @lru_cache(maxsize=4096)
@@ -66,6 +68,7 @@ def _names_in(code: CodeType) -> _Names:
         named_by("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL"),
         named_by("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR", "IMPORT_FROM"),
         named_by("IMPORT_NAME"),
+        (*named_by("STORE_GLOBAL"), *(name for name in named_by("STORE_DEREF") if name in code.co_freevars)),
     )
 
 
@@ -154,6 +157,26 @@ def reachable(roots: Iterable[Any], are_data: bool = False) -> list[Any]:
 def has_users_code(objects: Iterable[Any]) -> bool:
     """Whether any of the objects that `reachable` found is a function of the user's."""
     return any(isinstance(item, FunctionType) and _is_users(item) for item in objects)
+
+
+def changeable(objects: Iterable[Any]) -> set[int]:
+    """The ids of those that other code could change, among the objects that `reachable` found."""
+    holders = (list, set, deque, dict, Tensor, np.ndarray, nn.Module)  # any other object has a dict, or a class
+    return {
+        id(item)
+        for item in objects
+        if isinstance(item, holders) or (isinstance(item, type) and not is_library(str(item.__module__)))
+    }
+
+
+def may_change(code: Iterable[Any], ids: set[int]) -> bool:
+    """Whether what `reachable` found behind some code has one of these objects, or may set a variable elsewhere."""
+    return any(
+        id(item) in ids
+        or (isinstance(item, ModuleType) and not is_library(item.__name__))
+        or (isinstance(item, FunctionType) and _is_users(item) and _names_in(item.__code__).assigned_outside)
+        for item in code
+    )
 
 
 def trainable_and_modes(layers: Iterable[nn.Module]) -> list[Any]:

@@ -39,14 +39,14 @@ class NativeEngine(Engine):
 
     def __init__(self, model: BorrowedModel, build: Build) -> None:
         super().__init__(model)
-        self._build, self._fallback, self._retracer = build, EagerEngine(model), Retracer(model, build)
+        self._build, self._fallback, self.retracer = build, EagerEngine(model), Retracer(model, build)
         weights, statistics = model.flat.read()
         sizes = len(weights), len(statistics)
         self._compiled = {
             True: Compiled(build.library, build.training, sizes),
             False: Compiled(build.library, build.evaluation, sizes),
         }
-        self._at_once = AtOnce(model, build, self._retracer, sizes) if can_train_at_once(model.task, build) else None
+        self._at_once = AtOnce(model, build, self.retracer, sizes) if can_train_at_once(model.task, build) else None
         self._parameter_ids = set(map(id, model.flat.parameters.values()))
         self._sample_size = build.training.graph.nodes[0].shape.size
         self._may_draw = bool(self._compiled[True].masks) or build.loss is None
@@ -78,12 +78,12 @@ class NativeEngine(Engine):
     ) -> NDArray[np.float64]:
         if self._at_once is None or not steps.any():
             return np.full(len(devices), np.nan)
-        self._retracer.notice_changes()
+        self.retracer.notice_changes()
         descent = [*sgd_settings(self.task.local, learning_rate, options), self.task.local.proximal]
         return self._at_once.train(round_number, devices, steps, descent, (received, models, statistics), threads)
 
     def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
-        self._retracer.notice_changes()
+        self.retracer.notice_changes()
         self._hold(state, training, extras)
         if training and not extras and self._build.loss is None:
             self.model.flat.write(state)  # the user's loss may look there
@@ -123,13 +123,13 @@ class NativeEngine(Engine):
 
     def native_outputs(self, batch: Batch) -> Tensor | None:
         """As `predict`, or None if the C++ declines."""
-        if not self._takes(batch, training=False) or not (variant := self._retracer.variant(self._state, batch, False)):
+        if not self._takes(batch, training=False) or not (variant := self.retracer.variant(self._state, batch, False)):
             return None
         return self._compiled[False].forward(self._state, variant.constants, batch[0], None)
 
     def native_gradient(self, batch: Batch, room: Tensor | None = None) -> tuple[float, Tensor] | None:
         """As `gradient`, or None if the C++ declines, with the statistics unchanged. It may write into `room`."""
-        if not self._takes(batch, training=True) or not (variant := self._retracer.variant(self._state, batch, True)):
+        if not self._takes(batch, training=True) or not (variant := self.retracer.variant(self._state, batch, True)):
             return None
         compiled, (inputs, targets) = self._compiled[True], batch
         room = empty_like(self._state.weights) if room is None else room
@@ -148,19 +148,19 @@ class NativeEngine(Engine):
 
     def has_same_graph(self, batch: Batch, training: bool) -> bool:
         """Whether the compiled graph is what the network runs on a batch of this size."""
-        return self._retracer.variant(self._state, batch, training) is not None
+        return self.retracer.variant(self._state, batch, training) is not None
 
     def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
         return self.model.batch_in_any_layout(shard, positions, rng)
 
-    def _batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
+    def batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
         """Small batches are drawn at once, since drawing one takes as long as a small network's step."""
         sizes = [len(positions) for positions in steps]
         if not (shard.in_memory and sum(sizes) * self._sample_size <= CACHED_VALUES):
-            return super()._batches(shard, steps, rng)
+            return super().batches(shard, steps, rng)
         inputs, targets = self.batch(shard, np.concatenate(steps), rng)
         if not (isinstance(inputs, Tensor) and isinstance(targets, Tensor)):
-            return super()._batches(shard, steps, rng)
+            return super().batches(shard, steps, rng)
         return zip(inputs.split_with_sizes(sizes), targets.split_with_sizes(sizes), strict=True)
 
     def _loss_in_torch(self, outputs: Tensor, targets: Any) -> tuple[float, Tensor | None]:
@@ -203,7 +203,7 @@ class NativeEngine(Engine):
         [job] = jobs
         if job.round_number != self._last_round:  # no callback runs between a round's devices
             self._last_round = job.round_number
-            self._retracer.notice_changes()
+            self.retracer.notice_changes()
         weights, statistics = job.start
         self._hold(ModelState(empty_like(weights).copy_(weights), statistics), training=True)
         return [self._state.weights]

@@ -12,8 +12,8 @@ from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.losses import PlainLoss
 from wfl_lightning.engines.native.trace import trace
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.task import Task
-from wfl_lightning.state.change_detection import reachable
+from wfl_lightning.learning.task import Task, TrainingJob
+from wfl_lightning.state.change_detection import ObjectGraphHash, changeable, may_change, reachable
 from wfl_lightning.state.trees import copied, same
 from wfl_lightning.state.vectors import ModelState
 
@@ -41,6 +41,25 @@ class Retracer:
         self._variants: dict[tuple[bool, int], Variant | None] = {}
         # By id: each tensor or array that was read, and a copy of what it held.
         self._read: dict[int, tuple[Any, Any]] = {}
+        self._compiled_from = [model.network] if build.loss is None else [model.network, model.loss]
+        self._changeable = changeable(reachable(self._compiled_from))
+        self._any_job_may_change_them = may_change(model.between_passes, self._changeable)
+        self._objects_as_compiled: ObjectGraphHash | None = None
+
+    def watch(self, job: TrainingJob) -> bool:
+        """Whether the job's code could change what was compiled. If so, ask `is_as_compiled` before each pass."""
+        if not (self._any_job_may_change_them or may_change(reachable(job.hooks), self._changeable)):
+            return False
+        if self._objects_as_compiled is None:
+            self._model.load(job.start, training=True)
+            self._objects_as_compiled = ObjectGraphHash(self._compiled_from, unread=None)
+        return True
+
+    def is_as_compiled(self) -> bool:
+        return ObjectGraphHash(self._compiled_from, unread=None) == self._objects_as_compiled and self._reads_the_same()
+
+    def _reads_the_same(self) -> bool:
+        return all(same(values, copy) for values, copy in self._read.values())
 
     def _present_code(self) -> list[list[object]]:
         in_torch = list(map(vars(torch).get, self._build.torch_names))  # it has too many to read in each round
@@ -48,7 +67,7 @@ class Retracer:
 
     def notice_changes(self) -> None:
         code = self._present_code()
-        if code != self._code or not all(same(values, copy) for values, copy in self._read.values()):
+        if code != self._code or not self._reads_the_same():
             self._code, self._variants, self._read = code, {}, {}
 
     def has_traced(self, samples: int) -> bool:
