@@ -143,6 +143,34 @@ def test_the_default_baseline_has_the_same_task_and_any_radio():
     assert found == pytest.approx({"radio": -1, "ideal signs": -2, "private": -3, "attacked": -4, "other": -5})
 
 
+@pytest.mark.parametrize(
+    ("topology", "places_matter"),
+    [
+        ({"access": "turns", "spacing": 100}, True),
+        ({"radius": 80}, True),
+        ({"access": "turns", "spacing": None}, False),
+        ({"access": "turns", "spacing": 100, "members": [[0], [1]]}, False),
+        ({"graph": "ring", "radius": None}, False),
+    ],
+)
+def test_ideal_fedavg_is_a_baseline_only_where_the_same_devices_meet(topology, places_matter):
+    def run(name, accuracy, path_loss, **settings):
+        make_run(name, accuracy, topology=topology, channel={"path_loss": path_loss}, **settings)
+
+    run("ideal", 0.9, {"max_distance": 100, "exponent": 3}, power="IdealFedAvg")
+    run("wider", 0.8, {"max_distance": 300, "exponent": 3})
+    assert bool(compare().baselines) != places_matter
+    assert len({group.case() for group in groups()}) == 1 + places_matter
+    run("steeper", 0.8, {"max_distance": 100, "exponent": 4})
+    assert "steeper" in {group.name for group in compare().baselines}
+
+
+def test_a_text_with_a_point_is_not_taken_for_a_class():
+    for value in ("0.2", "0.4"):
+        make_run(value, 0.9, until=f"cost/seconds={value} ms")
+    assert [group.label(in_words=True)[-6:] for group in groups()] == ["0.2 ms", "0.4 ms"]
+
+
 def test_labels_name_uplinks_and_what_is_switched_on():
     make_run("a", 0.9, aggregation={"send": "update"})
     for bits in (2, 8):

@@ -69,7 +69,7 @@ def _data(group: Group) -> Settings:
 
 def _extras(group: Group) -> Settings:
     extras = {key: value for key, value in group.experiment.items() if root(key) not in (*_LEARNING, *RADIO)}
-    return {key: value for key, value in extras.items() if not key.startswith(_RADIO_OF_CELLS)}
+    return {key: value for key, value in extras.items() if not key.startswith(_RADIO_OF_CELLS)} | group.places
 
 
 def by_case(groups: list[Group], without: Collection[str] = ()) -> Cases:

@@ -252,7 +252,8 @@ def _has(estimate: Estimate) -> bool:
 def _points(lines: list[Line], positions: dict[Group, float], ticks: list[float], key: str) -> list[tuple[float, Line]]:
     """One scheme's, from left to right. A scheme that does not depend on the setting gives a level line."""
     placed = [(positions[line.group], line) for line in lines if line.group in positions]
-    if not placed or (len(lines) == 1 and lines[0].group.is_ideal and root(key) in RADIO):
+    is_lone_ideal = len(lines) == 1 and lines[0].group.is_ideal
+    if not placed or (is_lone_ideal and root(key) in RADIO and key not in lines[0].group.places):
         return [(tick, lines[0]) for tick in ticks]
     return sorted(placed, key=lambda point: point[0])
 

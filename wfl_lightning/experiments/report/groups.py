@@ -15,6 +15,8 @@ from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.runs.identity import Settings, experiment, is_optional, material
 from wfl_lightning.support.rules import rules_may_matter
 
+_PLACES = tuple(f"channel.path_loss{name}" for name in ("", ".positions", ".min_distance", ".max_distance"))
+
 
 class Part(NamedTuple):
     """A piece of a label: the power control, the uplink, or a setting that tells a group from the others."""
@@ -71,6 +73,18 @@ class Group:
         """With a scheduler or a clock, FedAvg over perfect links is a scheme like any other."""
         waits_for_all = not any(root(key) in ("scheduling", "timing") for key in self.settings)
         return self.role("power") == "ideal" and not self.uplink and waits_for_all
+
+    @property
+    def places(self) -> Settings:
+        """The channel's settings that decide who averages whom, and so matter even to ideal FedAvg.
+
+        A radius joins devices by their places. So do cells with no members listed, unless the devices and the servers
+        both stand as by default: each device is then nearest its own server, and they are divided in order.
+        """
+        given = {key: value for key, value in self.experiment.items() if value is not None}
+        are_moved = given.keys() & {"topology.spacing", "topology.positions", "channel.path_loss.positions"}
+        join_the_nearest = "topology.access" in given and "topology.members" not in given and are_moved
+        return {key: given[key] for key in _PLACES if key in given and (join_the_nearest or "topology.radius" in given)}
 
     def role(self, stage: str) -> str | None:
         return self.stages.get(stage, {}).get("role")
@@ -179,7 +193,7 @@ def _carry_seeds_forward(pools: list[_Pool]) -> list[_Pool]:
 
 def _as_group(found: _Pool) -> Group:
     runs = [found.runs[seed] for seed in sorted(found.runs)]
-    classes = {key: value for key, value in found.settings.items() if "." not in key and isinstance(value, str)}
+    classes = {key: value for key, value in found.settings.items() if key in STAGES and isinstance(value, str)}
     names = {run.settings.get("name") for run in runs}
     return Group(
         paths=tuple(run.path for run in runs),
@@ -234,7 +248,7 @@ def _sets_only_the_ideal_apart(key: str, values: dict[Group, Any]) -> bool:
 
     Ideal FedAvg meets no channel, so a channel that all the others share is its setting too.
     """
-    if not key.startswith("channel.") or is_of_the_scheme(key):
+    if not key.startswith("channel.") or is_of_the_scheme(key) or any(key in group.places for group in values):
         return False
     sides = ({repr(value) for group, value in values.items() if group.is_ideal == ideal} for ideal in (True, False))
     return all(len(side) == 1 for side in sides)
