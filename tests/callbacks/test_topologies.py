@@ -21,7 +21,7 @@ from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.wireless import PathLoss, Rayleigh
+from wfl_lightning.wireless import PathLoss, Rayleigh, Rician
 
 SIZES = (8, 12, 16, 8, 20, 12)
 MEMBERS = [[0, 3], [1, 2, 5], [4]]
@@ -265,6 +265,48 @@ def test_independent_signals_add_half_their_power_by_the_cross_links_path_loss()
     assert np.reshape(heard, (-1, 2)).mean(0) == pytest.approx(expected, rel=0.2)
 
 
+def test_a_line_of_sight_interferes_with_half_its_power_too():
+    keep, stages = Keep(), wireless(cb.FullPower(budget=1), fading=Rician(1e6))
+    radio_trials([*stages, Cells(2, access="shared"), keep], devices=400, draws=1)
+    heard = [cell.metrics["noise/interference"] * cell.receive_scale**2 for cell in keep.records]
+    assert heard == pytest.approx([200 / 2] * 2, rel=0.15)
+
+
+def test_a_fading_source_that_gives_all_servers_the_same_phases_is_named():
+    stages = wireless(fading=lambda t, devices, rng: np.exp(1j * t * np.arange(devices)))
+    with pytest.warns(UserWarning, match="the same phase to every server"):
+        radio_trials([*stages, Cells(2, access="shared")], devices=6, draws=1)
+
+
+class CountAndSlowDown(RoundCallback):
+    def on_round_start(self, record):
+        record.learning_rate = 0.03
+        record.metrics |= {"uplink/late": len(record.devices), "uplink/lost": 1}
+
+
+@pytest.mark.filterwarnings("ignore:.*selected no device")
+def test_the_logs_are_of_all_devices_when_cells_are_unequal_and_one_is_silent():
+    absent = cb.Participation(steps=[1, 4, 4, 1, 0, 5])
+    stages = [*noiseless(), absent, CountAndSlowDown()]
+    [record] = rounds_of(Cells(members=MEMBERS, access="shared"), stages, once(gaussian(6, 2)), 6, 2)
+    logged = [record.metrics[name] for name in ("devices/mean_steps", "uplink/late", "uplink/lost")]
+    assert [*logged, record.learning_rate] == [3, 6, 3, 0.03]
+
+
+@pytest.mark.parametrize(
+    ("hook", "act", "message"),
+    [
+        ("on_round_start", lambda record: record.uplink.gains, "reads record.uplink"),
+        ("on_round_end", lambda record: record.links, "reads record.links"),
+        ("on_round_start", lambda record: setattr(record, "step", 0.5), "sets record.shares, step"),
+    ],
+)
+def test_a_graph_refuses_a_callback_that_acts_as_a_server(hook, act, message):
+    callback = type("Own", (RoundCallback,), {hook: staticmethod(act)})()
+    with pytest.raises(InputError, match=message):
+        list(rounds_of(Graph(), [*noiseless(), callback], once(gaussian(6, 2)), 6, 2))
+
+
 class Remembering(cb.PowerControl):
     def __init__(self):
         super().__init__()
@@ -389,6 +431,10 @@ class Counting(RoundCallback):
         return {"rounds": 0}
 
 
+class NeedsTheRadio(RoundCallback):
+    needs = (cb.Need.RADIO,)
+
+
 class Listening(RoundCallback):
     def on_aggregate(self, record):
         raise AssertionError
@@ -414,6 +460,7 @@ class Listening(RoundCallback):
         ([Graph(), *wireless(send="update")], "sending updates"),
         ([Graph(), *wireless(antennas=2)], "Graph does not support"),
         ([Graph(), *wireless(reciprocal=True)], "channel.reciprocal"),
+        ([Graph(), *wireless(), NeedsTheRadio()], "Graph does not support NeedsTheRadio"),
         ([Graph(), Listening()], "Listening.on_aggregate"),
     ],
 )
@@ -427,6 +474,7 @@ def test_what_cannot_work_is_refused_before_any_round(stages, message):
     [
         (lambda: Cells(2, [[0], [1], [2]]), "3 by topology.members and 2 by topology.count"),
         (lambda: Cells(members=[0, 1]), "must list each cell's devices"),
+        (lambda: Cells(positions=5), "must list each server's"),
         (lambda: Cells(plan_for_interference=True), "needs topology.access shared"),
         (lambda: Cells(cloud_every=None, backhaul_seconds=1), "no backhaul"),
         (lambda: Graph("rnig"), "ring"),

@@ -42,7 +42,10 @@ _POOLED_BY: dict[str, Any] = {
     "devices/scheduled": sum,
     "devices/trained": sum,
     "devices/non_finite": sum,
+    "uplink/late": sum,
+    "uplink/lost": sum,
     "power/spent": sum,
+    "beams/fallback": sum,
     "sdr/fallback": sum,
     "power/budget_use": max,
 }
@@ -109,7 +112,7 @@ class Topology(RoundCallback, ABC):
             if callback.stage is None and has_state and not getattr(callback, "serves_all_receivers", False):
                 self.refuse(
                     f"{name}, which keeps one server's state",
-                    "If all receivers may share that state, give its class `serves_all_receivers = True`.",
+                    "If it is written for several receivers, give its class `serves_all_receivers = True`.",
                 )
         if isinstance(channel := stages.owners["channel"], WirelessChannel):
             self._check_channel(channel)

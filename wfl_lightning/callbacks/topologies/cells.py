@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from statistics import mean
 from typing import Any, Literal
 
 import numpy as np
@@ -44,6 +45,8 @@ def _read_members(given: Any) -> list[list[int]] | None:
 def _read_places(given: Any) -> list[list[float]] | None:
     if given is None:
         return None
+    if isinstance(given, str) or not np.iterable(given):
+        raise InputError(f"topology.positions is {given!r}, but must list each server's, as in [[0, 0], [200, 0]].")
     return [read_position(f"cell {cell} in topology.positions", place).tolist() for cell, place in enumerate(given)]
 
 
@@ -243,6 +246,10 @@ class Cells(Topology):
                 cell.metrics.setdefault("sinr/uplink_db", cell.metrics["snr/uplink_received_db"])
         if sinrs := [cell.metrics["sinr/uplink_db"] for cell in cells if "sinr/uplink_db" in cell.metrics]:
             record.metrics["sinr/worst_db"] = float(np.fmin.reduce(sinrs))
+        record.learning_rate = mean(float(cell.learning_rate) for cell in cells)  # a callback may have set it
+        if "devices/mean_steps" in cells[0].metrics and any(counts := [cell.trained.sum() for cell in cells]):
+            steps = [cell.metrics["devices/mean_steps"] for cell in cells]
+            record.metrics["devices/mean_steps"] = float(np.average(steps, weights=counts))
         if record.has_models:
             losses = np.array([cell.metrics["train/loss"] for cell in cells])
             trained = np.array([record.shares[cell.devices] @ cell.trained for cell in cells])

@@ -1,5 +1,7 @@
 """Devices with no server, which average their models with their neighbours'."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +15,7 @@ from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD, log_snr
 from wfl_lightning.callbacks.topologies.base import Topology, draw_links, over, path_loss_in, weighted_sum
 from wfl_lightning.rounds.callback import RoundCallback, overrides
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.fedavg import PerfectLinks
+from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
 from wfl_lightning.rounds.outputs import Broadcast, Links, LocalModels
 from wfl_lightning.rounds.play import finish_round, play_exchanges, play_until_trained
 from wfl_lightning.rounds.record import Round
@@ -29,6 +31,7 @@ from wfl_lightning.wireless.channels.links import Link
 
 _SHAPES = ("ring", "grid", "complete", "radius")
 _HOOKS_OF_A_SERVER = ("on_ready", "on_signals", "on_receive_beam", "on_power_control", "on_aggregate")
+_NO_ONE_LINK = "A device has a link to each neighbour, and only power control sees those."
 
 
 def _read_graph(given: Any) -> Any:
@@ -67,6 +70,7 @@ class Graph(Topology):
         self._offsets: Floats | None = None  # of each link's sender from its receiver
         self._stages: list[Stages] = []
         self._drawing: Stages | None = None  # their channel draws all links at once
+        self._without_a_radio = (_NoLinks(), DataShares(), ExactMean())  # for the record of all devices
         self.graph, self.radius = graph, radius
 
     def _settle(self) -> None:
@@ -84,6 +88,8 @@ class Graph(Topology):
                 self.refuse(
                     f"{type(callback).__name__}.{hooks[0]}", "A callback with no stage acts only on the devices."
                 )
+            if callback.stage is None and Need.RADIO in callback.needs:
+                self.refuse(f"{type(callback).__name__}, which needs a server's channel", _NO_ONE_LINK)
         channel: Any = stages.owners["channel"]
         askers = [type(callback).__name__ for callback in stages if Need.UPDATES in callback.asks]
         if askers or getattr(stages.owners["aggregation"], "send", None) == "update":
@@ -148,8 +154,10 @@ class Graph(Topology):
             self.receivers[0]["channel"] = channel  # so that checkpoints hold it
 
     def _exchange(self, record: Round, stages: Stages, train: TrainFrom | None) -> None:
-        self._common = self._common.renewed(each for each in stages if each.stage in (None, "participation", "gap"))
-        trained, active = self._train(record, train)
+        for_all = (callback for callback in stages if callback.stage in (None, "participation", "gap"))
+        self._common = self._common.renewed([*self._without_a_radio, *for_all])
+        with self._refusing_reads_of_links(record):
+            trained, active = self._train(record, train)
         links, meter = self._draw(record), stages.owners.get("cost")
         radio_meter = CostMeter(meter.bandwidth) if isinstance(meter, CostMeter) and self._drawing else None
         weights, sending = self._shares.copy(), np.zeros((2, len(active)))
@@ -173,6 +181,19 @@ class Graph(Topology):
             uses = record.metrics["topology/slots"] * len(record.global_model)
             self._charge(record, meter, uses, of_devices, joules=sending[1].sum())
 
+    def finish(self, record: Round) -> None:
+        with self._refusing_reads_of_links(record):
+            super().finish(record)
+
+    @contextmanager
+    def _refusing_reads_of_links(self, record: Round) -> Iterator[None]:
+        try:
+            yield
+        except AttributeError as error:
+            if error.obj is record and error.name in ("links", "downlink", "uplink"):
+                self.refuse(f"a callback that reads record.{error.name}", _NO_ONE_LINK)
+            raise
+
     def _train(self, record: Round, train: TrainFrom | None) -> tuple[ModelState | None, Mask]:
         """Train every device once, from its own model. Return the results on all ranks, and who can take part."""
         if train is None or self.models is None:
@@ -181,8 +202,8 @@ class Graph(Topology):
         before, shares = self.models, record.shares.copy()
         record.received = before.weights[record.held]
         play_until_trained(record, self._common, lambda record: train(record, before.statistics[record.held]))
-        if record.sends_updates or not np.array_equal(record.shares, shares):
-            self.refuse("a callback that sets record.shares or record.sends_updates", "The graph sets the weights.")
+        if record.sends_updates or record.step not in (None, 1) or not np.array_equal(record.shares, shares):
+            self.refuse("a callback that sets record.shares, step or sends_updates", "The graph sets the weights.")
         trained = ModelState(_on_all_ranks(record, record.local_models), _on_all_ranks(record, record.local_buffers))
         is_lost = ~trained.weights.isfinite().all(1)
         for rows, old in zip(trained, before, strict=True):
@@ -225,6 +246,13 @@ class Graph(Topology):
             )
         finish_round(exchange, stages)
         return exchange, taken
+
+
+class _NoLinks(PerfectLinks):
+    """The channel of the record of all devices. It writes no links, since a callback would take them for real ones."""
+
+    def on_round_start(self, record: Round) -> None:
+        pass
 
 
 class _GivenLinks(RoundCallback):

@@ -12,7 +12,10 @@ from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import squared_norm
+from wfl_lightning.support.errors import warn
+from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats, any_of
+from wfl_lightning.wireless.channels.fading import Rician
 from wfl_lightning.wireless.channels.links import Link
 
 
@@ -47,7 +50,7 @@ class Interference(RoundCallback):
             _set_uplink_noise(record, self._true_noise)
 
     def on_aggregate(self, record: Round) -> None:
-        cross = draw_links(self._channel, record.stages, record, len(record.sizes), record.receiver or 0)
+        cross = self._draw_cross_links(record)
         if cross.antennas > 1:
             cross = cross.along(record.receive_beam.vector)
         others = [(cell, _gains(cell, cross)) for cell in self.cells if cell is not record]
@@ -67,6 +70,22 @@ class Interference(RoundCallback):
         record.reception = replace(record.reception, aggregate=aggregate, noise=noise, follows_bound=False)
         record.metrics["noise/interference"] = added if is_listening else math.nan
         self._log_sinr(record)
+
+    def _draw_cross_links(self, record: Round) -> Link:
+        """Draw the links from all devices to this server. Their phases must not be those that the devices invert."""
+        devices, server, fading = len(record.sizes), record.receiver or 0, self._channel.fading
+        cross = draw_links(self._channel, record.stages, record, devices, server)
+        if isinstance(fading, Rician) and fading.k_factor:  # it gives every line of sight the phase 0
+            turns = np.exp(2j * np.pi * stream(record.seed, "phases of cross links", device=server).random(devices))
+            turned = (cross.coefficients.T * turns).T
+            cross = Link(turned, turned, cross.noise_variance)
+        # The cell's own devices have now been drawn twice, which shows whether the source gives other phases each time.
+        if np.allclose(np.angle(cross.coefficients[record.devices]), np.angle(record.links.uplink.coefficients)):
+            warn(
+                "channel.fading gives a device the same phase to every server, so all interference adds up in phase. "
+                "For links that fade apart, draw complex coefficients from the `rng` that the source is given."
+            )
+        return cross
 
     def _log_sinr(self, record: Round) -> None:
         uplink = record.stages.owners["aggregation"] if record.stages else None
