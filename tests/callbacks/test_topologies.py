@@ -278,6 +278,11 @@ def test_a_fading_source_that_gives_all_servers_the_same_phases_is_named():
         radio_trials([*stages, Cells(2, access="shared")], devices=6, draws=1)
 
 
+def test_a_graph_says_that_the_downlinks_power_changes_nothing():
+    with pytest.warns(UserWarning, match="A graph has no downlink"):
+        Stages([Graph(), *wireless(downlink_power=3)])
+
+
 class CountAndSlowDown(RoundCallback):
     def on_round_start(self, record):
         record.learning_rate = 0.03

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD, log_snr
@@ -111,7 +112,8 @@ class Graph(Topology):
         }
         for name in filter(of_a_server.get, of_a_server):
             self.refuse(name, "There is no server, and no downlink.")
-        if channel.downlink_noise_std not in (None, 0, PAPER_NOISE_STD) or channel.downlink_csi_error:
+        has_a_level = channel.downlink_noise_std not in (None, 0, PAPER_NOISE_STD)
+        if has_a_level or channel.downlink_csi_error or channel.downlink_power != WirelessChannel().downlink_power:
             warn("A graph has no downlink, so the downlink's noise, power and CSI error change nothing.")
 
     def _lay_out(self, stages: Stages, devices: int, seed: int) -> None:
