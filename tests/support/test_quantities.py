@@ -88,6 +88,17 @@ def test_every_argument_of_a_stage_is_a_declared_setting():
     assert bound == {key for key in STAGE_SETTINGS if key.count(".") == 1}
 
 
+def test_every_switch_of_a_stage_refuses_text():
+    kinds = [kind for name in callbacks.__all__ if getattr(kind := getattr(callbacks, name), "stage", None)]
+    switches = {
+        f"{kind.stage}.{name}" for kind in kinds for name, hint in parameter_types(kind).items() if hint is bool
+    }
+    assert "channel.reciprocal" in switches
+    for key in switches:
+        with pytest.raises(InputError, match=f"{key} is the text 'no'"):
+            STAGE_SETTINGS[key].read(key, "no")
+
+
 def test_every_quantity_in_the_manual_parses():
     kinds = [kind for kind in vars(q).values() if isinstance(kind, q.Kind)]
     printed = r"(?<![\w.,])[-−]?\d[\d.,]* ?(?:dBm/Hz|dBm|dBW|dB|[kMG]?Hz|m?W|k?m|ns)\b"

@@ -125,6 +125,16 @@ class Choice(Declared):
 
 
 @dataclass(frozen=True)
+class Switch(Declared):
+    """True or False. Text such as 'no' would count as true."""
+
+    def _checked(self, key: str, value: Any) -> bool:
+        if isinstance(value, str):
+            raise InputError(f"{key} is the text {value!r}, but must be True or False.")
+        return bool(value)
+
+
+@dataclass(frozen=True)
 class Checked(Declared):
     """Whatever a function of the key and the value accepts."""
 
@@ -183,7 +193,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "channel.fading": Declared(),
     "channel.path_loss": Declared(),
     "channel.surface": Declared(fixed=True, saved_if_set=True),
-    "channel.reciprocal": Declared(),
+    "channel.reciprocal": Switch(),
     "channel.downlink_csi_error": Number(kind=RATIO),
     "channel.uplink_csi_error": Number(kind=RATIO),
     "channel.noise": Choice(("full", "real")),
@@ -237,7 +247,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "power.max_seconds": Number(above=True, kind=DURATION),
     "power.min_gain": Number(kind=RATIO, words="gain threshold"),
     "power.max_error": Number(kind=RATIO, words="MSE threshold"),
-    "power.uplink_only": Declared(),
+    "power.uplink_only": Switch(),
     "power.access": Choice(("tdma", "fdma")),
     "power.deadline": Number(above=True, optional=True),
     "power.rate": Number(above=True, kind=SPECTRAL_EFFICIENCY, optional=True, words="rate"),
@@ -255,7 +265,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "timing.period": Number(above=True, kind=DURATION, optional=True, fixed=True, words="period"),
     "timing.staleness_exponent": Number(high=10, words="staleness exponent"),
     "scheduling.count": Count(optional=True, words="devices scheduled"),
-    "scheduling.unbiased": Declared(),
+    "scheduling.unbiased": Switch(),
     "aggregation.send": Choice(("model", "update")),
     "aggregation.cutoff": Number(kind=RATIO),
     "aggregation.average_over": Choice(("heard", "all")),
@@ -271,7 +281,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "topology.access": Choice(("turns", "shared"), fixed=True),
     "topology.spacing": Number(above=True, kind=DISTANCE, optional=True, fixed=True, words="distance between cells"),
     "topology.positions": Declared(kind=DISTANCE, optional=True, fixed=True),
-    "topology.plan_for_interference": Declared(fixed=True),
+    "topology.plan_for_interference": Switch(fixed=True),
     "topology.backhaul_seconds": Number(kind=DURATION),
     "topology.backhaul_joules": Number(),
     "topology.graph": Declared(fixed=True),
@@ -285,7 +295,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "cost.cycles_per_step": Drawn(),
     "cost.cpu_frequency": Drawn(high=1e100, above=True, kind=FREQUENCY, words="CPU frequency"),
     "cost.capacitance": Drawn(kind=NUMBER),
-    "cost.count_broadcast": Declared(saved_if_set=True),
+    "cost.count_broadcast": Switch(saved_if_set=True),
 }
 
 
