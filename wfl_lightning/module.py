@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, cast
 
@@ -354,7 +355,8 @@ class FederatedModule(ModuleBase):
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         # Mixed precision is for the devices' forward passes, not for the server's arithmetic.
-        with torch.autocast(self.device.type, enabled=False):
+        hardware = self.device.type
+        with torch.autocast(hardware, enabled=False) if torch.is_autocast_enabled(hardware) else nullcontext():
             return torch.tensor(self._fit().play_round(self.optimizers().step))  # type: ignore[union-attr]
 
     def on_train_epoch_end(self) -> None:

@@ -123,6 +123,7 @@ def test_what_needs_models_is_refused_by_name(stages):
         ({"stages": wireless(cb.FullPower(budget=[1, 2]))}, "2 values for 20 devices"),
         ({"stages": wireless(broadcast="tracked")}, "tracked need real models"),
         ({"stages": wireless(export="h.csv")}, "channel.export"),
+        ({"stages": cb.FullPower()}, "must be a list, not a FullPower"),
         ({"stages": [cb.FullPower]}, "pass an instance"),
         ({"stages": [EarlyStopping("round")]}, "EarlyStopping is no RoundCallback"),
     ],

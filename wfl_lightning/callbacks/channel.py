@@ -247,22 +247,21 @@ class WirelessChannel(RoundCallback):
         devices = len(record.sizes)
         self._check_memory(devices)
         self._known_path_gains = None
-        fading = self._source.draw(record)
-        coefficients = fading * np.sqrt(self._path_gains(record))[:, None]
-        estimates = coefficients.copy() if any(self.csi_errors) else coefficients
+        coefficients = fading = self._source.draw(record)
+        if self.path_loss is not None or not self._source.is_gaussian:  # another source may reuse its array
+            coefficients = fading * np.sqrt(self._path_gains(record))[:, None]
+        estimates = coefficients
         if any(self.csi_errors):
+            estimates = coefficients.copy()
             errors = complex_normal_array(record.stream("csi error"), devices, self.antennas)
             for link in (DOWNLINK, UPLINK):
                 estimates[link, record.devices] = self._estimates(record, link, fading[link], errors[link])
         if self.antennas == 1:
             coefficients, estimates = coefficients[..., 0], estimates[..., 0]
         self._drawn = coefficients
-        downlink, uplink = (
-            Link(
-                coefficients[link][record.devices], estimates[link][record.devices], self._noise_variance(record, link)
-            )
-            for link in (DOWNLINK, UPLINK)
-        )
+        true, known = coefficients.take(record.devices, axis=1), estimates.take(record.devices, axis=1)
+        downlink = Link(true[DOWNLINK], known[DOWNLINK], self._noise_variance(record, DOWNLINK))
+        uplink = Link(true[UPLINK], known[UPLINK], self._noise_variance(record, UPLINK))
         if self.has_surface:
             self._cascades = self._draw_cascades(record)
             downlink = replace(downlink, cascade=self._cascades[DOWNLINK].of(record.devices))
@@ -326,6 +325,8 @@ class WirelessChannel(RoundCallback):
 
     def _note_links(self, record: Round, links: Links) -> None:
         """Find out whether a subclass has changed what was drawn, and keep for the export what the run meets."""
+        if self.export is None and not may_draw_globally(self):
+            return
         met = [links.downlink.coefficients, links.uplink.coefficients]
         for link in (DOWNLINK, UPLINK):
             if self._drawn is not None and self._is_as_drawn(record, link, met[link], self._drawn[link]):

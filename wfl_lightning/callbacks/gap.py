@@ -9,6 +9,7 @@ from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
+from wfl_lightning.wireless.arrays import any_of
 from wfl_lightning.wireless.bound import Bound
 
 logger = logging.getLogger(__name__)
@@ -87,7 +88,7 @@ class GapTracker(RoundCallback):
             return
         bound, moments = record.bound, self._update_moments(record)
         downlink, uplink = _noise_terms(record, bound)
-        stepped = record.weights.any()
+        stepped = any_of(record.weights)
         terms = {
             "G/a_gradient_variance": bound.gradient_variance_term(moments.variance, moments.divergence),
             "G/b_heterogeneity": bound.heterogeneity_term(moments.divergence, record.shares),
@@ -151,6 +152,8 @@ class GapTracker(RoundCallback):
 
 def _beyond_the_bound(record: Round) -> str | None:
     """What keeps G(t) from describing the round, if anything does."""
+    if record.stages is not None and "topology" in record.stages.owners:
+        return "cells or a graph"
     if not record.reception.follows_bound:
         return "this uplink"
     if record.asks_for(Need.STALE_UPDATES):

@@ -99,7 +99,7 @@ class Fleet:
         replayed = self._replay_if_due(record, job_of)
         losses = self._train_at_once(record, options, models, buffers)
         rows = []
-        for row in np.flatnonzero(np.isnan(losses)).tolist():
+        for row in np.isnan(losses).nonzero()[0].tolist():
             if not (is_active[row] and is_finite(record.received[row])):
                 models[row] = record.received[row]
             elif row not in replayed:

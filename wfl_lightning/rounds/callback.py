@@ -1,8 +1,8 @@
 """The callback that stages and users' own callbacks derive from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 from lightning import Callback
 
@@ -10,6 +10,8 @@ from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds.declared import HasSettings, is_ours
 from wfl_lightning.rounds.record import Round, StagesInPlay
 from wfl_lightning.rounds.requirements import Need
+
+_Hook = TypeVar("_Hook", bound=Callable[..., object])
 
 
 class RoundCallback(HasSettings, Callback):
@@ -110,12 +112,23 @@ class RoundCallback(HasSettings, Callback):
 
 
 HOOKS = tuple(name for name in vars(RoundCallback) if name.startswith("on_") or name == "local_hook")
+_SELF_CONTAINED: set[object] = set()
 
 
 def may_draw_globally(stage: RoundCallback) -> bool:
     """Whether a user's code may run in its hooks, so that the global generators must be seeded. Ours uses streams."""
     kind: type = type(stage)
     return not is_ours(kind) or stage._holds_users_code() or not _methods_of(kind).isdisjoint(vars(stage))
+
+
+def self_contained(hook: _Hook) -> _Hook:
+    """Mark a hook of ours that calls no other method, so that no user's code runs in it even in a subclass."""
+    _SELF_CONTAINED.add(hook)
+    return hook
+
+
+def is_self_contained(callback: Callback, hook: str) -> bool:
+    return getattr(getattr(callback, hook), "__func__", None) in _SELF_CONTAINED
 
 
 @cache

@@ -1,7 +1,6 @@
 """Playing a round: the phases in order. Lightning dispatches no hooks but its own, so this file does."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from lightning import Callback
@@ -48,14 +47,14 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
     All devices send before any receiver listens, so that each can hear the others' devices too.
     """
     for record, stages in exchanges:
-        with _in_play(record, stages):
+        with _InPlay(record, stages):
             _start_and_train(record, stages, train)
             _play("on_ready", record, stages)
             _play("on_signals", record, stages)
             _play("on_receive_beam", record, stages)
             _play("on_power_control", record, stages)
     for record, stages in exchanges:
-        with _in_play(record, stages):
+        with _InPlay(record, stages):
             _play("on_aggregate", record, stages)
             log_weights(record)
             log_error(record, record.ready)
@@ -64,7 +63,7 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
 
 def play_until_trained(record: Round, stages: Stages, train: Train | None) -> None:
     """Only the phases up to the local models, for devices that then take part in several exchanges."""
-    with _in_play(record, stages):
+    with _InPlay(record, stages):
         _start_and_train(record, stages, train)
 
 
@@ -97,23 +96,29 @@ def finish_round(record: Round, callbacks: Iterable[Callback]) -> None:
         >>> finish_round(record, [Report()])
         [0.25 0.75]
     """
-    with _in_play(record, callbacks) as stages:
+    stages = callbacks if isinstance(callbacks, Stages) else Stages(callbacks)
+    with _InPlay(record, stages):
         _play("on_round_end", record, stages)
 
 
-@contextmanager
-def _in_play(record: Round, callbacks: Iterable[Callback]) -> Iterator[Stages]:
-    record.stages = callbacks if isinstance(callbacks, Stages) else Stages(callbacks)
-    try:
-        yield record.stages
-    finally:
-        record.stages = None
+class _InPlay:
+    """Within the block, the record knows the stages that play it."""
+
+    def __init__(self, record: Round, stages: Stages) -> None:
+        self._record, self._stages = record, stages
+
+    def __enter__(self) -> None:
+        self._record.stages = self._stages
+
+    def __exit__(self, *error: object) -> None:
+        self._record.stages = None
 
 
 def _play(hook: str, record: Round, stages: Stages) -> None:
     if hook == "on_signals" and not overrides(stages.owners["aggregation"], hook):
         record.measure_signals()  # an uplink that encodes nothing sends plain models or updates
-    turns = stages.turns(hook)
+    if not (turns := stages.turns(hook)):
+        return
     # Draws are never resumed, so they seed the global generators only once.
     if record.has_models and any(turn.may_run_users_code for turn in turns):
         rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0

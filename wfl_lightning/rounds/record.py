@@ -229,7 +229,8 @@ class Round(_Parts):
     """False in a draw with no training, whose signals are known only by their power."""
 
     def __post_init__(self) -> None:
-        self.global_model = self.global_model.detach()
+        if self.global_model.requires_grad:
+            self.global_model = self.global_model.detach()
         self.devices = np.arange(len(self.sizes)) if self.cohort is None else np.asarray(self.cohort)
         sizes = np.asarray(self.sizes)[self.devices]
         self.shares: Floats = sizes / sizes.sum()

@@ -7,7 +7,7 @@ import numpy as np
 from lightning import Callback
 from torch import Tensor
 
-from wfl_lightning.rounds.callback import HOOKS, RoundCallback, may_draw_globally, overrides
+from wfl_lightning.rounds.callback import HOOKS, RoundCallback, is_self_contained, may_draw_globally, overrides
 from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
 from wfl_lightning.rounds.guard import Guard
@@ -54,7 +54,7 @@ class Turn:
 
     def __init__(self, callback: RoundCallback, hook: str) -> None:
         self.callback, self._hook = callback, hook
-        self.may_run_users_code = may_draw_globally(callback)
+        self.may_run_users_code = may_draw_globally(callback) and not is_self_contained(callback, hook)
         stages = [] if callback.stage is None else [callback.stage]
         if Need.PERFECT_LINKS in callback.asks:  # it writes them itself if the channel has not
             stages.append(Need.PERFECT_LINKS.stage)

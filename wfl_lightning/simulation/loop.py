@@ -31,6 +31,7 @@ from wfl_lightning.state.change_detection import WeightsSeen
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import FlatView, is_finite, squared_norm
 from wfl_lightning.support.errors import DivergedError, InputError, warn
+from wfl_lightning.wireless.arrays import any_of
 
 _HARMFUL_NOISE_RATIO = 0.01
 
@@ -227,7 +228,7 @@ class _DivergenceWatch:
         """Take note of a round that has reached the server."""
         if record.metrics["devices/non_finite"]:
             warn("A device's model was not finite, so it stayed silent. The metric devices/non_finite counts these.")
-        if record.weights.any():
+        if any_of(record.weights):
             self._noise, self._model = record.predicted_noise(), record.global_model
 
     @staticmethod

@@ -69,6 +69,8 @@ def play_draws(
     callbacks: Iterable[Callback], devices: int | Sequence[int], draws: int, seed: int, cohort: int | None
 ) -> Generator[dict[str, float], None, None]:
     """Yield the rows of `radio_trials`."""
+    if not isinstance(callbacks, Iterable):
+        raise InputError(f"The stages must be a list, not a {type(callbacks).__name__}. Pass [channel, power, uplink].")
     if np.ndim(devices) == 0:
         sizes = np.ones(check_count("devices", devices), dtype=np.int64)
     else:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterable
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -16,6 +15,7 @@ from wfl_lightning.state.freezing import parameters_by_name
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.vectors import FlatView, ModelState, fill, flatten, pieces
 from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.wireless.arrays import any_of
 
 
 def build_optimizer(make: MakeOptimizer | None, parameters: Iterable[Tensor]) -> Optimizer:
@@ -25,6 +25,16 @@ def build_optimizer(make: MakeOptimizer | None, parameters: Iterable[Tensor]) ->
         return make(list(parameters))
     except (ValueError, TypeError) as error:
         raise InputError(f"model.server_optimizer: {first_line(error)}") from error
+
+
+@torch.no_grad()
+def _set_gradients(parameters: Collection[Tensor], aggregate: Tensor) -> Tensor:
+    """Give the parameters the gradient of ‖w − aggregate‖²/2, and return that loss."""
+    difference = flatten(parameters).sub_(aggregate)
+    for parameter, piece in pieces(parameters, difference):
+        # With the parameter's strides, since a fused optimiser walks through the memory of both.
+        parameter.grad = torch.empty_like(parameter).copy_(piece)
+    return difference.dot(difference) / 2
 
 
 class Server:
@@ -55,11 +65,13 @@ class Server:
 
     def follow(self, sharing: Sharing) -> None:
         """Take in parameters that became trainable. Frozen ones get no gradient, so their state rests."""
-        optimized, present = self._optimized(), set(self.model.parameters())
+        optimized = self._optimized()
+        if optimized == set(sharing.parameters.values()):
+            return
         new = [value for value in sharing.parameters.values() if value not in optimized and value not in self._left_out]
         if new and isinstance(self.optimizer, torch.optim.LBFGS):
             raise InputError("LBFGS cannot take in layers that are unfrozen later. Use another model.server_optimizer.")
-        for gone in optimized - present:
+        for gone in optimized - set(self.model.parameters()):
             self.optimizer.state.pop(gone, None)
             for group in self.optimizer.param_groups:
                 group["params"][:] = [value for value in group["params"] if value is not gone]
@@ -86,18 +98,12 @@ class Server:
         If the devices changed more than parameters and floating-point buffers, return the values that this replaced,
         and the buffers'. The gradient probe needs them to measure at w(t). Otherwise return nothing.
         """
-        heard = bool(record.weights.any())
+        heard = any_of(record.weights)
 
-        @torch.no_grad()
         def pull_towards_aggregate() -> Tensor:
-            weights = flatten(sharing.parameters.values())
             if not heard:  # with no gradient, momentum and weight decay leave the model alone too
-                return weights.new_zeros(())
-            difference = weights.sub_(record.aggregate)
-            for parameter, piece in pieces(sharing.parameters.values(), difference):
-                # With the parameter's strides, since a fused optimiser walks through the memory of both.
-                parameter.grad = torch.empty_like(parameter).copy_(piece)
-            return difference @ difference / 2
+                return record.global_model.new_zeros(())
+            return _set_gradients(sharing.parameters.values(), record.aggregate)
 
         for parameter in self._optimized():
             parameter.grad = None
@@ -117,7 +123,7 @@ class Server:
         """Give the global model the state that does not go over the air."""
         layers, shares = sharing.flat.layers, record.weights / record.weights.sum()
         by_position = {key: own for rank in record.ranks.exchange(record.training.changes) for key, own in rank.items()}
-        heard = np.flatnonzero(shares)
+        [heard] = shares.nonzero()
         changes = [by_position.get(position, {}) for position in heard.tolist()] if by_position else []
         names = sorted(set().union(*changes))
         overwritten = present_values(layers, [*names, *sharing.flat.statistic_names]) if names else {}

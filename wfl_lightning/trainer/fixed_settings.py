@@ -36,7 +36,7 @@ class FixedSettings:
     def __init__(self, module: LightningModule, data: FederatedData, callbacks: Iterable[Callback], plan: Plan) -> None:
         self._places: list[tuple[str, object, str]] = [(f"model.{name}", module, name) for name in _OF_THE_MODULE]
         self._places += [(f"data.{name}", data, name) for name in _OF_THE_DATA]
-        self._at_start = self._read()
+        self._at_start = {key: getattr(owner, name, None) for key, owner, name in self._places}
         self._shown = {key: repr(self._at_start[key]) for key in _EDITABLE_IN_PLACE}
         self._stages = [callback for callback in callbacks if isinstance(callback, HasSettings)]
         for stage in self._stages:
@@ -46,14 +46,11 @@ class FixedSettings:
         for stage in self._stages:
             end_fit(stage)
 
-    def _read(self) -> dict[str, object]:
-        return {key: getattr(owner, name, None) for key, owner, name in self._places}
-
     def check(self) -> None:
         for stage in self._stages:
             check_edits_in_place(stage)
-        for name, value in self._read().items():
-            before = self._at_start[name]
+        for name, owner, attribute in self._places:
+            value, before = getattr(owner, attribute, None), self._at_start[name]
             if name in self._shown:
                 is_same = repr(value) == self._shown[name]
             else:

@@ -29,7 +29,8 @@ class RoundLog:
         """Start a round's row. `seconds` is read each time, so it may still grow."""
         self._row, self._seconds = {}, seconds
         self.publish(metrics)
-        self._history.record(self._row | seconds)  # a checkpoint may come before the row is whole
+        self._last_row = self._row | seconds
+        self._history.record(self._last_row)  # a checkpoint may come before the row is whole
 
     def publish(self, metrics: Row) -> None:
         """Add to the row, and show it to the callbacks."""
@@ -43,9 +44,10 @@ class RoundLog:
         """Send the row to the history and the loggers, with what callbacks passed to `self.log` in this round."""
         others = {name: float(value) for name, value in self._logged_by_callbacks().items()}
         row, number = self._row | self._seconds | others, int(self._row["round"])
-        self._last_row = row
-        self._history.record(row)
-        if not self._trainer.is_global_zero:
+        if row != self._last_row:
+            self._last_row = row
+            self._history.record(row)
+        if not (self._trainer.loggers and self._trainer.is_global_zero):
             return
         thinned = row
         if not self._interval or number % self._interval:

@@ -9,8 +9,8 @@ Mask = NDArray[np.bool_]
 
 
 def all_of(mask: Mask) -> bool:
-    """`mask.all()`, in a quarter of the time for a round's short arrays."""
-    return int(np.count_nonzero(mask)) == mask.size
+    """`mask.all()`, in a fraction of the time for a round's short arrays."""
+    return 0 not in mask.tobytes()
 
 
 def any_of(values: Floats | Mask) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback, self_contained
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.matrices import squared_norms
@@ -42,8 +42,7 @@ def _copies_are_misscaled(record: Round) -> bool:
     """Whether devices send back models that CSI errors on the downlink have scaled."""
     if record.sends_updates or not record.has_models or not Correction.UNBIASED_CSI.holds_under(record.rules):
         return False
-    downlink = record.downlink
-    return any_of(downlink.estimates != downlink.coefficients) and bool(record.global_model.any())
+    return record.downlink.has_csi_errors and bool(record.global_model.any())
 
 
 def _true_costs(record: Round) -> Floats:
@@ -132,7 +131,7 @@ class PowerControl(RoundCallback, ABC):
         """P_k/d for every device of the federation: the power that it may spend in a channel use."""
         if self.budget.shape not in ((), (devices,)):
             raise InputError(f"power.budget lists {self.budget.size} values for {devices} devices.")
-        return np.full(devices, self.budget)
+        return self.budget.copy() if self.budget.ndim else self.budget.repeat(devices)
 
     def budgets_in(self, record: Round) -> Floats:
         """P_k for the round's devices, or the cap that privacy sets where that is lower."""
@@ -153,6 +152,7 @@ class PowerControl(RoundCallback, ABC):
             constraint=self.constraint,
         )
 
+    @self_contained
     def on_round_start(self, record: Round) -> None:
         """Only for hooks called by hand and stages that ignore `asks`. Ours have met the request by now."""
         record.sends_updates |= Need.UPDATES in self.asks

@@ -38,7 +38,8 @@ class AirCompAggregation(Aggregation):
 
     def _gains(self, record: Round) -> Floats:
         """ρ_k Re(h_k/ĥ_k): devices invert their estimate of the channel, but their signals meet the true one."""
-        return record.weights * record.uplink.alignment.real
+        uplink = record.uplink
+        return record.weights * uplink.alignment.real if uplink.has_csi_errors else record.weights.copy()
 
     def _noise_std(self, record: Round) -> float:
         return math.sqrt(record.uplink.noise_variance) / record.receive_scale

@@ -1,14 +1,16 @@
 """What every uplink shares."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import cache
+from itertools import takewhile
 from typing import ClassVar, Literal
 
 import numpy as np
 from torch import Tensor
 
 from wfl_lightning.callbacks.receiver_noise import log_snr
-from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.rounds.callback import RoundCallback, self_contained
 from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.outputs import Airtime, Reception
 from wfl_lightning.rounds.record import Round
@@ -17,6 +19,11 @@ from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Floats, any_of
 
 _SENDING, _RECEIVING = ("encode", "on_signals"), ("receive", "on_aggregate")
+
+
+@cache
+def _of_users_classes(kind: type) -> list[Mapping[str, object]]:
+    return [vars(base) for base in takewhile(lambda base: not is_ours(base), kind.__mro__)]
 
 
 class Aggregation(RoundCallback, ABC):
@@ -94,12 +101,14 @@ class Aggregation(RoundCallback, ABC):
 
     def _arriving_energy(self, record: Round) -> Floats:
         """‖v_k‖², times what is left of the channel's gain after inversion."""
-        return record.signal_energy * np.abs(record.uplink.alignment) ** 2
+        energy, uplink = record.signal_energy, record.uplink
+        return energy * np.abs(uplink.alignment) ** 2 if uplink.has_csi_errors else energy
 
     def added_noise(self, record: Round) -> float | None:
         """Return the variance per parameter that the receiver adds to the aggregate, or None for σ_u²/ζ²."""
         return None
 
+    @self_contained
     def on_round_start(self, record: Round) -> None:
         record.sends_updates |= self.send == "update"
 
@@ -140,13 +149,10 @@ class Aggregation(RoundCallback, ABC):
                 return True
         return False
 
-    def _users_namespaces(self) -> Iterator[Mapping[str, object]]:
+    def _users_namespaces(self) -> tuple[Mapping[str, object], ...]:
         """The attributes of the object itself, and of each class of the user's down to the first of ours."""
-        yield vars(self)
-        for kind in type(self).__mro__:
-            if is_ours(kind):
-                return
-            yield vars(kind)
+        kind: type = type(self)
+        return vars(self), *_of_users_classes(kind)
 
     def _has_assumed_costs(self, record: Round) -> bool:
         if record.stages is None or "cost" not in record.stages.owners or type(self).airtime is not Aggregation.airtime:

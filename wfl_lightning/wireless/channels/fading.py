@@ -1,5 +1,6 @@
 """Small-scale fading."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -19,8 +20,8 @@ def complex_normal(rng: np.random.Generator, devices: int) -> Complexes:
         >>> bool((few == many[:, :2]).all())
         True
     """
-    parts = rng.standard_normal((devices, 2, 2)).T
-    return (parts[0] + 1j * parts[1]) * np.sqrt(0.5)
+    parts = rng.standard_normal((devices, 4)) * math.sqrt(0.5)  # the real and imaginary part of each link
+    return parts.view(np.complex128).T
 
 
 def complex_normal_array(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
@@ -153,6 +154,8 @@ class Rician(Fading):
                     raise InputError("Correlated fading must be drawn round by round, starting from round 1.")
                 scattered = self.correlation * self._scattered + np.sqrt(1 - self.correlation**2) * scattered
             self._scattered = scattered
+        elif not self.k_factor:
+            return scattered
         return (np.sqrt(self.k_factor) * line_of_sight + scattered) / np.sqrt(self.k_factor + 1)
 
     def state_dict(self) -> dict[str, Any]:

@@ -100,12 +100,18 @@ class Link:
         return Link(self.coefficients @ beam.conj(), self.estimates @ beam.conj(), self.noise_variance)
 
     @property
+    def has_csi_errors(self) -> bool:
+        """Whether any estimate differs from its coefficient."""
+        return any_of(self.estimates != self.coefficients)
+
+    @property
     def alignment(self) -> Complexes:
         """h_k/ĥ_k, what is left of the channel after inversion. Exactly 1 with perfect CSI."""
-        wrong, ones = self.estimates != self.coefficients, np.ones(self.estimates.shape, self.estimates.dtype)
-        if not any_of(wrong):
+        ones = np.ones(self.estimates.shape, self.estimates.dtype)
+        if not self.has_csi_errors:
             return ones
-        return np.divide(self.coefficients, self.estimates, out=ones, where=wrong & (self.estimates != 0))
+        is_off = (self.estimates != self.coefficients) & (self.estimates != 0)
+        return np.divide(self.coefficients, self.estimates, out=ones, where=is_off)
 
     def misalignment(self, weights: Floats) -> float:
         """Σ ρ_k |h_k/ĥ_k − 1|²."""

@@ -17,9 +17,12 @@ def solve_closed_form(problem: PowerProblem) -> Floats:
         [1.0, 0.2]
     """
     solve = _solve_sum if problem.pooled else _solve_individual
-    usable, amplitudes = problem.usable, np.zeros(len(problem.theta))
+    usable = problem.usable
+    if len(usable) and all_of(usable):
+        return solve(problem)
+    amplitudes = np.zeros(len(usable))
     if any_of(usable):
-        amplitudes[usable] = solve(problem if all_of(usable) else problem.restricted_to(usable))
+        amplitudes[usable] = solve(problem.restricted_to(usable))
     return amplitudes
 
 
@@ -28,7 +31,7 @@ def _solve_individual(problem: PowerProblem) -> Floats:
     limits = problem.max_amplitudes
     order = (problem.theta * limits).argsort()
     theta, limit = problem.theta[order], limits[order]
-    level = ((problem.noise + (theta * limit**2).cumsum()) / limit.cumsum()).min()
+    level = ((problem.noise + np.add.accumulate(theta * limit**2)) / np.add.accumulate(limit)).min()
     return np.minimum(limits, divide_or_inf(level, problem.theta))
 
 

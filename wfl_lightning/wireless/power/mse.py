@@ -48,7 +48,8 @@ def minimise_mse(
     limits = problem.max_amplitudes
     order = (limits / shares).argsort()
     limit, power = limits[order], signal_power[order]
-    scale = float(((uplink_variance + (power * limit**2).cumsum()) / (power * shares[order] * limit).cumsum()).min())
+    received = uplink_variance + np.add.accumulate(power * limit**2)
+    scale = float((received / np.add.accumulate(power * shares[order] * limit)).min())
     return np.minimum(limits, scale * shares), scale
 
 
