@@ -4,11 +4,13 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from tests.helpers import assert_identical, blobs, fit, fixed, play, small_network, wireless
-from wfl_lightning import FederatedData, InputError, LocalSGD, Round, Theory
+from tests.helpers import assert_identical, blobs, fit, fixed, play, quiet_trainer, small_network, wireless
+from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD, Round, Theory
 from wfl_lightning.callbacks import (
+    Cells,
     ChannelInversion,
     GapTracker,
+    Graph,
     IdealFedAvg,
     TruncatedInversion,
     communicate,
@@ -116,3 +118,11 @@ def test_a_bound_that_barely_grows_is_shown_above_one(monkeypatch):
     monkeypatch.setattr(gap.logger, "warning", lambda text, *values: messages.append(text % values))
     play([GapTracker(50, 1, 1, 1)], theory=Theory(smoothness=12))
     assert "A(t) = 1.0019 and" in messages[0]  # 1 + 0.06 × (0.072 + 0.96 − 1)/0.9856
+
+
+@pytest.mark.parametrize("topology", [Cells(2), Graph("ring")], ids=["cells", "graph"])
+def test_several_receivers_are_named_as_what_the_bound_leaves_out(topology):
+    data = FederatedData(blobs(40).tensors, devices=4)
+    module = FederatedModule(small_network(), workers=1, engine="torch")
+    with pytest.raises(InputError, match="does not describe cells or a graph"):
+        quiet_trainer(1, [topology, *wireless(), GapTracker(gradient_variance=1)]).fit(module, data)
