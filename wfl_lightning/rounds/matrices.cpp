@@ -12,8 +12,9 @@ struct Chains {
   double sums[chains] = {};
 
   template <class Term>
-  void add_terms(Term term, int64_t first_turn, int64_t end_turn) {
+  void add_terms(Term term, int64_t first_turn, int64_t end_turn, const float* soon) {
     for (int64_t turn = first_turn; turn < end_turn; turn++) {
+      __builtin_prefetch(soon + turn * chains);
       for (int chain = 0; chain < chains; chain++) sums[chain] += term(turn * chains + chain);
     }
   }
@@ -25,19 +26,20 @@ struct Chains {
 };
 
 // Sums up to 2^23 terms as a cascade: once a level has added 16 values, the next level takes over its sums.
+// Meanwhile it fetches as many floats from `soon` on.
 template <class Term>
-double cascade_sum(Term term, int64_t count) {
+double cascade_sum(Term term, int64_t count, const float* soon) {
   constexpr int depth = 4, span = 16;
   Chains levels[depth];
   const int64_t turns = count / chains, spans = turns / span;
   for (int64_t done = 1; done <= spans; done++) {
     Chains lowest;
-    lowest.add_terms(term, (done - 1) * span, done * span);
+    lowest.add_terms(term, (done - 1) * span, done * span, soon);
     levels[1].take_over(lowest);
     if (done % span == 0) levels[2].take_over(levels[1]);
     if (done % (span * span) == 0) levels[3].take_over(levels[2]);
   }
-  levels[0].add_terms(term, spans * span, turns);
+  levels[0].add_terms(term, spans * span, turns, soon);
   for (int level = 1; level < depth; level++) levels[0].take_over(levels[level]);
 
   double *sums = levels[0].sums, total = 0;
@@ -84,15 +86,16 @@ extern "C" {
 // A long row is summed in parts of `part_size`, and then their sums are.
 void wfl_squared_norms(const float* matrix, const float* minus, int64_t rows, int64_t length, int64_t part_size,
                        double* norms) {
+  constexpr int64_t ahead = 4096;
   std::vector<double> parts((length + part_size - 1) / part_size);
   with_values(matrix, minus, [&](auto value) {
     for (int64_t row = 0; row < rows; row++) {
       for (int64_t first = 0; first < length; first += part_size) {
         const int64_t start = row * length + first, count = length - first < part_size ? length - first : part_size;
-        parts[first / part_size] =
-            cascade_sum([=](int64_t at) { return value(start + at) * value(start + at); }, count);
+        const auto square = [=](int64_t at) { return value(start + at) * value(start + at); };
+        parts[first / part_size] = cascade_sum(square, count, matrix + start + ahead);
       }
-      norms[row] = cascade_sum([&](int64_t at) { return parts[at]; }, parts.size());
+      norms[row] = cascade_sum([&](int64_t at) { return parts[at]; }, parts.size(), matrix);
     }
   });
 }
@@ -100,7 +103,7 @@ void wfl_squared_norms(const float* matrix, const float* minus, int64_t rows, in
 // Adds to `totals`, which has a row for each row of `weights`.
 void wfl_weighted_rows(const float* matrix, const float* minus, int64_t rows, int64_t length, const double* weights,
                        int64_t sums, double* totals) {
-  constexpr int64_t cached = 8192;
+  constexpr int64_t cached = 32768;
   with_values(matrix, minus, [&](auto value) {
     for (int64_t first = 0; first < length; first += cached) {
       const int64_t count = length - first < cached ? length - first : cached;

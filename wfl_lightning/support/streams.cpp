@@ -219,23 +219,46 @@ __m512i looked_up(const void* table, __m512i words) {
   }
 }
 
+constexpr int block = 1024;
+
+// A bit for each word of a block.
+union Marks {
+  uint16_t by_vector[block / 16];
+  uint64_t by_four[block / 64];
+
+  void mark(int at, bool is_so = true) { by_four[at / 64] |= uint64_t{is_so} << at % 64; }
+
+  // Writes the marked places, and up to four more. Returns their count.
+  // Four at a time is mostly enough, so the branch is predictable.
+  int list(int* places, int words) const {
+    int found = 0;
+    for (int first = 0; first < words; first += 64) {
+      uint64_t marks = by_four[first / 64];
+      int* place = places + found;
+      found += __builtin_popcountll(marks);
+      do {
+#pragma GCC unroll 4
+        for (int turn = 0; turn < 4; turn++, marks &= marks - 1) *place++ = first + __builtin_ctzll(marks | 1ull << 63);
+      } while (marks != 0);
+    }
+    return found;
+  }
+};
+
 // Turns up to 1,024 words into values as if all were inner, and then mends the few that are not.
 // Returns the place after the last value drawn. The generator must have no half waiting.
-float* draw_block(Pcg64& generator, float* values, const float* end) {
-  constexpr int most = 1024;
-  const int count = static_cast<int>(end - values < most ? (end - values) / 16 * 16 : most);
-  alignas(64) uint32_t words[most];
-  alignas(64) float inner[most + 16];
-  union {
-    uint16_t by_vector[most / 16];
-    uint64_t by_four[most / 64];
-  } is_outer = {};
+float* draw_block(Pcg64& generator, float* values, const float* end, const float* soon) {
+  const int count = static_cast<int>(end - values < block ? (end - values) / 16 * 16 : block);
+  alignas(64) uint32_t words[block];
+  alignas(64) float drawn[block];
+  Marks is_outer = {}, is_spent = {};  // a word is spent if it gives no value
   Lanes lanes(generator);
   for (int at = 0; at < count; at += 16) {
+    __builtin_prefetch(soon + at);
     const __m512i bits = lanes.step(), places = _mm512_srli_epi32(bits, 9);
     const __m512 sizes = _mm512_cvtepi32_ps(places) * _mm512_castsi512_ps(looked_up(ziggurat.steps, bits));
     _mm512_store_si512(words + at, bits);
-    _mm512_store_si512(inner + at, _mm512_castps_si512(sizes) | _mm512_slli_epi32(_mm512_srli_epi32(bits, 8), 31));
+    _mm512_store_si512(drawn + at, _mm512_castps_si512(sizes) | _mm512_slli_epi32(_mm512_srli_epi32(bits, 8), 31));
     is_outer.by_vector[at / 16] = _mm512_cmpge_epi32_mask(places, looked_up(ziggurat.inner, bits));
   }
   generator.state = (lanes.next_state() - generator.increment) * inverse_multiplier;  // one step back
@@ -245,20 +268,19 @@ float* draw_block(Pcg64& generator, float* values, const float* end) {
     Pcg64& afterwards;
     uint32_t next() { return word < end ? *word++ : afterwards.next(); }
   } source = {words, words + count, generator};
-  const auto take_inner_up_to = [&](int stop) {
-    const int first = static_cast<int>(source.word - words);
-    __builtin_memcpy(values, inner + first, (stop - first) * sizeof(float));
-    values += stop - first, source.word = words + stop;
-  };
-  for (int part = 0; part < most / 64; part++) {
-    for (uint64_t marks = is_outer.by_four[part]; marks != 0; marks &= marks - 1) {
-      const int at = 64 * part + __builtin_ctzll(marks);
-      if (words + at < source.word) continue;  // an earlier value has used it
-      take_inner_up_to(at);
-      values += try_outer(source, source.next(), *values);
-    }
+  int outer[block + 4];
+  for (int number = 0, found = is_outer.list(outer, count); number < found; number++) {
+    const int at = outer[number];
+    if (words + at < source.word) continue;  // an earlier value has used it
+    source.word = words + at + 1;
+    is_spent.mark(at, !try_outer(source, words[at], drawn[at]));
+    for (int used = at + 1; words + used < source.word; used++) is_spent.mark(used);
   }
-  take_inner_up_to(count);
+  for (int at = 0; at < count; at += 16) {
+    const __mmask16 kept = ~is_spent.by_vector[at / 16];
+    _mm512_storeu_ps(values, _mm512_maskz_compress_ps(kept, _mm512_load_ps(drawn + at)));
+    values += __builtin_popcount(kept);
+  }
   return values;
 }
 #endif
@@ -278,14 +300,16 @@ float* draw_pairs(Pcg64& generator, float* values, const float* end) {
   return values;
 }
 
-__attribute__((flatten, noinline)) void fill_gaussian(Pcg64& stream, float* values, int64_t count) {
+// `soon` is where the values go afterwards. That memory is fetched while they are drawn.
+__attribute__((flatten, noinline)) void fill_gaussian(Pcg64& stream, float* values, int64_t count,
+                                                      [[maybe_unused]] const void* soon) {
   Pcg64 generator = stream;  // a copy stays in registers
   for (const float* end = values + count; values < end;) {
     if (generator.has_half || end - values == 1) {
       *values++ = draw(generator, generator.next());
 #ifdef HAS_WIDE_VECTORS
     } else if (end - values >= 64) {
-      values = draw_block(generator, values, end);
+      values = draw_block(generator, values, end, static_cast<const float*>(soon) + (count - (end - values)));
 #endif
     } else {
       values = draw_pairs(generator, values, end);
@@ -301,18 +325,19 @@ template <class Real>
 double add_to_part(const Real* __restrict clean, Real scale, Real std, const float* __restrict noise,
                    Real* __restrict noisy, int count) {
   constexpr int chains = 16;  // sums that do not wait for each other
-  Real added[cached + chains];
-  for (int at = 0; at < count; at++) {
+  double energies[chains] = {}, energy = 0;
+  const auto add = [&](int64_t at) {
     const Real scaled = clean[at] * scale;
     noisy[at] = scaled + noise[at] * std;
-    added[at] = noisy[at] - scaled;
-  }
-  for (int chain = 0; chain < chains; chain++) added[count + chain] = 0;
-  double energies[chains] = {}, energy = 0;
-  for (const Real* part = added; part < added + count; part += chains) {
+    const double added = noisy[at] - scaled;
+    return added * added;
+  };
+  int64_t first = 0;
+  for (; first + chains <= count; first += chains) {
 #pragma GCC unroll 16
-    for (int chain = 0; chain < chains; chain++) energies[chain] += double{part[chain]} * part[chain];
+    for (int chain = 0; chain < chains; chain++) energies[chain] += add(first + chain);
   }
+  for (int chain = 0; chain < count - first; chain++) energies[chain] += add(first + chain);
   for (double part : energies) energy += part;
   return energy;
 }
@@ -323,7 +348,7 @@ double add_noise(Pcg64 generator, const Real* clean, double scale, double std, R
   for (int64_t first = 0; first < length; first += cached) {
     const int count = static_cast<int>(length - first < cached ? length - first : cached);
     float noise[cached];
-    fill_gaussian(generator, noise, count);
+    fill_gaussian(generator, noise, count, noisy + first);
     energy += add_to_part(clean + first, static_cast<Real>(scale), static_cast<Real>(std), noise, noisy + first, count);
   }
   return energy;
@@ -338,7 +363,7 @@ extern "C" {
 void wfl_standard_normal(uint64_t* words, float* values, int64_t count) {
   Pcg64 generator = {joined(words[0], words[1]), joined(words[2], words[3]), words[4] != 0,
                      static_cast<uint32_t>(words[5])};
-  fill_gaussian(generator, values, count);
+  fill_gaussian(generator, values, count, values);
   words[0] = static_cast<uint64_t>(generator.state >> 64);
   words[1] = static_cast<uint64_t>(generator.state);
   words[4] = generator.has_half;
