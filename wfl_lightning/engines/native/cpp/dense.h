@@ -18,10 +18,10 @@ class Dense : public Stage {
 
   bool forward(const Step& step, const Ports& ports) override {
     const Matrix in = {ports.in, in_pitch_, 1};
-    if (!row_for_each_output_) {
+    if (!row_for_each_output_ || transposes_weights(step.samples)) {
       multiply(*step.scratch, in, weights(step).transposed(), ports.out, out_pitch_, step.samples, inputs_, outputs_);
     } else {
-      // The weights are read where they lie: a batch is smaller than they are, so it is the batch that is transposed.
+      // The weights are read where they lie, and it is the batch that is transposed.
       const int pitch = round_up(step.samples, lanes);
       float* columns = step.scratch->outputs.reserve(Index{outputs_} * pitch);
       multiply(*step.scratch, weights(step), in.transposed(), columns, pitch, outputs_, inputs_, step.samples);
@@ -48,6 +48,13 @@ class Dense : public Stage {
 
  private:
   using V = Vector<narrow>;
+
+  // Either they are transposed, or the batch and the outputs are. A value costs about a product of vectors.
+  bool transposes_weights(int samples) const {
+    const Index with_weights = Index{inputs_} * (Index{samples} * divide_up(outputs_, lanes) + outputs_);
+    const Index with_batch = Index{inputs_} * (Index{outputs_} * divide_up(samples, lanes) + samples);
+    return with_weights < with_batch + Index{samples} * outputs_;
+  }
 
   // Adds the bias and clears the padding.
   void finish_rows(const Step& step, float* rows) const {
@@ -78,8 +85,8 @@ class Dense : public Stage {
   }
 
   static void clear_padding(float* rows, int samples, int used, int pitch) {
-    for (Index sample = 0; used < pitch && sample < samples; sample++) {
-      clear(rows + sample * pitch + used, pitch - used);
+    for (int column = used; column < pitch; column++) {
+      for (Index sample = 0; sample < samples; sample++) rows[sample * pitch + column] = 0;
     }
   }
 

@@ -85,6 +85,8 @@ class Network {
     return true;
   }
 
+  Upcoming& upcoming() { return scratch_.upcoming; }
+
   // The memory of training.h, which lasts from call to call so that its pages are not fresh in each.
   struct Room {
     Buffer inputs, targets, outputs, slopes, statistics, gradient, distance, velocity;

@@ -42,9 +42,33 @@ struct Table : Array<int> {
   }
 };
 
+// Cache lines that will be needed soon. Products ask for them a few at a time, so that waiting overlaps arithmetic.
+class Upcoming {
+ public:
+  static constexpr int at_a_time = 16;
+
+  void forget() { next_ = end_ = 0; }
+  void add(const float* values, Index count) {
+    int end = end_;
+    for (Index at = 0; at < count && end < most; at += 16) lines_[end++] = values + at;
+    end_ = end;
+  }
+  INLINE void fetch_some() {
+    if (next_ >= end_) return;
+    UNROLLED_FOR(int at = 0; at < at_a_time; at++) __builtin_prefetch(lines_[next_ + at]);
+    next_ += at_a_time;
+  }
+
+ private:
+  static constexpr int most = 8192;  // half of a second-level cache
+  const float* lines_[most + at_a_time] = {};
+  int next_ = 0, end_ = 0;
+};
+
 // Memory that stages use only during a call. They share it, so that it stays in the cache.
 struct Scratch {
   Buffer panels, strip, taps, filters, to_filters, inputs, outputs, maps;
+  Upcoming upcoming;
 };
 
 struct Step {

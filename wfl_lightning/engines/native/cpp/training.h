@@ -10,8 +10,7 @@ struct Devices {
   const std::int64_t* steps;        // for each device
   const std::int64_t* batch_sizes;  // for each of their steps
   const std::int64_t* samples;      // for each of those batches, its rows of the inputs and the targets
-  const float* inputs;
-  const char* targets;
+  const float *inputs, *targets;    // a class takes the room of two floats
   const float* constants;
   // These have a row for each device. One that is declined keeps its statistics, and its loss is not written.
   const float* received;
@@ -43,6 +42,7 @@ class Training {
         weight_decay_(static_cast<float>(plan.real())),
         proximal_(static_cast<float>(plan.real())),
         loss_(plan),
+        target_size_(loss_.target_bytes(output_size_) / sizeof(float)),
         room_(network.room) {}
 
   void run() {
@@ -61,6 +61,7 @@ class Training {
     double total = 0;
     for (Index step = 0; step < devices_.steps[device]; samples += batch_sizes[step++]) {
       const float* weights = step == 0 ? received : model;
+      foresee(device, step, batch_sizes + step, samples);
       const double loss = find_gradient(weights, statistics, samples, static_cast<int>(batch_sizes[step]));
       if (!__builtin_isfinite(loss)) return;
       total += loss;
@@ -71,11 +72,25 @@ class Training {
     devices_.losses[device] = total / devices_.steps[device];
   }
 
+  // Names the memory that this step will write and the next will read.
+  void foresee(Index device, Index step, const std::int64_t* batch_sizes, const std::int64_t* samples) {
+    Upcoming& upcoming = network_.upcoming();
+    upcoming.forget();
+    if (step == 0) upcoming.add(devices_.models + device * parameters_, parameters_);
+    if (step + 1 == devices_.steps[device]) {
+      if (device + 1 == count_ || devices_.steps[device + 1] == 0) return;
+      upcoming.add(devices_.received + (device + 1) * parameters_, parameters_);
+    }
+    for (Index at = batch_sizes[0]; at < batch_sizes[0] + batch_sizes[1]; at++) {
+      upcoming.add(devices_.inputs + samples[at] * input_size_, input_size_);
+      upcoming.add(devices_.targets + samples[at] * target_size_, target_size_);
+    }
+  }
+
   // Returns the loss, or NaN to decline.
   double find_gradient(const float* weights, float* statistics, const std::int64_t* samples, int count) {
-    const Index input_bytes = input_size_ * sizeof(float);
-    const auto* inputs = static_cast<const float*>(rows(devices_.inputs, input_bytes, samples, count, room_.inputs));
-    const void* targets = rows(devices_.targets, loss_.target_bytes(output_size_), samples, count, room_.targets);
+    const float* inputs = rows(devices_.inputs, input_size_, samples, count, room_.inputs);
+    const void* targets = rows(devices_.targets, target_size_, samples, count, room_.targets);
     float* outputs = room_.outputs.reserve(Index{count} * output_size_);
     float* slopes = room_.slopes.reserve(Index{count} * output_size_);
     const Step step = {weights, statistics, devices_.constants, room_.gradient.reserve(parameters_), count, nullptr};
@@ -85,19 +100,22 @@ class Training {
   }
 
   // Some rows of a table, side by side. They are copied unless they lie so already.
-  static const void* rows(const void* table, Index bytes, const std::int64_t* samples, int count, Buffer& room) {
-    const char* first = static_cast<const char*>(table);
+  static const float* rows(const float* table, Index size, const std::int64_t* samples, int count, Buffer& room) {
     int in_order = 1;
     while (in_order < count && samples[in_order] == samples[0] + in_order) in_order++;
-    if (in_order == count) return first + samples[0] * bytes;
-    char* batch = reinterpret_cast<char*>(room.reserve(count * bytes / sizeof(float)));
-    for (int at = 0; at < count; at++) {
-      // The processor cannot foresee where the next row lies.
-      const char* next = first + samples[smaller(at + 1, count - 1)] * bytes;
-      for (Index line = 0; line < bytes && line < 4096; line += 64) __builtin_prefetch(next + line);
-      std::memcpy(batch + at * bytes, first + samples[at] * bytes, bytes);
+    if (in_order == count) return table + samples[0] * size;
+    float* to = room.reserve(count * size);
+    const int ahead = 1 + 2048 / size;  // the processor cannot foresee where the next rows lie
+    for (int row = 0; row < count; row++, to += size) {
+      const float *from = table + samples[row] * size, *later = table + samples[smaller(row + ahead, count - 1)] * size;
+      Index at = 0;
+      for (; at + lanes <= size; at += lanes) {
+        __builtin_prefetch(later + at);
+        std::memcpy(to + at, from + at, lanes * sizeof(float));
+      }
+      for (; at < size; at++) std::memcpy(to + at, from + at, sizeof(float));
     }
-    return batch;
+    return room;
   }
 
   // The gradient with FedProx's term, the weight decay and the momentum.
@@ -125,6 +143,7 @@ class Training {
   int output_size_;
   float rate_, momentum_, weight_decay_, proximal_;
   Loss loss_;
+  Index target_size_;
   Network::Room& room_;
 };
 

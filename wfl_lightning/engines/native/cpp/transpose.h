@@ -14,11 +14,12 @@ INLINE V interleaved(V a, V b, std::integer_sequence<int, Lane...>) {
 }
 
 // Interleaving the upper rows with the lower ones, log2(Side) times, transposes them.
+// If there are fewer than Side rows, the last one is repeated.
 template <int Side>
-INLINE void transpose_square(const float* from, Index from_step, float* to, Index to_step) {
+INLINE void transpose_square(const float* from, Index from_step, float* to, Index to_step, int present = Side) {
   constexpr auto all = std::make_integer_sequence<int, Side>();
   Vector<Side> rows[Side], mixed[Side];
-  UNROLLED_FOR(int row = 0; row < Side; row++) rows[row] = load<Side>(from + row * from_step);
+  UNROLLED_FOR(int row = 0; row < Side; row++) rows[row] = load<Side>(from + smaller(row, present - 1) * from_step);
   UNROLLED_FOR(int reach = 1; reach < Side; reach *= 2) {
     UNROLLED_FOR(int row = 0; row < Side / 2; row++) {
       mixed[2 * row] = interleaved<0>(rows[row], rows[row + Side / 2], all);

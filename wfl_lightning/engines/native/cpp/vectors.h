@@ -96,6 +96,18 @@ INLINE float sum_of_lanes(V value) {
   return sum;
 }
 
+// Quicker, since fewer additions wait for each other.
+template <int Width>
+INLINE float sum_in_any_order(Vector<Width> value) {
+  if constexpr (Width == 4) {
+    return sum_of_lanes(value);
+  } else {
+    Vector<Width / 2> halves[2];
+    std::memcpy(halves, &value, sizeof value);
+    return sum_in_any_order<Width / 2>(halves[0] + halves[1]);
+  }
+}
+
 // False if a value is not finite, or so large that overflow could depend on the order of a sum.
 NOT_INLINED inline bool moderate(const float* values, Index count) {
   constexpr int chains = 8;
@@ -109,7 +121,7 @@ NOT_INLINED inline bool moderate(const float* values, Index count) {
   }
   UNROLLED_FOR(int chain = 1; chain < chains; chain++) squares[0] += squares[chain];
   for (; at + lanes <= count; at += lanes) squares[0] += load<lanes>(values + at) * load<lanes>(values + at);
-  float total = sum_of_lanes(squares[0]);
+  float total = sum_in_any_order<lanes>(squares[0]);
   for (; at < count; at++) total += values[at] * values[at];
   return total < 1e36f;
 }
