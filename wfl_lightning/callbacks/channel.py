@@ -146,6 +146,7 @@ class WirelessChannel(RoundCallback):
         self.export, self.broadcast, self.surface = export, broadcast, surface
 
     def _settle(self) -> None:
+        self._devices_checked = 0  # for whom these settings are known to fit in memory
         self._noise_share = 0.5 if self.noise == "real" else 1.0
         self._noise = self._read_noise()
         # None where the variance follows from an SNR or a density, and so from other stages.
@@ -245,8 +246,9 @@ class WirelessChannel(RoundCallback):
         """Return both links for the round's devices. Coefficients are the fading times the root of the path gain."""
         # Drawn for the whole federation, so that a device's channel does not depend on the cohort.
         devices = len(record.sizes)
-        self._check_memory(devices)
-        self._known_path_gains = None
+        if devices != self._devices_checked or self.path_loss is not None:  # or all is as in the last round
+            self._check_memory(devices)
+            self._devices_checked, self._known_path_gains = devices, None
         coefficients = fading = self._source.draw(record)
         if self.path_loss is not None or not self._source.is_gaussian:  # another source may reuse its array
             coefficients = fading * np.sqrt(self._path_gains(record))[:, None]
@@ -380,7 +382,7 @@ class WirelessChannel(RoundCallback):
                 "With perfect links nobody chooses the surface's phases, so channel.export has the direct paths alone."
             )
         self._log_snr(record)
-        self._seed, self._mean_snrs = record.seed, [self._mean_snr(record, link) for link in (DOWNLINK, UPLINK)]
+        self._seed, self._mean_snrs = record.seed, [self._mean_snr(record, DOWNLINK), self._mean_snr(record, UPLINK)]
         if any(self.csi_errors):
             record.metrics["csi/downlink_misalignment"] = record.downlink.misalignment(record.weights)
             record.metrics["csi/uplink_misalignment"] = record.uplink.misalignment(record.weights)
@@ -392,7 +394,9 @@ class WirelessChannel(RoundCallback):
             log_snr(record, "downlink", powers, links.downlink.noise_variance)
             if (through_beam := record.downlink) is not links.downlink:
                 powers = self.downlink_power * through_beam.true_gains
-            log_snr(record, "downlink_received", powers, through_beam.noise_variance)
+                log_snr(record, "downlink_received", powers, through_beam.noise_variance)
+            elif "snr/downlink_db" in record.metrics:
+                record.metrics["snr/downlink_received_db"] = record.metrics["snr/downlink_db"]
         if (power := power_control_in(record.stages)) is not None:
             uplink = links.uplink if links.subcarriers is None else links.subcarriers.link
             budgets = power.budgets_per_use(len(record.sizes))[record.devices]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -38,6 +39,13 @@ def check_fits_in_memory(needed_bytes: float, what: str, remedy: str) -> None:
         )
 
 
+@lru_cache(maxsize=1)  # they hold for the whole run
+def _lines_of_sight(seed: int, devices: int, antennas: int) -> Complexes:
+    if antennas == 1:  # the first antenna has the phase 0 from any angle
+        return np.ones((devices, 1), dtype=np.complex128)
+    return steering_vectors(stream(seed, "angles"), devices, antennas)
+
+
 class FadingSource:
     """A run's fading, for K devices and N antennas.
 
@@ -52,11 +60,8 @@ class FadingSource:
         self._unplayed = _copy_of(fading) if remembers else fading
         # For a source that states no mean gain: |h|² added up over the rounds drawn, shape (2, K).
         self._gain_sums, self._rounds_summed = np.full((2, 1), np.nan), 0
+        self.is_gaussian = type(fading) in (Rayleigh, Rician)
         self._surveyed: dict[tuple[int, int], list[SampledLaw]] = {}
-
-    @property
-    def is_gaussian(self) -> bool:
-        return type(self.fading) in (Rayleigh, Rician)
 
     @property
     def states_its_gain(self) -> bool:
@@ -131,9 +136,7 @@ class FadingSource:
         return np.hstack([law.estimates(record.devices, seen, variance, h) for seen, h in subcarriers])
 
     def _steering(self, record: Round) -> Complexes:
-        if self.antennas == 1:  # the first antenna has the phase 0 from any angle
-            return np.ones((len(record.sizes), 1), dtype=np.complex128)
-        return steering_vectors(stream(record.seed, "angles"), len(record.sizes), self.antennas)
+        return _lines_of_sight(record.seed, len(record.sizes), self.antennas).copy()
 
     def _draw(self, fading: Fading, record: Round, number: int, purpose: str) -> Complexes:
         devices, steering = len(record.sizes), self._steering(record)

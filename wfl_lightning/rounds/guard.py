@@ -61,8 +61,9 @@ class Guard:
     def note(self, attributes: dict[str, Any]) -> list[_Noted]:
         """Take note of each array that the hook must leave alone, given the record's attributes."""
         noted: list[_Noted] = []
-        for name in self._closed.keys() & attributes.keys():
-            _note_arrays(name, attributes[name], noted)
+        for name in self._closed:
+            if name in attributes:
+                _note_arrays(name, attributes[name], noted)
         return noted
 
     def check_edits(self, noted: list[_Noted]) -> None:
@@ -109,8 +110,10 @@ def _note_arrays(path: str, value: Any, noted: list[_Noted]) -> None:
         noted.append((path, value.tobytes, value.tobytes()))
     elif isinstance(value, _HOLDERS):
         for field, inner in vars(value).items():
-            _note_arrays(f"{path}.{field}", inner, noted)
+            if inner is not None and not isinstance(inner, float):
+                _note_arrays(f"{path}.{field}", inner, noted)
     elif isinstance(value, Tensor):
         is_small = value.is_cpu and value.numel() <= _MOST_VALUES_COMPARED and value.dtype in _TYPES_IN_NUMPY
-        read = value.detach().numpy().tobytes if is_small else partial(change_count, value)
+        plain = value.detach() if value.requires_grad else value
+        read = plain.numpy().tobytes if is_small else partial(change_count, value)
         noted.append((path, read, read()))

@@ -16,7 +16,7 @@ _MAX_DEVICES_LOGGED = 256
 
 def log_weights(record: Round) -> None:
     weights, devices = record.weights, len(record.sizes)
-    squares = weights @ weights
+    squares = weights.dot(weights)
     record.metrics["devices/selected"] = int(np.count_nonzero(weights > 0))
     record.metrics["devices/effective"] = weights.sum() ** 2 / squares if squares else 0.0
     record.metrics["devices/max_weight"] = weights.max()
@@ -82,5 +82,5 @@ def _expected_error(record: Round, shares: Floats) -> _Error:
         assert record.stages is not None
         raise NoModelsError("its aggregate is no known sum").naming(type(record.stages.owners["aggregation"]).__name__)
     missed = record.reception.gains - shares
-    misalignment, noise = float(missed @ missed), record.receiver_noise() if any_of(record.weights) else 0.0
-    return misalignment + noise, float(shares @ shares), (misalignment, noise)
+    misalignment, noise = float(missed.dot(missed)), record.receiver_noise() if any_of(record.weights) else 0.0
+    return misalignment + noise, float(shares.dot(shares)), (misalignment, noise)

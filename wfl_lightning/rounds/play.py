@@ -68,8 +68,10 @@ def play_until_trained(record: Round, stages: Stages, train: Train | None) -> No
 
 
 def _start_and_train(record: Round, stages: Stages, train: Train | None) -> None:
-    record.sends_updates |= record.asks_for(Need.UPDATES)
-    begin_round(stages.with_device_state, record)
+    if Need.UPDATES in stages.asked:
+        record.sends_updates = True
+    if stages.with_device_state:
+        begin_round(stages.with_device_state, record)
     planned_steps = record.local_steps
     _play("on_round_start", record, stages)
     _play("on_transmit_beam", record, stages)
@@ -152,7 +154,8 @@ def _settle_steps(record: Round, planned_steps: int) -> None:
             "the federation."
         )
     taken = steps[record.devices]
-    record.active &= taken > 0
+    if np.count_nonzero(taken) < len(taken):
+        record.active &= taken > 0
     record.local_steps = max(record.local_steps, int(taken.max()))
 
 

@@ -101,7 +101,10 @@ class _ShortName(Generic[Value]):
         self._name = name
 
     def _place_in(self, record: "Round") -> tuple[type[outputs.RecordPart], str]:
-        return next((place for place in self._places if place[0].name in vars(record)), self._places[-1])
+        for place in self._places:
+            if place[0].name in vars(record):
+                return place
+        return self._places[-1]
 
     def __get__(self, record: "Round", owner: type | None = None) -> Value:
         if record is None:
@@ -134,7 +137,7 @@ _REQUIRED_FIELDS = {
 
 
 class _Parts:
-    """The stages' parts of a record, each absent until it is written, and short names for their fields."""
+    """The stages' parts of a record, each absent until it is written, short names for their fields, and defaults."""
 
     links: outputs.Links
     limits: outputs.Limits | None = None
@@ -176,6 +179,12 @@ class _Parts:
     aggregate = _ShortName[Tensor]((outputs.Reception, "aggregate"))
     """The model that the server will step towards, shape (d,)."""
 
+    sends_updates: bool = False
+    step: float | None = None
+    """How far the server goes towards the aggregate, if a stage weighs that."""
+    linear: LinearReception | None = None
+    stages: StagesInPlay | None = None
+    """Set while `communicate` or `finish_round` plays this record."""
     guard: Guard | None = None
     """That of the hook in play. None when hooks are called by hand, and then anything may be written."""
 
@@ -241,12 +250,8 @@ class Round(_Parts):
         self.active = np.ones(len(self.devices), dtype=bool)
         self.trained = self.active.copy()  # those that were active in local training, once that is over
         self.ready = self.trained  # whose update is there to be sent; with a clock, it may be from an earlier round
-        self.step: float | None = None  # how far the server goes towards the aggregate, if a stage weighs that
-        self.sends_updates = False
         self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.metrics: dict[str, float] = {}
-        self.stages: StagesInPlay | None = None  # set while `communicate` or `finish_round` plays this record
-        self.linear: LinearReception | None = None
         self.silenced_by: dict[int, Mask] = {}  # by the id of the callback, which alone may wake those devices again
         self._drafts: dict[type[outputs.RecordPart], dict[str, Any]] = {}
 

@@ -102,7 +102,7 @@ class Stages:
         self.with_device_state = [
             callback for callback in self if may_draw_globally(callback) or device_states([callback])
         ]
-        self.asked = {need for callback in self for need in callback.asks}
+        self.asked = [need for callback in self for need in callback.asks]
         for callback in self:
             for need in callback.asks:
                 self._check_request(callback, need)

@@ -81,10 +81,10 @@ class Bound:
 
     def theta(self, downlink_variance: Floats) -> Floats:
         """θ_k, from each device's σ_d²/(p_s² g_k). Where the bound is undefined, its limit for small η."""
-        growth = 1.0
-        if self.defined:
-            drift = self.x if self.theory.downlink_term == "appendix" else self.learning_rate * self.steps
-            growth = (1 + 2 * drift + 4 * self.x**2) / self._margin
+        growth, x = 1.0, self.x
+        if x < 0.5:
+            drift = x if self.theory.downlink_term == "appendix" else self.learning_rate * self.steps
+            growth = (1 + 2 * drift + 4 * x**2) / (1 - 4 * x**2)
         return self.parameters * self.theory.smoothness * growth * downlink_variance
 
     def uplink_noise(self, uplink_variance: float) -> float:

@@ -45,8 +45,9 @@ class AirCompAggregation(Aggregation):
         return math.sqrt(record.uplink.noise_variance) / record.receive_scale
 
     def _gains_in_a_draw(self, record: Round) -> Floats | None:
-        if any("encode" in own or "receive" in own for own in self._users_namespaces()):
-            return None
+        for own in self._users_namespaces():
+            if "encode" in own or "receive" in own:
+                return None
         record.metrics["noise/uplink_predicted"] = self._noise_std(record) ** 2 if any_of(record.weights) else math.nan
         return self._gains(record)
 

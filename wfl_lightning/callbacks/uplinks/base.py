@@ -89,7 +89,7 @@ class Aggregation(RoundCallback, ABC):
             return None
         # From the signals themselves, since power control may have planned with a bound on their energy.
         on = amplitudes > 0
-        energy = amplitudes[on] ** 2 @ (record.signal_energy[on] / record.uplink.gains[on])
+        energy = np.dot(amplitudes[on] ** 2, record.signal_energy[on] / record.uplink.gains[on])
         return Airtime(record.symbols if any_of(on) else 0, float(energy))
 
     def received_powers(self, record: Round) -> Floats | None:

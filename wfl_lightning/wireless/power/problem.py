@@ -1,5 +1,6 @@
 """The power-control problem of one round."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -95,7 +96,8 @@ class PowerProblem:
         return float(self.theta[on] @ weights[on] ** 2), self.noise / receive_scale**2
 
     def spent(self, amplitudes: Floats) -> Floats:
-        return amplitudes**2 * np.where(amplitudes > 0, self.cost, 0.0)
+        on = amplitudes > 0
+        return amplitudes**2 * (self.cost if all_of(on) else np.where(on, self.cost, 0.0))
 
     @np.errstate(divide="ignore", invalid="ignore")
     def budget_use(self, amplitudes: Floats) -> float:
@@ -108,4 +110,4 @@ class PowerProblem:
         """Return the largest amplitudes within the budget that are proportional to `weights`."""
         direction = np.asarray(weights, dtype=np.float64)
         use = self.budget_use(direction)
-        return direction / np.sqrt(use) if use > 0 else np.zeros_like(direction)
+        return direction / math.sqrt(use) if use > 0 else np.zeros_like(direction)
