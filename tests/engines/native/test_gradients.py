@@ -94,6 +94,7 @@ def compile_case(tmp_path_factory):
         with pytest.MonkeyPatch.context() as patch:
             if COMPILER:
                 patch.setattr(build, "library_for", lambda source, _: compile_driver(source, COMPILER, path))
+                patch.setattr(engine, "can_train_at_once", lambda *_: False)  # that needs a library
                 patch.setattr(engine, "Compiled", piped)
             native = engine.NativeEngine(model, build.build_for(task))
         stack.enter_context(model.borrowed())
