@@ -52,7 +52,7 @@ from wfl_lightning.trainer.checkpoint import (
 )
 from wfl_lightning.trainer.companions import FirstCompanion, LastCompanion
 from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of
-from wfl_lightning.trainer.history import History
+from wfl_lightning.trainer.metrics_log import History
 from wfl_lightning.trainer.resuming import Resumed, check_data
 from wfl_lightning.trainer.scoring_loop import ScoringLoop, fit_for
 from wfl_lightning.trainer.session import FitSession, Memories

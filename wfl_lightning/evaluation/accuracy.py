@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from wfl_lightning.learning.call_convention import logits_of
+from wfl_lightning.learning.contract import logits_of
 
 
 class ClassLayout(NamedTuple):

@@ -14,10 +14,9 @@ from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.devices.fleet import Fleet
 from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.evaluation.batches import own_batches
 from wfl_lightning.evaluation.loss import BatchLoss, combined, in_one_call, penalty_in, prediction
 from wfl_lightning.evaluation.metrics import Metrics, leave_unit_range
-from wfl_lightning.evaluation.predictions import Prediction, joined, moved
+from wfl_lightning.evaluation.predictions import Prediction, joined, moved, own_batches
 from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.losses import is_stock, scalar_loss
 from wfl_lightning.learning.task import Task

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from wfl_lightning.evaluation.accuracy import CLASS_LAYOUTS, Accuracy, ClassLayout
-from wfl_lightning.learning.call_convention import logits_of, with_logits
+from wfl_lightning.learning.contract import logits_of, with_logits
 from wfl_lightning.learning.losses import Loss, binary_outputs, ignored_classes, scalar_loss, takes_classes
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in

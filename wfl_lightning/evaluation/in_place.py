@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.evaluation.loss import prediction
 from wfl_lightning.evaluation.predictions import Prediction, SampleAxes, count_samples
-from wfl_lightning.learning.call_convention import CallConvention
+from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.losses import buffers_placed
 from wfl_lightning.learning.task import Task
 

@@ -15,7 +15,7 @@ from torchmetrics.metric import CompositionalMetric
 from torchmetrics.wrappers.abstract import WrapperMetric
 
 from wfl_lightning.evaluation.predictions import moved
-from wfl_lightning.learning.call_convention import logits_of
+from wfl_lightning.learning.contract import logits_of
 from wfl_lightning.learning.losses import Loss
 from wfl_lightning.support.errors import InputError, first_line
 

@@ -14,11 +14,17 @@ from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.trials import trial_samples
 from wfl_lightning.evaluation import in_place
 from wfl_lightning.evaluation.accuracy import Accuracy
-from wfl_lightning.evaluation.batches import ResultSizes, batch_size_for
 from wfl_lightning.evaluation.guess_accuracy import guess_accuracy
 from wfl_lightning.evaluation.guess_reduction import guess_reduction
 from wfl_lightning.evaluation.metrics import Metrics, loss_takes_logits
-from wfl_lightning.evaluation.predictions import Prediction, SampleAxes, find_sample_axes, joined
+from wfl_lightning.evaluation.predictions import (
+    Prediction,
+    ResultSizes,
+    SampleAxes,
+    batch_size_for,
+    find_sample_axes,
+    joined,
+)
 from wfl_lightning.learning.losses import ignored_classes, is_stock
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in

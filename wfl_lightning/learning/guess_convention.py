@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.learning.call_convention import CallConvention, InputTypes, TargetTypes
+from wfl_lightning.learning.contract import CallConvention, InputTypes, TargetTypes
 from wfl_lightning.learning.losses import binary_outputs, is_stock, takes_classes
 from wfl_lightning.learning.task import Task
 from wfl_lightning.support.errors import InputError, first_line, warn

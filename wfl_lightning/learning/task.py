@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from wfl_lightning.data.batches import Shard
-from wfl_lightning.learning.call_convention import CallConvention
-from wfl_lightning.learning.contract import Contract
+from wfl_lightning.learning.contract import CallConvention, Contract
 from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.losses import Loss

@@ -12,7 +12,7 @@ from wfl_lightning.engines.trials import SAMPLES, layout_is_safe
 from wfl_lightning.evaluation.metrics import Metrics
 from wfl_lightning.evaluation.scoring import Samples, Scoring, find_scoring
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.call_convention import CallConvention
+from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
 from wfl_lightning.learning.losses import takes_classes
 from wfl_lightning.learning.task import Task

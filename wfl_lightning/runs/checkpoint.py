@@ -1,21 +1,25 @@
 """Checkpoints that are atomic, versioned, and hold only tensors and plain values."""
 
+import copy
 import io
 import re
 import zipfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from wfl_lightning.runs.formats import FORMAT_VERSION, check_version
-from wfl_lightning.runs.numpy_state import reading_plain_numpy, with_numpy, without_numpy
 from wfl_lightning.support.errors import InputError, first_line, warn
 from wfl_lightning.support.files import write_atomically
 from wfl_lightning.support.rules import OLDEST_RULES
 
 _KEY = "wfl_lightning"
+_NUMPY_KEY = "wfl_lightning.npy"
 _BY_STEP = re.compile(r"(?<='every_n_train_steps': )([1-9]\d*), 'every_n_epochs': 0")
 
 
@@ -144,3 +148,41 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None) -> dict[str, Any]:
         with reading_plain_numpy():
             return super().load_checkpoint(path, map_location, weights_only)
+
+
+def without_numpy(tree: Any) -> Any:
+    """Replace each NumPy value, which `weights_only` would not load, by the bytes of its .npy file."""
+    if isinstance(tree, np.generic) or (type(tree) is np.ndarray and not tree.dtype.hasobject):
+        np.save(file := io.BytesIO(), tree)
+        return {
+            _NUMPY_KEY: torch.frombuffer(file.getbuffer(), dtype=torch.uint8),
+            "is_number": isinstance(tree, np.generic),
+        }
+    if isinstance(tree, dict) and any(isinstance(key, np.generic) for key in tree):  # such as devices' numbers
+        tree = {key.item() if isinstance(key, np.generic) else key: value for key, value in tree.items()}
+    return _mapped(without_numpy, tree)
+
+
+def with_numpy(tree: Any) -> Any:
+    if isinstance(tree, dict) and _NUMPY_KEY in tree:
+        array = np.load(io.BytesIO(tree[_NUMPY_KEY].cpu().numpy().tobytes()), allow_pickle=False)
+        return array[()] if tree["is_number"] else array
+    return _mapped(with_numpy, tree)
+
+
+def _mapped(change: Callable[[Any], Any], tree: Any) -> Any:
+    if type(tree) in (list, tuple):
+        return type(tree)(map(change, tree))
+    if not isinstance(tree, dict):
+        return tree
+    changed = copy.copy(tree)  # keeps a state dict's version numbers
+    for key, value in tree.items():
+        changed[key] = change(value)
+    return changed
+
+
+def reading_plain_numpy() -> AbstractContextManager:
+    """Let `weights_only` load the arrays that formats before 4 hold as they are."""
+    builders: list[Any] = [value.__reduce__()[0] for value in (np.zeros(1), np.float64(0))]
+    types = [getattr(np.dtypes, name) for name in np.dtypes.__all__ if name != "ObjectDType"]
+    return torch.serialization.safe_globals([np.ndarray, np.dtype, *builders, *types])

@@ -16,11 +16,11 @@ from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.rows import Batch, split
-from wfl_lightning.evaluation.batches import own_batches
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.evaluation.in_place import evaluating, predict, whole_outputs
+from wfl_lightning.evaluation.predictions import own_batches
 from wfl_lightning.evaluation.scoring import Samples, find_scoring
-from wfl_lightning.learning.call_convention import CallConvention
+from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
 from wfl_lightning.learning.host_checks import checked_on_the_host
 from wfl_lightning.learning.sizing import size_from_data, unsized_networks

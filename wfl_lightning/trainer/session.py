@@ -31,8 +31,7 @@ from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.trainer.fixed_settings import FixedSettings
 from wfl_lightning.trainer.flags import check_unused, site_of
-from wfl_lightning.trainer.history import History
-from wfl_lightning.trainer.metrics_log import RoundLog
+from wfl_lightning.trainer.metrics_log import History, RoundLog
 from wfl_lightning.trainer.resuming import Resumed, announce_corrections, engine_to_resume_on
 from wfl_lightning.trainer.stock_callbacks import step_server_schedulers
 from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation, needs_every_score
