@@ -113,6 +113,6 @@ def test_every_setting_that_the_manual_names_exists(wfl):
 
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     named = set(re.findall(rf"`(?:--)?((?:{'|'.join(['model', 'data', 'wandb', *STAGES])})\.[a-z_.]+)[` ]", text))
-    files = {name for name in named if name.endswith((".csv", ".md", ".pdf", ".png", ".tex", ".yaml"))}
+    files = {name for name in named if name.endswith((".csv", ".md", ".pdf", ".png", ".py", ".tex", ".yaml"))}
     no_settings = files | {"power.help", "wandb.init"}
     assert named - no_settings - arguments - groups - printed.keys() == set()
