@@ -166,11 +166,13 @@ def test_a_report_shows_runs_that_failed_before_they_had_a_folder(wfl, monkeypat
     assert pd.read_csv("report/accuracy.csv")["Notes"].str.contains("failed at round 0").all()
 
 
-def test_reproduce_puts_the_papers_figure_beside_ours(wfl):
-    cell = ["--cases", "noniid", "--schemes", "mse_threshold", "--seeds", 1]
+def test_reproduce_puts_the_papers_figure_beside_ours(wfl, monkeypatch):
+    monkeypatch.setattr(files, "_render", lambda figure, file_format: b"")
+    cell = ["--cases", "noniid", "--schemes", "best", "mse_threshold", "--seeds", 1]
     assert wfl("reproduce", "mnist", *cell, "--out", "out", "--data.root", SAMPLE, *TINY).status == 0
-    [row] = pd.read_csv("out/report/table.csv").to_dict("records")
-    assert (row["Scheme"], row["Paper (%)"], row["Rounds"]) == ("MSE threshold", 77.86, 4)
+    papers, best = pd.read_csv("out/report/table.csv").sort_values("Paper (%)").to_dict("records")
+    assert (papers["Scheme"], papers["Paper (%)"], papers["Rounds"]) == ("MSE threshold", 77.86, 4)
+    assert best["Scheme"] == "Balanced, broadcast=tracked, send=update"
 
 
 def test_reproduce_covers_all_32_cells():

@@ -7,7 +7,7 @@ from typing import Any
 from wfl_lightning.cli import report as cli_report
 from wfl_lightning.cli.sweep import read_seeds, run_sweep, sweep_options
 from wfl_lightning.experiments.leaderboard import BASELINE, leaderboard_sweep
-from wfl_lightning.experiments.paper import CASES, SCHEMES, paper_sweep
+from wfl_lightning.experiments.paper import BEST, CASES, SCHEMES, paper_sweep
 from wfl_lightning.experiments.plan import SweepRun
 from wfl_lightning.experiments.sweep_file import Sweep
 from wfl_lightning.support.errors import check_choice
@@ -18,10 +18,12 @@ def _paper(dataset: str, words: list[str]) -> int:
         f"reproduce {dataset}", "Run the paper's experiments, with its figures beside ours.", seeds="0"
     )
     parser.add_argument("--cases", nargs="+", default=CASES, help=f"Some of: {', '.join(CASES)}.")
-    parser.add_argument("--schemes", nargs="+", default=SCHEMES, help=f"Some of: {', '.join(SCHEMES)}.")
+    parser.add_argument(
+        "--schemes", nargs="+", default=SCHEMES, help=f"Some of the paper's {', '.join(SCHEMES)}, and our {BEST}."
+    )
     options, overrides = parser.parse_known_args(words)
     cases = [check_choice("--cases", case, CASES) for case in options.cases]
-    schemes = [check_choice("--schemes", scheme, SCHEMES) for scheme in options.schemes]
+    schemes = [check_choice("--schemes", scheme, [*SCHEMES, BEST]) for scheme in options.schemes]
     out = options.out or Path("runs", f"paper_{dataset}")
     runs = run_sweep(
         paper_sweep(dataset, cases, schemes, read_seeds(options.seeds) or [0]), overrides, out, options.jobs

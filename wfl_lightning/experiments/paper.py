@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from wfl_lightning.config.arguments import load_config
 from wfl_lightning.experiments.sweep_file import Sweep, read_sweep
 from wfl_lightning.support.files import shipped_folder
 
@@ -33,13 +34,18 @@ _ACCURACY: dict[str, dict[str, tuple[float | str, ...]]] = {
     },
 }
 DATASETS = tuple(_ACCURACY)
+BEST = "best"
+"""The preset of our own best scheme, which may run beside the paper's."""
 
 
 def paper_sweep(dataset: str, cases: list[str], schemes: list[str], seeds: list[int]) -> Sweep:
     """The shipped grid for `dataset`, cut down to some cases and schemes, for each seed."""
     sweep = read_sweep(shipped_folder("sweeps") / f"paper_{dataset}.yaml")
-    wanted = [(CASES[case], SCHEMES[scheme]) for case in cases for scheme in schemes]
+    wanted = [(CASES[case], SCHEMES[scheme]) for case in cases for scheme in schemes if scheme != BEST]
     cells = [point for point in sweep.points if _cell(point) in wanted]
+    if BEST in schemes:
+        best = {"config": BEST, "power": load_config(BEST)["power"]["class_path"]}
+        cells += [{"data.balanced": CASES[case][1], "data.partition": CASES[case][0]} | best for case in cases]
     return Sweep(sweep.command, [point | {"seed": seed} for seed in seeds for point in cells])
 
 
