@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from wfl_lightning.wireless.uplinks.packets import capacity, packet_bits, quantise, upload
-from wfl_lightning.wireless.uplinks.subcarriers import equivalent_gains
+from wfl_lightning.wireless.uplinks import capacity, equivalent_gains, packet_bits, quantise, upload
 
 
 @pytest.mark.parametrize(("levels", "bucket"), [(1, 10), (5, 10), (3, 4)])

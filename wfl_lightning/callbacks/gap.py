@@ -7,7 +7,7 @@ from typing import Any
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import GradientMoments, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.arrays import any_of
 from wfl_lightning.wireless.bound import Bound

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.gradient_probe import ProbeJob, probe_gradient
-from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.devices.workers import Workers
 from wfl_lightning.engines.hybrid import train_jobs
 from wfl_lightning.engines.native.engine import NativeEngine
@@ -23,6 +22,7 @@ from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import Task, Trained, TrainingJob
 from wfl_lightning.rounds.callback import HOOKS, overrides
+from wfl_lightning.rounds.device_state import TrainingMemory
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.state.extras import Extras

@@ -9,7 +9,7 @@ from lightning import Callback
 from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds.declared import HasSettings, is_ours
 from wfl_lightning.rounds.record import Round, StagesInPlay
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 
 _Hook = TypeVar("_Hook", bound=Callable[..., object])
 

@@ -3,6 +3,7 @@
 Arrays have an entry for each of the round's K devices. Matrices have a row for each device that this rank holds.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ from wfl_lightning.state.extras import Extras
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power.problem import PowerProblem
-from wfl_lightning.wireless.uplinks.subcarriers import Subcarriers
+from wfl_lightning.wireless.uplinks import Subcarriers
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +158,32 @@ class Airtime(NamedTuple):
     """Those that it holds, filled or not."""
     energy: float
     """The power in each channel use, added up over the uses and the devices."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PacketSchedule(Power):
+    """The power stage's part on a digital uplink: the weights ρ of the packets that arrive, and what sending takes.
+
+    Attributes:
+        airtime: That of the whole uplink.
+        in_turns: Whether devices send one after the other, or else side by side.
+        channel_uses: For how long each device sends, in channel uses of the whole band.
+        energies: Each device's part of the airtime's energy.
+        frequency: The speed at which each has trained, or 0 if it was told not to.
+        received_powers: The power in a channel use that reaches the server, from each device that sends.
+    """
+
+    airtime: Airtime
+    in_turns: bool
+    channel_uses: Floats
+    energies: Floats
+    frequency: Floats
+    received_powers: Floats
+
+    def add_up_to(self, airtime: Airtime) -> bool:
+        """Whether the devices' parts are all of this airtime. A user's uplink or power stage may have added to it."""
+        uses = self.channel_uses.sum() if self.in_turns else self.channel_uses.max()
+        return math.isclose(uses, airtime.channel_uses) and math.isclose(self.energies.sum(), airtime.energy)
 
 
 @dataclass(frozen=True, eq=False)

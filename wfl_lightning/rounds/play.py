@@ -11,7 +11,7 @@ from wfl_lightning.rounds.device_state import begin_round
 from wfl_lightning.rounds.metrics import log_error, log_weights
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError, check_count, check_number
 from wfl_lightning.support.streams import seeded_globals

@@ -14,7 +14,7 @@ from wfl_lightning.learning.hooks import LocalHook
 from wfl_lightning.rounds import outputs
 from wfl_lightning.rounds.guard import Guard
 from wfl_lightning.rounds.matrices import squared_norms, weighted_rows
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import CACHED_VALUES, empty_like, widened
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks

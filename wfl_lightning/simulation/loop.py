@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.fleet import Fleet
-from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.learning.schedule import Options, momentum_in
 from wfl_lightning.preflight.local_optimizer import check_local_optimizer
 from wfl_lightning.preflight.run import ExecutionPlan, check_it_fits, check_size
 from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.rounds.device_state import TrainingMemory
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import GradientMoments, Round, draw_cohort

@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.optim import Optimizer
 
-from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.learning.schedule import Options, Schedule, largest_rate
 from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.rounds.device_state import TrainingMemory
 from wfl_lightning.support.errors import InputError
 
 

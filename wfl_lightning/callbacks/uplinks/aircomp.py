@@ -7,7 +7,7 @@ from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import empty_like
 from wfl_lightning.support.streams import Streams
 from wfl_lightning.wireless.arrays import Floats, any_of

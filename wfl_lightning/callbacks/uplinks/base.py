@@ -14,7 +14,7 @@ from wfl_lightning.rounds.callback import RoundCallback, self_contained
 from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.outputs import Airtime, Reception
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Floats, any_of
 

@@ -12,14 +12,13 @@ from wfl_lightning.callbacks.power.rates import PACKETS, RATES, ShannonRates
 from wfl_lightning.callbacks.uplinks.base import Aggregation
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.outputs import Airtime
-from wfl_lightning.rounds.packets import PacketSchedule
+from wfl_lightning.rounds.outputs import Airtime, PacketSchedule
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import widened
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats, all_of
-from wfl_lightning.wireless.uplinks.packets import packet_bits, quantise
+from wfl_lightning.wireless.uplinks import packet_bits, quantise
 
 
 class DigitalAggregation(Aggregation):

@@ -15,12 +15,12 @@ from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import FlatEquivalent
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import squared_norm, widened
 from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.channels.links import Link
-from wfl_lightning.wireless.uplinks.subcarriers import Subcarriers, equivalent_gains, heard_shares
+from wfl_lightning.wireless.uplinks import Subcarriers, equivalent_gains, heard_shares
 
 UNSENT = -1
 

@@ -11,7 +11,7 @@ from wfl_lightning.callbacks.fading_source import DOWNLINK, UPLINK, check_fits_i
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Links
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals
@@ -20,7 +20,7 @@ from wfl_lightning.wireless.channels.fading import Fading, complex_normal_array
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.channels.sionna import SionnaTDL
 from wfl_lightning.wireless.channels.trace import Trace
-from wfl_lightning.wireless.uplinks.subcarriers import Subcarriers
+from wfl_lightning.wireless.uplinks import Subcarriers
 
 SUBCARRIERS = Need("an uplink with subcarriers", "channel", "Use OFDMChannel, as --config uplink/ofdm does.")
 USES_SUBCARRIERS = Need("signals on its subcarriers", "aggregation", "Use OFDMAggregation, or WirelessChannel.")
