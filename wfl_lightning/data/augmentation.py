@@ -10,7 +10,7 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import Dataset, TensorDataset
 
-from wfl_lightning.data.crop_and_flip import Move, as_move, move_pixels
+from wfl_lightning.data.crop_and_flip import Move, as_move
 from wfl_lightning.data.images import Images, select
 from wfl_lightning.data.rows import TARGET_KEYS, collate, split
 from wfl_lightning.support.errors import InputError, first_line
@@ -87,10 +87,12 @@ class Augmented(Dataset[Any]):
         """Return (inputs, targets) of data in memory, which `is_batched` tells."""
         inputs, targets = (select(tensor, indices) for tensor in self.dataset.tensors)
         moves, rest = self._pipeline
-        if moves and self._has_images:
-            inputs = move_pixels(inputs, moves, rng)
-        elif moves:
-            inputs = move_pixels(inputs.movedim(1, -1), moves, rng).movedim(-1, 1)
+        if moves:
+            pixels = inputs if self._has_images else inputs.movedim(1, -1)
+            pixels = pixels.clone(memory_format=torch.contiguous_format)
+            for move in moves:
+                pixels = move(pixels, rng)
+            inputs = pixels if self._has_images else pixels.movedim(-1, 1)
         if rest:
             each = self._on_pixels if self._has_images else lambda sample, steps: _apply(steps, sample)
             with seeded_globals(rng):

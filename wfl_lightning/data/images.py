@@ -1,6 +1,7 @@
 """Labelled images in memory."""
 
 import zlib
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Images(Dataset[tuple[Tensor, Tensor]]):
 
     def __init__(self, raw: RawImages, mean: Tensor, std: Tensor) -> None:
         self.tensors = (torch.from_numpy(raw.pixels), torch.from_numpy(raw.labels))
-        self._mean, self._std = mean, std
+        self._mean, self._std = tuple(mean.tolist()), tuple(std.tolist())
 
     def __len__(self) -> int:
         return len(self.tensors[1])
@@ -35,13 +36,18 @@ class Images(Dataset[tuple[Tensor, Tensor]]):
 
     def standardised(self, pixels: Tensor) -> Tensor:
         """Turn (..., height, width, channels) on a scale of 0 to 255 into the inputs (..., channels, height, width)."""
-        # A whole row of pixels wide: broadcasting over 1 or 3 channels would not vectorise.
-        mean, std = (value.expand(pixels.shape[-2], -1).contiguous() for value in (self._mean, self._std))
+        mean, std = (_along_a_row(values, pixels.shape[-2]) for values in (self._mean, self._std))
         return pixels.to(torch.float32, copy=True).sub_(mean).div_(std).movedim(-1, -3)
 
     def checksum(self) -> int:
         pixels, labels = (tensor.contiguous().numpy().data for tensor in self.tensors)
         return zlib.crc32(pixels, zlib.crc32(labels))
+
+
+@lru_cache
+def _along_a_row(per_channel: tuple[float, ...], width: int) -> Tensor:
+    """Shape (width, channels), since broadcasting over 1 or 3 channels would not vectorise."""
+    return torch.from_numpy(np.array([per_channel] * width, np.float32))
 
 
 def select(tensor: Tensor, indices: Tensor) -> Tensor:
