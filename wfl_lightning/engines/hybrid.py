@@ -9,10 +9,9 @@ from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.native.build import for_torch
 from wfl_lightning.engines.native.engine import NativeEngine
-from wfl_lightning.engines.native.retracing import for_torch
 from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.vectors import pieces
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks

@@ -12,8 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.sgd import sgd
 
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.hooks import LocalHook, LocalStep
-from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
+from wfl_lightning.learning.local import LocalHook, LocalSGD, LocalStep, build_local_optimizer
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import TrainingJob
 from wfl_lightning.state.trees import copied, same

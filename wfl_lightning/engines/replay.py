@@ -1,8 +1,9 @@
-"""Replaying a device's real first step on PyTorch, to check the native engine on the fit as it is now."""
+"""Checking the native engine against PyTorch: by a trial before the fit, and by replaying real steps during it."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,12 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine, Engine
 from wfl_lightning.engines.hybrid import HybridEngine, needs_the_network
+from wfl_lightning.engines.native.build import Build, sample_batch
 from wfl_lightning.engines.native.engine import NativeEngine
-from wfl_lightning.learning.task import Trained, TrainingJob
+from wfl_lightning.learning.borrowed_model import BorrowedModel
+from wfl_lightning.learning.task import Task, Trained, TrainingJob
 from wfl_lightning.state.trees import copied
-from wfl_lightning.state.vectors import FlatView, ModelState, is_finite, pieces
+from wfl_lightning.state.vectors import FlatView, ModelState, flatten, is_finite, pieces
 from wfl_lightning.support.streams import gaussian_like, stream
 
 # Of a value's own size. An update gets more, since rounding decides what a pooling or a ReLU passes at a near tie.
@@ -23,6 +26,73 @@ _VALUE_TOLERANCE, _UPDATE_TOLERANCE = 1e-3, 3e-2
 _NEGLIGIBLE_VALUE = 1e-5
 _ROUNDING = 2 * torch.finfo(torch.float32).eps
 _NUDGE = 1e-5  # of each weight: somewhat more than the rounding that a pass gathers
+
+
+# The native trial's batch. The kernel works on groups of samples, and 19 samples leave some groups full and one partly
+# filled. The trial takes fewer if the fit's batches are smaller, since no more may fit into memory.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 5, 19
+# Where two values nearly tie, rounding decides which one a pooling or a ReLU passes, and the gradient jumps. So it has
+# a wider tolerance, and several attempts. A fault shows in every attempt.
+_GRADIENT_TOLERANCE, _ATTEMPTS = 1e-2, 4
+
+
+def native_agrees(task: Task, build: Build) -> bool:
+    """Try the compiled network on fixed random weights and inputs, so that a resumed run gets the same answer."""
+    model = BorrowedModel(task)
+    native, eager = NativeEngine(model, build), EagerEngine(model)
+    with model.borrowed():
+        native.load(model.flat.read(), training=True)
+        like, targets = sample_batch(model, min(max(build.samples, _FEWEST_SAMPLES), _MOST_SAMPLES))
+        if not all(native.has_same_graph((like, targets), training) for training in (True, False)):
+            like, targets = sample_batch(model, build.samples)
+        for attempt in range(_ATTEMPTS):
+            rng = stream(attempt, "native trial")
+            inputs = torch.empty_like(like).copy_(torch.from_numpy(rng.standard_normal(like.shape, np.float32)))
+            with suppress(Exception):  # such as a loss that refuses these outputs
+                if _steps_agree(native, eager, random_state(model.flat, rng), (inputs, targets)):
+                    return True
+    return False
+
+
+def random_state(flat: FlatView, rng: np.random.Generator) -> ModelState:
+    """Weights that keep the activations near 1, with scales of both signs."""
+
+    def draw(like: Tensor) -> Tensor:
+        if like.ndim <= 1:
+            return torch.from_numpy(rng.uniform(0.2, 1, like.numel()) * rng.choice([-1, 1, 1], like.numel())).float()
+        return torch.from_numpy(rng.standard_normal(like.shape, np.float32)) / math.sqrt(like[0].numel())
+
+    statistics = rng.uniform(0.5, 1.5, sum(value.numel() for value in flat.statistics.values()))
+    return ModelState(flatten(map(draw, flat.parameters.values())), torch.from_numpy(statistics).float())
+
+
+def _steps_agree(native: NativeEngine, eager: EagerEngine, state: ModelState, batch: Batch) -> bool:
+    flat = eager.model.flat
+
+    def attempt(engine: Engine, step: Callable[[Batch], Any], training: bool) -> Any:
+        engine.load(state, training)
+        with engine.model.seeded(stream(0, "native trial")):  # both meet the same dropout
+            return step((batch[0].clone(), batch[1]))  # a copy, since a first layer may work in place
+
+    evaluated = attempt(native, native.native_outputs, training=False)
+    trained = attempt(native, native.native_gradient, training=True)
+    if evaluated is None or trained is None:
+        return False
+    outputs = attempt(eager, eager.predict, training=False)
+    loss, gradient = attempt(eager, eager.gradient, training=True)
+    values = [(evaluated, outputs), (trained[0], loss), (native.statistics, flat.read().statistics)]
+    # Some gradients are zero but for rounding, such as that of a bias before BatchNorm.
+    floor = 1e-2 * float(gradient.norm())
+    sizes = [value.numel() for value in flat.parameters.values()]
+    return all(_near(*pair, _VALUE_TOLERANCE) for pair in values) and all(
+        _near(*pair, _GRADIENT_TOLERANCE, floor)
+        for pair in zip(trained[1].split(sizes), gradient.split(sizes), strict=True)
+    )
+
+
+def _near(ours: Tensor | float, theirs: Tensor | float, tolerance: float, floor: float = 0.0) -> bool:
+    ours, theirs = torch.as_tensor(ours), torch.as_tensor(theirs)
+    return ours.shape == theirs.shape and bool((ours - theirs).norm() <= tolerance * (theirs.norm() + floor))
 
 
 class Disagreement(Exception):

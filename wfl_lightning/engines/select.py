@@ -2,13 +2,12 @@
 
 from typing import Literal, NamedTuple
 
-from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine, Engine
 from wfl_lightning.engines.native.build import Build, build_for
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.native.graph import Declined
-from wfl_lightning.engines.trials import check_vmap, native_agrees
-from wfl_lightning.engines.vmap import VmapEngine
+from wfl_lightning.engines.replay import native_agrees
+from wfl_lightning.engines.vmap import VmapEngine, check_vmap
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.change_detection import ObjectGraphHash

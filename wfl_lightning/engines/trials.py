@@ -1,38 +1,23 @@
-"""Small trial steps before a fit: whether a faster way to take a step does what plain PyTorch does."""
+"""Small trial steps in PyTorch, by which a network is tried before a fit."""
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.engines.native.build import Build, sample_batch
-from wfl_lightning.engines.native.engine import NativeEngine
-from wfl_lightning.engines.vmap import VmapEngine, not_batchable
+from wfl_lightning.engines.base import EagerEngine, Engine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.task import Task, TrainingJob
-from wfl_lightning.state.vectors import FlatView, ModelState, flatten
-from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.learning.task import Task
+from wfl_lightning.state.vectors import flatten
 from wfl_lightning.support.streams import stream
-from wfl_lightning.support.torch_private import tensor_hooks
+from wfl_lightning.support.torch_private import DispatchMode
 
 SAMPLES = 4
-
-# The native trial's batch. The kernel works on groups of samples, and 19 samples leave some groups full and one partly
-# filled. The trial takes fewer if the fit's batches are smaller, since no more may fit into memory.
-_FEWEST_SAMPLES, _MOST_SAMPLES = 5, 19
-_VALUE_TOLERANCE = 1e-3
-# Where two values nearly tie, rounding decides which one a pooling or a ReLU passes, and the gradient jumps. So it has
-# a wider tolerance, and several attempts. A fault shows in every attempt.
-_GRADIENT_TOLERANCE, _ATTEMPTS = 1e-2, 4
 
 
 def trial_samples(task: Task) -> int:
@@ -108,83 +93,29 @@ def layout_is_safe(task: Task) -> bool:
     return agree(results[1], results[0], loosely=task.bfloat16)
 
 
-def check_vmap(task: Task) -> None:
-    """Refuse a task whose vectorised step does not do what a plain one does."""
-    model = BorrowedModel(replace(task, local=LocalSGD(steps=1, batch_size=SAMPLES)))
-    if any(any(tensor_hooks(value)) for value in model.flat.parameters.values()):
-        raise not_batchable("it would skip the hooks on the parameters")
-    start = model.flat.read()
-    job = TrainingJob(round_number=1, device=0, steps=1, learning_rate=1.0, start=start)
-    with model.borrowed():
-        try:
-            together = VmapEngine(model).train([job, job])
-        except InputError:
-            raise
-        except Exception as error:
-            raise not_batchable(first_line(error)) from error
-        [alone] = EagerEngine(model).train([job])
-    if changed := min(alone.changes, default=None):
-        raise not_batchable(f"a step changes '{changed}', of which each device would need its own")
-    first, second, plain = (flatten(result.state) - flatten(start) for result in (*together, alone))
-    # Twins that differ have drawn at random, as dropout does, and no plain step can be compared with them.
-    if agree(first, second, loosely=task.bfloat16) and not agree(first, plain, loosely=True):
-        raise not_batchable("a trial step differs from the plain one")
+_ASSERTING = (
+    *("nll_loss_forward", "nll_loss2d_forward", "binary_cross_entropy", "multi_margin_loss"),
+    *("multilabel_margin_loss_forward", "embedding", "_embedding_bag", "_embedding_bag_forward_only"),
+    *("gather", "scatter", "scatter_", "scatter_add", "scatter_add_", "take"),
+    *("index", "index_select", "index_put", "index_put_", "index_add", "index_add_"),
+)
 
 
-def native_agrees(task: Task, build: Build) -> bool:
-    """Try the compiled network on fixed random weights and inputs, so that a resumed run gets the same answer."""
-    model = BorrowedModel(task)
-    native, eager = NativeEngine(model, build), EagerEngine(model)
-    with model.borrowed():
-        native.load(model.flat.read(), training=True)
-        like, targets = sample_batch(model, min(max(build.samples, _FEWEST_SAMPLES), _MOST_SAMPLES))
-        if not all(native.has_same_graph((like, targets), training) for training in (True, False)):
-            like, targets = sample_batch(model, build.samples)
-        for attempt in range(_ATTEMPTS):
-            rng = stream(attempt, "native trial")
-            inputs = torch.empty_like(like).copy_(torch.from_numpy(rng.standard_normal(like.shape, np.float32)))
-            with suppress(Exception):  # such as a loss that refuses these outputs
-                if _steps_agree(native, eager, random_state(model.flat, rng), (inputs, targets)):
-                    return True
-    return False
+class _HostFirst(DispatchMode):
+    """Runs each operator that asserts on copies of its arguments on the CPU, before it runs in earnest."""
+
+    def __torch_dispatch__(self, operator: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        options = options or {}
+        if operator.overloadpacket.__name__ in _ASSERTING:
+            copies = apply_to_collection((arguments, options), Tensor, lambda tensor: tensor.to("cpu", copy=True))
+            operator(*copies[0], **copies[1])
+        return operator(*arguments, **options)
 
 
-def random_state(flat: FlatView, rng: np.random.Generator) -> ModelState:
-    """Weights that keep the activations near 1, with scales of both signs."""
+def checked_on_the_host(hardware: torch.device) -> AbstractContextManager:
+    """Put this around any code that tries made-up or unchecked arguments on the hardware, and catches the error.
 
-    def draw(like: Tensor) -> Tensor:
-        if like.ndim <= 1:
-            return torch.from_numpy(rng.uniform(0.2, 1, like.numel()) * rng.choice([-1, 1, 1], like.numel())).float()
-        return torch.from_numpy(rng.standard_normal(like.shape, np.float32)) / math.sqrt(like[0].numel())
-
-    statistics = rng.uniform(0.5, 1.5, sum(value.numel() for value in flat.statistics.values()))
-    return ModelState(flatten(map(draw, flat.parameters.values())), torch.from_numpy(statistics).float())
-
-
-def _steps_agree(native: NativeEngine, eager: EagerEngine, state: ModelState, batch: Batch) -> bool:
-    flat = eager.model.flat
-
-    def attempt(engine: Engine, step: Callable[[Batch], Any], training: bool) -> Any:
-        engine.load(state, training)
-        with engine.model.seeded(stream(0, "native trial")):  # both meet the same dropout
-            return step((batch[0].clone(), batch[1]))  # a copy, since a first layer may work in place
-
-    evaluated = attempt(native, native.native_outputs, training=False)
-    trained = attempt(native, native.native_gradient, training=True)
-    if evaluated is None or trained is None:
-        return False
-    outputs = attempt(eager, eager.predict, training=False)
-    loss, gradient = attempt(eager, eager.gradient, training=True)
-    values = [(evaluated, outputs), (trained[0], loss), (native.statistics, flat.read().statistics)]
-    # Some gradients are zero but for rounding, such as that of a bias before BatchNorm.
-    floor = 1e-2 * float(gradient.norm())
-    sizes = [value.numel() for value in flat.parameters.values()]
-    return all(_near(*pair, _VALUE_TOLERANCE) for pair in values) and all(
-        _near(*pair, _GRADIENT_TOLERANCE, floor)
-        for pair in zip(trained[1].split(sizes), gradient.split(sizes), strict=True)
-    )
-
-
-def _near(ours: Tensor | float, theirs: Tensor | float, tolerance: float, floor: float = 0.0) -> bool:
-    ours, theirs = torch.as_tensor(ours), torch.as_tensor(theirs)
-    return ours.shape == theirs.shape and bool((ours - theirs).norm() <= tolerance * (theirs.norm() + floor))
+    An index out of range is a device-side assert on CUDA, after which the process can do nothing. On MPS, a binary
+    cross-entropy of whole numbers aborts it. The CPU raises an ordinary error for the same arguments.
+    """
+    return nullcontext() if hardware.type == "cpu" else _HostFirst()

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,12 +11,15 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine
+from wfl_lightning.engines.trials import SAMPLES, agree
+from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.conv_block import ConvBlock
-from wfl_lightning.learning.task import Trained, TrainingJob
-from wfl_lightning.state.vectors import ModelState, pieces
+from wfl_lightning.learning.local import LocalSGD
+from wfl_lightning.learning.task import Task, Trained, TrainingJob
+from wfl_lightning.state.vectors import ModelState, flatten, pieces
 from wfl_lightning.support.errors import InputError, first_line
-from wfl_lightning.support.torch_private import buffer_table, parameter_table
+from wfl_lightning.support.torch_private import buffer_table, parameter_table, tensor_hooks
 
 
 def not_batchable(cause: str) -> InputError:
@@ -101,3 +105,26 @@ def _standing_in(slots: list[tuple[Any, str, int]], tensors: list[Tensor]) -> It
     finally:
         for (table, key, _), original in zip(slots, originals, strict=True):
             table[key] = original
+
+
+def check_vmap(task: Task) -> None:
+    """Refuse a task whose vectorised step does not do what a plain one does."""
+    model = BorrowedModel(replace(task, local=LocalSGD(steps=1, batch_size=SAMPLES)))
+    if any(any(tensor_hooks(value)) for value in model.flat.parameters.values()):
+        raise not_batchable("it would skip the hooks on the parameters")
+    start = model.flat.read()
+    job = TrainingJob(round_number=1, device=0, steps=1, learning_rate=1.0, start=start)
+    with model.borrowed():
+        try:
+            together = VmapEngine(model).train([job, job])
+        except InputError:
+            raise
+        except Exception as error:
+            raise not_batchable(first_line(error)) from error
+        [alone] = EagerEngine(model).train([job])
+    if changed := min(alone.changes, default=None):
+        raise not_batchable(f"a step changes '{changed}', of which each device would need its own")
+    first, second, plain = (flatten(result.state) - flatten(start) for result in (*together, alone))
+    # Twins that differ have drawn at random, as dropout does, and no plain step can be compared with them.
+    if agree(first, second, loosely=task.bfloat16) and not agree(first, plain, loosely=True):
+        raise not_batchable("a trial step differs from the plain one")

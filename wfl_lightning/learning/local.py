@@ -1,11 +1,11 @@
-"""How a device trains."""
+"""How a device trains: the settings of its steps, and the hooks that reach into them."""
 
 import inspect
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -232,3 +232,47 @@ def _give_rate(optimizer: Optimizer, rate: float) -> None:
     for group in optimizer.param_groups:
         if group["lr"] is own:
             group["lr"] = rate
+
+
+class LocalStep(NamedTuple):
+    """One step of one device. Vectors have shape (d,), in the order of `record.global_model`.
+
+    Attributes:
+        number: Counts from 1 in each round.
+        learning_rate: η_t.
+        weights: Where the step starts.
+        gradient: The batch's gradient. Change it in place; FedProx, weight decay and momentum come after.
+
+    Example:
+        >>> import torch
+        >>> step = LocalStep(number=1, learning_rate=0.5, weights=torch.ones(2), gradient=torch.ones(2))
+        >>> step.weights - step.learning_rate * step.gradient  # where plain SGD goes
+        tensor([0.5000, 0.5000])
+    """
+
+    number: int
+    learning_rate: float
+    weights: Tensor
+    gradient: Tensor
+
+
+class LocalHook:
+    """Acts in one device's steps of one round. It runs as a copy, in a worker, so nothing that it stores comes back.
+
+    Example:
+        >>> class Halve(LocalHook):
+        ...     def on_gradient(self, step):
+        ...         step.gradient.mul_(0.5)
+        >>> import torch
+        >>> step = LocalStep(number=1, learning_rate=0.1, weights=torch.zeros(2), gradient=torch.ones(2))
+        >>> Halve().on_gradient(step)
+        >>> step.gradient
+        tensor([0.5000, 0.5000])
+    """
+
+    def on_batch(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        """Return the batch to train on."""
+        return inputs, targets
+
+    def on_gradient(self, step: LocalStep) -> None:
+        """Change `step.gradient` in place."""

@@ -8,13 +8,12 @@ from torch import nn
 
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.learning.contract import CallConvention, Contract
-from wfl_lightning.learning.hooks import LocalHook
-from wfl_lightning.learning.local import LocalSGD
+from wfl_lightning.learning.local import LocalHook, LocalSGD
 from wfl_lightning.learning.losses import Loss
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.state.change_detection import reachable
 from wfl_lightning.state.extras import Extras
-from wfl_lightning.state.freezing import batch_norms
+from wfl_lightning.state.layers import batch_norms
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.torch_private import global_hooks

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 import torch
 
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine
 from wfl_lightning.engines.optimizer import is_torchs_own, needs_closure
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.local import LocalSGD, build_local_optimizer

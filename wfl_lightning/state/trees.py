@@ -1,4 +1,4 @@
-"""Copying and comparing what a layer's attributes hold: arrays, numbers and text, in lists, tuples and dicts.
+"""Copying, comparing and averaging trees: arrays, numbers and text, in lists, tuples and dicts.
 
 Torch's pytree would not do for this walk. It needs whole trees of one shape and dicts in one order, and it looks into
 classes that users have registered, which cannot be put back in place.
@@ -83,6 +83,30 @@ def _same_leaf(first: Any, second: Any) -> bool:
         if torch.equal(first, second):
             return True
     return bool(((first == second) | ((first != first) & (second != second))).all())
+
+
+def merged(values: Sequence[Any], weights: Sequence[float]) -> Any:
+    """The weighted mean of real or complex values. Of anything else, the value with the greatest weight."""
+    heaviest = int(np.argmax(weights))
+    return combine(lambda *leaves: _merged_leaves(leaves, weights, leaves[heaviest]), values)
+
+
+def _merged_leaves(values: Sequence[Any], weights: Sequence[float], chosen: Any) -> Any:
+    if all(same(value, chosen) for value in values):
+        return chosen
+    if all(isinstance(value, float | complex | np.inexact) for value in values):
+        return sum(weight * value for weight, value in zip(weights, values, strict=True))
+    if not all(same_kind(value, chosen) for value in values):
+        return chosen
+    tensors = [torch.as_tensor(value).cpu() for value in values]
+    if not (tensors[0].is_floating_point() or tensors[0].is_complex()):
+        return chosen
+    wide = torch.promote_types(tensors[0].dtype, torch.float64)
+    mean = torch.zeros_like(tensors[0], dtype=wide)
+    for weight, tensor in zip(weights, tensors, strict=True):
+        mean.add_(tensor.to(wide), alpha=weight)
+    mean = mean.to(tensors[0].dtype)
+    return mean if isinstance(chosen, Tensor) else mean.numpy()
 
 
 def tensors_in(batch: Any) -> list[Tensor]:

@@ -18,7 +18,7 @@ from tests.engines.native.reference import ACTIVATIONS, Call, RandomNetwork, in_
 from wfl_lightning import LocalSGD
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.engines.native import build, engine
-from wfl_lightning.engines.trials import random_state
+from wfl_lightning.engines.replay import random_state
 from wfl_lightning.learning import CifarCNN, MnistCNN
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task

@@ -20,9 +20,8 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from wfl_lightning.data.batches import Shard
-from wfl_lightning.engines.native.build import Build
+from wfl_lightning.engines.native.build import Build, Retracer, Variant
 from wfl_lightning.engines.native.graph import Graph, Mask, is_plain
-from wfl_lightning.engines.native.retracing import Retracer, Variant
 from wfl_lightning.engines.native.runtime import Compiled, Devices
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task

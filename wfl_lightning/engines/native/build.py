@@ -1,20 +1,24 @@
-"""From a task to a compiled library: tracing, generating code and compiling."""
+"""Compiling a task's network, and keeping what was compiled true to it during the fit."""
 
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.native.codegen import PlannedGraph, write_source
-from wfl_lightning.engines.native.convolutions import why_torch_is_faster
+from wfl_lightning.engines.native.codegen import PlannedGraph, why_torch_is_faster, write_source
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.losses import PlainLoss, gives_torchs_bits
 from wfl_lightning.engines.native.runtime import compiled_loss
-from wfl_lightning.engines.native.trace import trace_thoroughly
+from wfl_lightning.engines.native.trace import trace, trace_thoroughly
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.task import Task
+from wfl_lightning.learning.task import Task, TrainingJob
+from wfl_lightning.state.change_detection import ObjectGraphHash, changeable, may_change, reachable
+from wfl_lightning.state.trees import copied, same
+from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.compiler import CannotCompile, library_for
 from wfl_lightning.support.errors import first_line
 from wfl_lightning.support.streams import stream
@@ -67,3 +71,97 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
     is_exact = trained.loss is not None and gives_torchs_bits(trained.loss, partial(compiled_loss, library))
     loss, names = trained.loss if is_exact else None, trained.torch_names | evaluated.torch_names
     return Build(library, training, evaluation, loss, samples, names)
+
+
+class Variant(NamedTuple):
+    """What the compiled graph runs with, in one mode and on batches of one size."""
+
+    constants: Tensor
+    loss: PlainLoss | None
+
+
+class Retracer:
+    """Traces the network for each size of batch that it meets, since it may treat each size in its own way.
+
+    It starts afresh when a tensor or an array that a trace has read is changed, such as a frozen layer or a mask, and
+    when a function of torch or a method of a layer's class is replaced.
+    """
+
+    def __init__(self, model: BorrowedModel, build: Build) -> None:
+        self._model, self._build = model, build
+        kinds = dict.fromkeys(kind for layer in model.flat.layers.values() for kind in type(layer).__mro__)
+        self._namespaces = [vars(owner) for owner in (Tensor, nn.functional, *kinds)]
+        self._arrays = [item for item in reachable([model.network, model.loss]) if isinstance(item, np.ndarray)]
+        self._code = self._present_code()
+        self._variants: dict[tuple[bool, int], Variant | None] = {}
+        # By id: each tensor or array that was read, and a copy of what it held.
+        self._read: dict[int, tuple[Any, Any]] = {}
+        self._compiled_from = [model.network] if build.loss is None else [model.network, model.loss]
+        self._changeable = changeable(reachable(self._compiled_from))
+        self._any_job_may_change_them = may_change(model.between_passes, self._changeable)
+        self._objects_as_compiled: ObjectGraphHash | None = None
+
+    def watch(self, job: TrainingJob) -> bool:
+        """Whether the job's code could change what was compiled. If so, ask `is_as_compiled` before each pass."""
+        if not (self._any_job_may_change_them or may_change(reachable(job.hooks), self._changeable)):
+            return False
+        if self._objects_as_compiled is None:
+            self._model.load(job.start, training=True)
+            self._objects_as_compiled = ObjectGraphHash(self._compiled_from, unread=None)
+        return True
+
+    def is_as_compiled(self) -> bool:
+        return ObjectGraphHash(self._compiled_from, unread=None) == self._objects_as_compiled and self._reads_the_same()
+
+    def _reads_the_same(self) -> bool:
+        return all(same(values, copy) for values, copy in self._read.values())
+
+    def _present_code(self) -> list[list[object]]:
+        in_torch = list(map(vars(torch).get, self._build.torch_names))  # it has too many to read in each round
+        return [in_torch, *(list(namespace.values()) for namespace in self._namespaces)]
+
+    def notice_changes(self) -> None:
+        code = self._present_code()
+        if code != self._code or not self._reads_the_same():
+            self._code, self._variants, self._read = code, {}, {}
+
+    def has_traced(self, samples: int) -> bool:
+        return (True, samples) in self._variants
+
+    def in_training(self, samples: int) -> Variant | None:
+        """As `variant`, but None for a size that it has not traced."""
+        return self._variants.get((True, samples))
+
+    def variant(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
+        """None if the network runs another graph than the compiled one. The model must be borrowed."""
+        key = training, batch[0].shape[0]
+        if key not in self._variants:
+            self._variants[key] = self._traced(state, for_torch(self._model.task, batch), training)
+        return self._variants[key]
+
+    def _traced(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
+        (inputs, targets), loss = batch, self._build.loss
+        if loss is not None:  # the answer is for the size, whatever this batch's targets are
+            targets = torch.zeros(len(inputs), *loss.target_sides, dtype=loss.target_type)
+        try:
+            found = trace(self._model, state, (inputs, targets), training)
+        except Declined:
+            return None
+        for values in (*self._arrays, *found.constants_read):
+            if id(values) not in self._read:
+                self._read[id(values)] = values, copied(values.detach() if isinstance(values, Tensor) else values)
+        compiled = (self._build.training if training else self._build.evaluation).graph
+        if found.graph != compiled:
+            return None
+        # A frozen backbone is held once, and not once for each size.
+        known = [compiled.constants, *(variant.constants for variant in self._variants.values() if variant)]
+        constants = next((each for each in known if same(each, found.graph.constants)), found.graph.constants)
+        return Variant(constants, loss if found.loss == loss else None)
+
+
+def for_torch(task: Task, batch: Batch) -> Batch:
+    """With images in the memory layout that the torch engine gives them."""
+    inputs, targets = batch
+    if isinstance(inputs, Tensor) and inputs.ndim == 4:
+        inputs = inputs.clone(memory_format=torch.channels_last if task.channels_last else torch.contiguous_format)
+    return inputs, targets

@@ -6,6 +6,7 @@ setting, or the width of a dense layer, compiles nothing. Each stage's construct
 which they are listed here.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,10 +15,121 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.convolutions import choose_method
 from wfl_lightning.engines.native.fuse import Block, fused
-from wfl_lightning.engines.native.graph import Activation, Graph, Node, Shape, Stored, Window
-from wfl_lightning.engines.native.layout import SampleLayout, channels_last, in_order, padded_pitch
+from wfl_lightning.engines.native.graph import Activation, Convolution, Graph, Node, Shape, Stored, Window
+
+_VECTOR = 8
+
+
+class SampleLayout(NamedTuple):
+    positions: NDArray[np.int64]
+    """For each value in PyTorch's order, its position. -1 stands for a zero that is stored nowhere."""
+    size: int
+    """From one sample to the next."""
+
+    def same_as(self, other: "SampleLayout") -> bool:
+        return self.size == other.size and np.array_equal(self.positions, other.positions)
+
+    def is_in_order(self) -> bool:
+        return np.array_equal(self.positions, np.arange(len(self.positions)))
+
+    def as_channels_last(self) -> tuple[int, int, int] | None:
+        """The channels, the pixels and the pitch, if this is the layout of whole channels-last maps."""
+        pitch = int(self.positions[1]) if len(self.positions) > 1 else 0
+        if not 0 < pitch <= self.size:
+            return None
+        pixels = self.size // pitch
+        channels = len(self.positions) // pixels
+        is_that = channels <= pitch and self.same_as(channels_last(Shape(channels, 1, pixels), pitch))
+        return (channels, pixels, pitch) if is_that else None
+
+    def table(self, values: NDArray[np.int64] | tuple[int, ...]) -> list[int]:
+        """Lay out a number for each value, with -1 in the padding, after their count."""
+        table = np.full(self.size, -1)
+        table[self.positions] = values
+        return [self.size, *table.tolist()]
+
+
+def padded_pitch(shape: Shape) -> int:
+    """The channels, filled up to whole vectors."""
+    return -(-shape.channels // _VECTOR) * _VECTOR
+
+
+def channels_last(shape: Shape, pitch: int | None = None) -> SampleLayout:
+    """Return the layout with each pixel's channels side by side.
+
+    `pitch` leads from one pixel to the next, and is the padded one unless it is given.
+    """
+    pitch = pitch or padded_pitch(shape)
+    positions = np.arange(shape.channels)[:, None] + pitch * np.arange(shape.pixels)
+    return SampleLayout(positions.ravel(), pitch * shape.pixels)
+
+
+def in_order(shape: Shape) -> SampleLayout:
+    """PyTorch's own."""
+    return SampleLayout(np.arange(shape.size), shape.size)
+
+
+_WINOGRAD_FILTERS = ((3, 3), (5, 5), (1, 3), (1, 5))
+# With fewer channels, or fewer values under one row of a first layer's filter, transforms cost more than they save.
+_WINOGRAD_CHANNELS, _BANDED_ROW = 4, 5
+# A filter with more weights does not stay in the cache while one sample goes through.
+_MOST_DIRECT_WEIGHTS = 65_536
+_LARGE_FILTER, _FEWEST_PIXELS_FOR_A_LARGE_FILTER = 1_000_000, 128
+# Unfolding copies each group's channels by themselves. With so few in a group, a copy loses as much time against
+# PyTorch as the native engine gains on so many products elsewhere.
+_NARROW_GROUP, _PRODUCTS_TO_PAY_FOR_A_COPY = 16, 320
+
+
+class Method(NamedTuple):
+    name: str
+    """The C++ class, whose header is named like it."""
+    pitch: int
+    """That of the inputs."""
+    settings: tuple[int, ...] = ()
+
+
+def choose_method(convolution: Convolution, inputs: Shape, outputs: Shape, propagates: bool) -> Method:
+    """`propagates` says that the inputs need a gradient. Otherwise they can do without padding."""
+    padded = padded_pitch(inputs)
+    tight = padded if propagates else inputs.channels
+    size, stride, _ = convolution.window
+    unfolded = Method("Unfolded", tight, (convolution.groups, *convolution.dilation))
+    if convolution.dilation != (1, 1):
+        return unfolded
+    if convolution.groups > 1:
+        return Method("Depthwise", padded) if convolution.groups == inputs.channels == outputs.channels else unfolded
+    if size in _WINOGRAD_FILTERS and stride == (1, 1) and outputs.columns >= 3 and outputs.rows >= min(size[0], 3):
+        if inputs.channels >= (_WINOGRAD_CHANNELS if propagates else 8):
+            return Method("Winograd", padded, (_tiles_in_a_group(inputs, outputs),))
+        if not propagates and size[0] > 1 and inputs.channels * size[1] >= _BANDED_ROW:
+            return Method("Banded", tight)
+    return unfolded if convolution.weight.size > _MOST_DIRECT_WEIGHTS else Method("Direct", tight)
+
+
+def why_torch_is_faster(graph: Graph, samples: int) -> str | None:
+    """The reason, as a clause, if PyTorch is likely to be the faster on this graph."""
+    narrow_copies = 0
+    for node in graph.nodes:
+        if not isinstance(convolution := node.operation, Convolution):
+            continue
+        source, taps = graph.nodes[node.inputs[0]], math.prod(convolution.window.size)
+        method = choose_method(convolution, source.shape, node.shape, source.needs_gradient).name
+        has_few_pixels = samples * node.shape.pixels < _FEWEST_PIXELS_FOR_A_LARGE_FILTER
+        if method == "Winograd" and convolution.weight.size > _LARGE_FILTER and has_few_pixels:
+            return f"PyTorch is faster on filters this large with batches of {samples}"  # each step transforms them
+        if method == "Unfolded" and taps > 1 and source.shape.channels // convolution.groups <= _NARROW_GROUP:
+            narrow_copies += node.shape.pixels * convolution.groups * taps
+    if narrow_copies * _PRODUCTS_TO_PAY_FOR_A_COPY > graph.products():
+        return "PyTorch is faster where narrow grouped or dilated convolutions do this much of the work"
+    return None
+
+
+def _tiles_in_a_group(inputs: Shape, outputs: Shape) -> int:
+    """Few tiles stay in the cache, while many pay for reading large filters."""
+    pairs = inputs.channels * outputs.channels
+    return 16 if pairs <= 32 * 64 else 48 if pairs <= 128 * 64 else 144
+
 
 _HEADERS = {
     **{name: name.lower() for name in ("Dense", "Block", "Direct", "Banded", "Winograd", "Unfolded", "Depthwise")},

@@ -12,12 +12,10 @@ from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine, Engine
 from wfl_lightning.engines.native.at_once import AtOnce, can_train_at_once
-from wfl_lightning.engines.native.build import Build
+from wfl_lightning.engines.native.build import Build, Retracer, for_torch
 from wfl_lightning.engines.native.obstacles import backward_steps
-from wfl_lightning.engines.native.retracing import Retracer, for_torch
 from wfl_lightning.engines.native.runtime import Compiled
 from wfl_lightning.engines.optimizer import sgd_settings
 from wfl_lightning.learning.borrowed_model import BorrowedModel

@@ -7,13 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wfl_lightning.engines.native import elementwise_rules, layer_rules
 from wfl_lightning.engines.native.builder import Computed, Constant, FlatPart, GraphBuilder, Signs, Stale, shape_of
+from wfl_lightning.engines.native.elementwise_rules import COMPARISONS, NOT_A_RELU, SELECTIONS
 from wfl_lightning.engines.native.graph import Declined, Mask, Rearrange, Space
-from wfl_lightning.engines.native.operators import MOVES, RULES
-from wfl_lightning.engines.native.operators.activations import COMPARISONS, NOT_A_RELU, SELECTIONS
 from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.torch_private import NormLayer, tree_leaves
 
+# Every spelling of a layer comes down to these operators, or to those below.
+_RULES = layer_rules.RULES | elementwise_rules.RULES
+# They only move values about. Running one on positions tells where each value goes.
+_MOVES = frozenset(
+    {"slice", "select", "split", "split_with_sizes", "unbind"}
+    | {"permute", "transpose", "expand", "repeat", "flip", "roll"}
+    | {"constant_pad_nd", "reflection_pad1d", "reflection_pad2d", "replication_pad1d", "replication_pad2d"}
+    | {"channel_shuffle", "pixel_shuffle", "pixel_unshuffle", "upsample_nearest1d", "upsample_nearest2d"}
+)
 # They take only the shape and the type of their argument.
 _BLANKS = frozenset({"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones"})
 
@@ -110,13 +119,13 @@ class Lowering:
                 raise Declined(NOT_A_RELU)
             self._check_result(results[0], name)
             nodes = [SELECTIONS[name](builder, results[0], *arguments, **options)]
-        elif name in MOVES:
+        elif name in _MOVES:
             nodes = self._move(operator, name, arguments, options, results)
-        elif name in RULES:
+        elif name in _RULES:
             self._check_result(results[0], name)
             if in_place and name == "div" and self._scale_mask(*arguments):
                 return
-            nodes = [RULES[name](builder, results[0], *arguments, **options)]
+            nodes = [_RULES[name](builder, results[0], *arguments, **options)]
         else:
             raise Declined(f"it calls {name}, which the native engine does not have")
         for extra in results[len(nodes) :]:  # such as the positions of the maxima
