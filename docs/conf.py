@@ -32,7 +32,7 @@ html_show_copyright = False
 html_copy_source = False
 
 SECTIONS = {
-    "Tutorials": ["docs/first_hour", "docs/paper_figure"],
+    "Start": ["docs/first_hour"],
     "How to": [
         "docs/extending",
         "docs/own_model",

@@ -16,7 +16,7 @@ from wfl_lightning.support.settings import flat_settings, parse_yaml
 from wfl_lightning.wireless import PathLoss, Rician, Surface
 
 PAGES = [PROJECT / "README.md", PROJECT / "CONTRIBUTING.md", *sorted((PROJECT / "docs").glob("*.md"))]
-EXAMPLE_PAGES = [page for page in PAGES if page.stem not in ("first_hour", "paper_figure")]  # tested by themselves
+EXAMPLE_PAGES = [page for page in PAGES if page.stem != "first_hour"]  # which has a test of its own
 SMALL = ["--rounds=1", "--workers=1", "--wandb.mode=disabled", "--model.local.steps=1", "--data.samples_per_device=10"]
 SMALL += [f"--data.root={PROJECT / 'wfl_lightning/data/sample'}", "--data.test_dataset=tests.helpers.SmallTestSet"]
 
