@@ -50,12 +50,11 @@ from wfl_lightning.trainer.checkpoint import (
     store_the_average,
     without_the_loss,
 )
-from wfl_lightning.trainer.companions import FirstCompanion, LastCompanion
 from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of
 from wfl_lightning.trainer.metrics_log import History
 from wfl_lightning.trainer.resuming import Resumed, check_data
 from wfl_lightning.trainer.scoring_loop import ScoringLoop, fit_for
-from wfl_lightning.trainer.session import FitSession, Memories
+from wfl_lightning.trainer.session import FirstCompanion, FitSession, LastCompanion, Memories
 from wfl_lightning.trainer.stock_callbacks import adapt_callbacks
 from wfl_lightning.wireless.bound import Theory
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from wfl_lightning import InputError
-from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.runs.hardware import describe_hardware
+from wfl_lightning.runs.recorder import describe_hardware
+from wfl_lightning.runs.round_logger import CSVRoundLogger
 
 
 def test_new_metrics_get_a_column_and_late_scores_join_their_round():

@@ -14,9 +14,10 @@ from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.devices.fleet import Fleet
 from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.eager import EagerEngine
-from wfl_lightning.evaluation.loss import BatchLoss, combined, in_one_call, penalty_in, prediction
+from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.evaluation.loss import BatchLoss, combined, in_one_call, penalty_in
 from wfl_lightning.evaluation.metrics import Metrics, leave_unit_range
-from wfl_lightning.evaluation.predictions import Prediction, joined, moved, own_batches
+from wfl_lightning.evaluation.predictions import Prediction, joined, moved, own_batches, prediction
 from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.losses import is_stock, scalar_loss
 from wfl_lightning.learning.task import Task
@@ -226,7 +227,7 @@ def _score_device(engine: Engine, job: _DeviceJob) -> _DeviceResult:
 
 def _load(engine: Engine, state: ModelState, extras: Extras) -> None:
     engine.load(state, False, extras)
-    if not isinstance(engine, EagerEngine):  # the loss may read the network's weights, and torch runs some batches
+    if isinstance(engine, NativeEngine):  # the loss may read the network's weights, and torch runs some batches
         engine.model.load(state, False, extras)
 
 

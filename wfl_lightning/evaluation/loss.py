@@ -4,61 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from wfl_lightning.data.batches import Indices
 from wfl_lightning.evaluation.predictions import Prediction, SampleAxes, joined
-from wfl_lightning.learning.losses import Loss, cross_entropy, scalar_loss
+from wfl_lightning.learning.losses import Loss, is_stock
 
 LossValue = Callable[[Any, Any], float]
 
 # A prime, as is (167 − 1)/2, so that no layer's width is likely to pass for a count of pairs.
 _TELLING_ROWS = 167
-_DIVISIONS = (Tensor.__truediv__, Tensor.div, torch.div)
-
-
-class Denominator(TorchFunctionMode):
-    """Notes what a loss divides by: in its first mean of a cross-entropy, however deep, or else in its last step."""
-
-    _of_cross_entropy: float | None = None
-    _quotient: tuple[Tensor, Tensor] | None = None
-
-    def of(self, loss: Tensor) -> float | None:
-        if self._of_cross_entropy is None and self._quotient is not None and self._quotient[0] is loss:
-            return abs(float(self._quotient[1]))
-        return self._of_cross_entropy
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        options = options or {}
-        result = function(*arguments, **options)
-        is_mean = function in (functional.cross_entropy, functional.nll_loss) and options["reduction"] == "mean"
-        if is_mean and self._of_cross_entropy is None and not arguments[1].is_floating_point():
-            kept = arguments[1][arguments[1] != options["ignore_index"]].long()
-            weight = options["weight"]
-            self._of_cross_entropy = len(kept) if weight is None else float(weight[kept].sum())
-        if function in _DIVISIONS and len(arguments) == 2 and isinstance(arguments[1], Tensor):  # a mean under a mask
-            self._quotient = result, arguments[1]
-        return result
-
-
-def prediction(loss: Loss, outputs: Any, targets: Any, samples: int) -> Prediction:
-    """Call the loss on one batch, and note what it counts."""
-    if loss is cross_entropy:
-        value, terms = float(loss(outputs, targets)), float((targets >= 0).sum())
-    else:
-        with Denominator() as denominator:
-            result = scalar_loss(loss, outputs, targets)
-        counted, divisor = targets.numel() if isinstance(targets, Tensor) else samples, denominator.of(result)
-        value, terms = float(result), counted if divisor is None else divisor
-    outputs = apply_to_collection(outputs, Tensor, _at_least_float32, allow_frozen=True)
-    return Prediction(outputs, targets, samples, value, terms)
-
-
-def _at_least_float32(output: Tensor) -> Tensor:
-    return output.float() if output.dtype == torch.bfloat16 else output
+_STOCK_REDUCTIONS = {"sum": "sum", "batchmean": "sample mean"}
 
 
 class BatchLoss(NamedTuple):
@@ -123,3 +83,21 @@ class _PairsSamples(TorchFunctionMode):
             pairs = (_TELLING_ROWS**2, _TELLING_ROWS * (_TELLING_ROWS - 1) // 2)
             self.seen |= any(result.numel() % count == 0 for count in pairs)
         return result
+
+
+def guess_reduction(loss: Loss, predict: Callable[[Indices], Prediction], positions: Indices) -> str:
+    """Return the `Contract.reduction` that fits a few samples, which `predict` scores as one batch."""
+    if is_stock(loss):
+        return _STOCK_REDUCTIONS.get(getattr(loss, "reduction", "mean"), "mean")
+    try:
+        once, twice, six_times = (predict(np.tile(positions, copies)).loss for copies in (1, 2, 6))
+        # Each copy of the samples adds as much to a sum, whatever penalty it includes.
+        grows = not math.isclose(once, twice, rel_tol=1e-5)
+        if grows and math.isclose(six_times - once, 5 * (twice - once), rel_tol=0.05):
+            return "sum"
+        # The two means differ only if the samples have different numbers of targets.
+        singles = [predict(single) for single in positions[:, None]]
+    except Exception:  # a network or a loss that takes no batch of such a size
+        return "mean"
+    by_target, by_sample = (abs(combined(singles, mean) - once) for mean in ("mean", "sample mean"))
+    return "sample mean" if by_sample < 1e-5 * abs(once) < by_target else "mean"

@@ -3,16 +3,22 @@
 Neither the devices' batch size nor the free memory has a part in the cut.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from wfl_lightning.data.batches import Indices
+from wfl_lightning.data.rows import Batch
+from wfl_lightning.learning.contract import CallConvention
+from wfl_lightning.learning.losses import Loss, buffers_placed, cross_entropy, scalar_loss
+from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.torch_private import tree_leaves
@@ -22,6 +28,7 @@ _CACHE_BYTES, _MOST_BYTES = 2**24, 2**26
 _FEWEST, _MOST = 32, 256
 # A custom loss, or a collate_fn that pads, may depend on the batch. So its size is one that can be stated.
 _STATED_SIZE = 100
+_DIVISIONS = (Tensor.__truediv__, Tensor.div, torch.div)
 
 
 class ResultSizes(TorchFunctionMode):
@@ -118,3 +125,86 @@ def joined(batches: Sequence[Prediction], axes: SampleAxes) -> tuple[Any, Any] |
         return None
     whole: tuple[Any, Any] = apply_to_collection(first, Tensor, lambda _: next(tensors))
     return whole
+
+
+class Denominator(TorchFunctionMode):
+    """Notes what a loss divides by: in its first mean of a cross-entropy, however deep, or else in its last step."""
+
+    _of_cross_entropy: float | None = None
+    _quotient: tuple[Tensor, Tensor] | None = None
+
+    def of(self, loss: Tensor) -> float | None:
+        if self._of_cross_entropy is None and self._quotient is not None and self._quotient[0] is loss:
+            return abs(float(self._quotient[1]))
+        return self._of_cross_entropy
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        options = options or {}
+        result = function(*arguments, **options)
+        is_mean = function in (functional.cross_entropy, functional.nll_loss) and options["reduction"] == "mean"
+        if is_mean and self._of_cross_entropy is None and not arguments[1].is_floating_point():
+            kept = arguments[1][arguments[1] != options["ignore_index"]].long()
+            weight = options["weight"]
+            self._of_cross_entropy = len(kept) if weight is None else float(weight[kept].sum())
+        if function in _DIVISIONS and len(arguments) == 2 and isinstance(arguments[1], Tensor):  # a mean under a mask
+            self._quotient = result, arguments[1]
+        return result
+
+
+def prediction(loss: Loss, outputs: Any, targets: Any, samples: int) -> Prediction:
+    """Call the loss on one batch, and note what it counts."""
+    if loss is cross_entropy:
+        value, terms = float(loss(outputs, targets)), float((targets >= 0).sum())
+    else:
+        with Denominator() as denominator:
+            result = scalar_loss(loss, outputs, targets)
+        counted, divisor = targets.numel() if isinstance(targets, Tensor) else samples, denominator.of(result)
+        value, terms = float(result), counted if divisor is None else divisor
+    outputs = apply_to_collection(outputs, Tensor, _at_least_float32, allow_frozen=True)
+    return Prediction(outputs, targets, samples, value, terms)
+
+
+def _at_least_float32(output: Tensor) -> Tensor:
+    return output.float() if output.dtype == torch.bfloat16 else output
+
+
+@contextmanager
+def evaluating(task: Task) -> Iterator[None]:
+    """Put the network and the loss in eval mode for a while, on one hardware and in one precision."""
+    owners = nn.ModuleList(part for part in (task.network, task.loss) if isinstance(part, nn.Module))
+    training = [layer for layer in owners.modules() if getattr(layer, "training", False)]
+    first = next(value for value in task.network.parameters() if value.is_floating_point())
+    try:
+        for layer in training:
+            layer.training = False
+        with (
+            torch.no_grad(),
+            torch.autocast(first.device.type, torch.bfloat16, task.bfloat16),
+            buffers_placed(task.loss, task.network, first.device, first.dtype),
+        ):
+            yield
+    finally:
+        for layer in training:
+            layer.training = True
+
+
+def predict(task: Task, batch: Batch, samples: int | SampleAxes) -> Prediction:
+    """Run the network and the loss on a batch. `samples` is its size, or else the axes that show its size."""
+    inputs, targets = _placed(task, task.calling, batch)
+    outputs = task.calling.for_loss(task.calling.outputs(task.network, inputs))
+    size = samples if isinstance(samples, int) else count_samples(outputs, targets, samples)
+    return prediction(task.loss, outputs, targets, size)
+
+
+def whole_outputs(task: Task, calling: CallConvention, batch: Batch) -> Any:
+    """All that the network returns, whatever part of it the loss takes."""
+    return calling.outputs(task.network, _placed(task, calling, batch)[0])
+
+
+def _placed(task: Task, calling: CallConvention, batch: Batch) -> Batch:
+    """The batch on the network's hardware, in the types and the memory layout that any network takes."""
+    first = next(value for value in task.network.parameters() if value.is_floating_point())
+    inputs, targets = calling.placed(batch, first.device, first.dtype)
+    if isinstance(inputs, Tensor) and inputs.layout == torch.strided:
+        inputs = inputs.clone(memory_format=torch.contiguous_format)
+    return inputs, targets

@@ -12,10 +12,8 @@ from torchmetrics import Metric, MetricCollection
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.trials import trial_samples
-from wfl_lightning.evaluation import in_place
-from wfl_lightning.evaluation.accuracy import Accuracy
-from wfl_lightning.evaluation.guess_accuracy import guess_accuracy
-from wfl_lightning.evaluation.guess_reduction import guess_reduction
+from wfl_lightning.evaluation.accuracy import Accuracy, guess_accuracy
+from wfl_lightning.evaluation.loss import guess_reduction
 from wfl_lightning.evaluation.metrics import Metrics, loss_takes_logits
 from wfl_lightning.evaluation.predictions import (
     Prediction,
@@ -25,6 +23,7 @@ from wfl_lightning.evaluation.predictions import (
     find_sample_axes,
     joined,
 )
+from wfl_lightning.evaluation.predictions import predict as predict_batch
 from wfl_lightning.learning.losses import ignored_classes, is_stock
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in
@@ -83,10 +82,10 @@ def find_scoring(task: Task, given: Mapping[str, Metric] | None, samples: Sample
     """Needs the network in eval mode. `values` are those that targets are known to take."""
 
     def predict(positions: Indices) -> Prediction:
-        return in_place.predict(task, samples.batch(positions), len(positions))
+        return predict_batch(task, samples.batch(positions), len(positions))
 
     hardware = next(task.network.parameters()).device
-    example = in_place.predict(task, samples.example, 1).pair
+    example = predict_batch(task, samples.example, 1).pair
     accuracy = _accuracy(task, given, example, values)
     named = dict(MetricCollection(given).items() if isinstance(given, Metric | list | tuple) else given or {})
     if accuracy is not None:

@@ -1,14 +1,14 @@
 """Trial steps before training: does the network fit every device's data, and what does a step need?"""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
-from wfl_lightning.engines.trials import SAMPLES, layout_is_safe
+from wfl_lightning.engines.trials import SAMPLES, agree, layout_is_safe, stray_tensors, trial_loss
 from wfl_lightning.evaluation.metrics import Metrics
 from wfl_lightning.evaluation.scoring import Samples, Scoring, find_scoring
 from wfl_lightning.learning.borrowed_model import BorrowedModel
@@ -17,12 +17,17 @@ from wfl_lightning.learning.guess_convention import find_convention
 from wfl_lightning.learning.losses import takes_classes
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import FitSettings
-from wfl_lightning.preflight.state_check import Leak, check_state
+from wfl_lightning.state.change_detection import ObjectGraphHash
+from wfl_lightning.state.extras import put
 from wfl_lightning.state.trees import tensors_in
-from wfl_lightning.support.errors import InputError, first_line
+from wfl_lightning.support.errors import InputError, first_line, warn
 from wfl_lightning.support.streams import stream
 
 _LABELS_SAMPLED = 512
+
+
+Leak = Literal["count", "record"]
+"""A value that each step changes, or a collection that each step adds to."""
 
 
 class Rehearsal(NamedTuple):
@@ -61,7 +66,7 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
         _check_classes(task, targets, outputs.shape[min(1, outputs.ndim - 1)])
     if task.test is not None:
         _check_evaluation(task, task.test, positions)
-    leak = check_state(task)
+    leak = _check_state(task)
     if not batched and _gains_from_channels_last(task, example[0], positions):  # torch.vmap knows only the default
         task = replace(task, channels_last=True)
     known = [values for values in targets if values is not None]
@@ -167,6 +172,66 @@ def _check_classes(task: Task, targets: list[Any], classes: int) -> None:
             raise InputError(
                 f"The network has {classes} outputs, but the data has a class numbered {strays[-1]}, {where}."
             )
+
+
+def _check_state(task: Task) -> Leak | None:
+    """Check that two steps do the same with and without a round's end between them, whichever device came before.
+
+    Return what steps leave behind outside the modules, if that has had no effect so far.
+    """
+    model = BorrowedModel(task)
+    start = model.flat.read()
+
+    def evaluated() -> list[Tensor]:
+        if task.test is None:  # then the network need not work in eval mode
+            return []
+        model.set_mode(False)
+        with torch.no_grad():
+            return [trial_loss(model, 2)]
+
+    def two_steps(interrupted: bool) -> Tensor:
+        model.load(start, training=True)
+        trial_loss(model, 4 if interrupted else 3).backward()  # an earlier device, which must leave no trace
+        model.load(start, training=True)
+        losses = evaluated()
+        model.load(start, training=True)
+        losses.append(trial_loss(model, 0))
+        losses[-1].backward()
+        if interrupted:
+            state, changes = model.read(start)
+            model.load(state, training=True)
+            put(model.flat.layers, changes)
+        return torch.stack([*losses, trial_loss(model, 1), *evaluated()]).detach().nan_to_num()
+
+    def lasting_state() -> list[Any]:
+        model.load(start, training=True)
+        return ObjectGraphHash([task.network, task.loss], unread=()).contents
+
+    with model.borrowed():
+        if strays := stray_tensors(model):
+            raise InputError(
+                f"The loss depends on a trainable tensor of shape {tuple(strays[0].shape)} that is a parameter of "
+                "neither the network nor the loss, so it would not be trained. Register it in one of them (the loss "
+                "may be an nn.Module), or call requires_grad_(False) on it."
+            )
+        in_a_row, before = two_steps(interrupted=False), lasting_state()
+        across_rounds = two_steps(interrupted=True)
+        leaks = (after := lasting_state()) != before
+        if torch.equal(in_a_row, across_rounds) or (not leaks and agree(in_a_row, across_rounds, task.bfloat16)):
+            if not leaks:
+                return None
+            return "count" if len(after) == len(before) else "record"
+        if not leaks and not agree(in_a_row, two_steps(interrupted=False), task.bfloat16):
+            warn(
+                "The same step gives different results, so the seed cannot reproduce this fit. The network or the "
+                "loss draws from an unseeded generator, or keeps state that passes from one device to the next."
+            )
+            return None
+    raise InputError(
+        "The network or the loss keeps state that changes its results and that cannot travel between the server and "
+        "the devices, for instance in a global, a closure or a helper object. Keep it in an nn.Module, as a buffer, "
+        "or as a tensor, number, list or dict in an attribute; the loss may be such a module."
+    )
 
 
 def rehearse_scoring(task: Task, settings: FitSettings, rehearsal: Rehearsal) -> Scoring:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from wfl_lightning.runs.formats import FORMAT_VERSION, check_version
+from wfl_lightning.runs.folder import FORMAT_VERSION, check_version
 from wfl_lightning.support.errors import InputError, first_line, warn
 from wfl_lightning.support.files import write_atomically
 from wfl_lightning.support.rules import OLDEST_RULES

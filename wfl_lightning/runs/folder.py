@@ -1,15 +1,23 @@
-"""The files of a run folder."""
+"""The files that a run or a sweep stores, in each version of their format."""
 
 import csv
 import json
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from wfl_lightning.runs.formats import FORMAT_VERSION, check_version
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, write_atomically, write_csv
+from wfl_lightning.support.rules import OLDEST_RULES
+
+FORMAT_VERSION = 4
+
+# For each earlier format, the settings that it lacks and that keep its runs what they were.
+_IMPLIED_SETTINGS: dict[int, dict[str, dict[str, Any]]] = {
+    1: {"model": {"engine": "torch", "rules": OLDEST_RULES}, "data": {"share_remainder": False}},
+    2: {"model": {"rules": OLDEST_RULES}},
+}
 
 SCORED_ROUNDS = 20
 """The paper scores a run by its mean test accuracy over this many final rounds."""
@@ -17,7 +25,30 @@ SCORED_ROUNDS = 20
 _NOTABLE_SILENCE = 0.1
 """The share of rounds without a transmission from which a run says so."""
 
+ROSTER = Path("logs", "runs.json")
+STALE = "stale"
+"""The folder, beside a sweep's runs, for those that their sources have outdated."""
+
 Row = dict[str, float]
+
+
+def check_version(what: object, version: object) -> None:
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {version}, but this release reads up to {FORMAT_VERSION}. "
+            "Upgrade wfl-lightning."
+        )
+
+
+def upgrade_config(source: object, config: dict[str, Any]) -> dict[str, Any]:
+    """Return a config without its version, and with whatever keeps an earlier format's run what it was."""
+    config = dict(config)
+    version = config.pop("format_version", FORMAT_VERSION)  # people write none
+    check_version(source, version)
+    for group, settings in _IMPLIED_SETTINGS.get(version, {}).items():
+        if isinstance(own := config.get(group, {}), dict):
+            config[group] = own | {key: value for key, value in settings.items() if key not in own}
+    return config
 
 
 class RunFolder:
@@ -163,3 +194,34 @@ def describe_silence(rows: list[Row]) -> str | None:
 def _mean(rows: list[Row], name: str) -> float | None:
     values = [row[name] for row in rows if name in row]
     return math.fsum(values) / len(values) if values and all(map(math.isfinite, values)) else None
+
+
+class RosterEntry(NamedTuple):
+    """One of a sweep's runs. By the list of these, a report knows of the runs that left no folder."""
+
+    seed: int | None
+    rounds: int | None
+    """What the latest command asked for, if it said."""
+    family: str
+    """The same for runs that differ only in their seed."""
+    content: str
+    """The same for runs that differ only in where their files lie."""
+    error: str | None
+
+
+def read_roster(out: Path) -> dict[str, RosterEntry]:
+    """Return a sweep's entries by their runs' folders: none if `out` is no sweep, or one of format 1 or 2."""
+    path = out / ROSTER
+    if not path.is_file():
+        return {}
+    try:
+        stored = json.loads(read_text(path, max_megabytes=256))
+        fields = RosterEntry._fields
+        return {Path(name).name: RosterEntry(*(entry[field] for field in fields)) for name, entry in stored.items()}
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: {first_line(error)}. Delete it, and repeat the sweep.") from error
+
+
+def write_roster(out: Path, roster: dict[str, RosterEntry]) -> None:
+    stored = {name: entry._asdict() for name, entry in roster.items()}
+    write_atomically(out / ROSTER, json.dumps(stored, indent=2) + "\n")

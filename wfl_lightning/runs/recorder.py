@@ -1,22 +1,24 @@
 """Keeps a run folder such that the run can continue from it after a kill at any moment."""
 
-import contextlib
+import os
 import platform
+import re
 import time
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol, cast, runtime_checkable
 
+import torch
 from filelock import FileLock, Timeout
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, Timer
 
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.rounds.stages import Stages
-from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.runs.hardware import describe_hardware
 from wfl_lightning.runs.identity import settings_of
+from wfl_lightning.runs.round_logger import CSVRoundLogger
 from wfl_lightning.runs.slurm_launch import Notice
 from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
@@ -167,7 +169,7 @@ class RunRecorder(Checkpoint):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if self._facts:
             self._facts |= cast(_Module, pl_module).choices
-        with contextlib.suppress(OSError):  # a full disk must not hide the first error
+        with suppress(OSError):  # a full disk must not hide the first error
             if isinstance(exception, DivergedError):
                 self._record("diverged", diverged_round=exception.round_number, error=str(exception))
             elif isinstance(exception, Exception):
@@ -179,3 +181,21 @@ class RunRecorder(Checkpoint):
         if self._facts:
             self._folder.write_summary({"status": status, **details, **self._facts})
             self._sources.update()
+
+
+def describe_hardware(device: torch.device) -> dict[str, Any]:
+    """The kind of device with its model, such as "cuda (NVIDIA A100)". On CUDA, also where TF32 is allowed."""
+    if device.type != "cuda":
+        return {"hardware": f"{device.type} ({_processor()})", "tf32": None}
+    # Reading the older allow_tf32 raises once anyone has set fp32_precision, whereas this reads both.
+    backends = {"matmul": torch.backends.cuda.matmul, "convolution": torch.backends.cudnn.conv}  # type: ignore[attr-defined]
+    has_tf32 = torch.cuda.get_device_capability(device) >= (8, 0) and os.environ.get("NVIDIA_TF32_OVERRIDE") != "0"
+    tf32 = {name: has_tf32 and backend.fp32_precision == "tf32" for name, backend in backends.items()}
+    return {"hardware": f"cuda ({torch.cuda.get_device_name(device)})", "tf32": tf32}
+
+
+def _processor() -> str:
+    with suppress(OSError):
+        if name := re.search(r"^model name\s*:\s*(.+)", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
+            return name[1]
+    return platform.processor() or platform.machine()

@@ -1,16 +1,27 @@
 """The Trainer's arguments, read for a fit whose step is a whole round. Each takes effect or is refused."""
 
+import math
 import os
+from dataclasses import replace
 
+import numpy as np
+import torch
 from lightning import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor
 
+from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import Site
+from wfl_lightning.runs.folder import SCORED_ROUNDS
 from wfl_lightning.runs.slurm_launch import check_slurm_launch
 from wfl_lightning.support.errors import InputError, check_choice
-from wfl_lightning.support.lightning_private import data_of, syncs_batch_norm, validates_by_time
+from wfl_lightning.support.lightning_private import (
+    data_of,
+    syncs_batch_norm,
+    validates_by_time,
+)
 from wfl_lightning.support.ranks import Ranks
 
 _LIGHTNINGS_LOG_INTERVAL = 50
@@ -99,6 +110,39 @@ def evaluation_interval(trainer: Trainer) -> int | None:
     return None if trainer.check_val_every_n_epoch == 1 else int(trainer.check_val_every_n_epoch)
 
 
+def evaluates_in(number: int, rounds: int | None, every: int, trainer: Trainer) -> bool:
+    if interval := evaluation_interval(trainer):
+        return number % interval == 0
+    return number == 1 or number % every == 0 or number > (rounds or math.inf) - SCORED_ROUNDS
+
+
+def limit_evaluation(trainer: Trainer, task: Task) -> Task:
+    """Return the task with only the samples of each set that `limit_val_batches` leaves to a fit."""
+    limit = trainer.limit_val_batches
+    if not limit:
+        return replace(task, test=None, validation=None, held_out=None)
+    if task.validation and trainer.enable_validation:
+        raise InputError(
+            "The data have a validation split and a val_dataloader, and both would log val/loss. Drop one."
+        )
+
+    def first_of(shard: Shard, fewest: int) -> Shard:
+        samples = len(shard)
+        kept = min(samples, limit * task.local.batch_size) if isinstance(limit, int) else int(samples * limit)
+        if kept < fewest:
+            raise InputError(
+                f"trainer.limit_val_batches is {limit}, which leaves {kept} of {samples} samples to score."
+            )
+        return shard.take(np.arange(max(kept, min(samples, 1))))  # no device drops out
+
+    return replace(
+        task,
+        test=first_of(task.test, trainer.world_size) if task.test else None,
+        validation=first_of(task.validation, 1) if task.validation else None,
+        held_out=[first_of(shard, 0) for shard in task.held_out] if task.held_out else None,
+    )
+
+
 def logging_interval(trainer: Trainer) -> int:
     """The rounds between two logged rows. Lightning's default, which is meant for batches, stands for 1."""
     interval = int(trainer.log_every_n_steps)  # type: ignore[attr-defined]
@@ -125,3 +169,9 @@ def site_of(trainer: Trainer) -> Site:
 def lightnings_seed() -> int:
     """The seed that `seed_everything` was last given, or 0."""
     return int(os.environ.get("PL_GLOBAL_SEED", 0))
+
+
+def prefer_deterministic_algorithms() -> None:
+    """What Trainer(deterministic="warn") does: an operation with no deterministic form runs, and says so."""
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")

@@ -8,8 +8,8 @@ import torch
 from lightning import Trainer
 
 from wfl_lightning.evaluation.evaluator import SCORE_PREFIXES
-from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import Row
+from wfl_lightning.runs.round_logger import CSVRoundLogger
 from wfl_lightning.support.errors import warn
 from wfl_lightning.support.lightning_private import names_given_to_log
 from wfl_lightning.trainer.flags import logging_interval

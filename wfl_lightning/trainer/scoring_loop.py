@@ -17,8 +17,7 @@ from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.rows import Batch, split
 from wfl_lightning.evaluation.evaluator import Evaluator
-from wfl_lightning.evaluation.in_place import evaluating, predict, whole_outputs
-from wfl_lightning.evaluation.predictions import own_batches
+from wfl_lightning.evaluation.predictions import evaluating, own_batches, predict, whole_outputs
 from wfl_lightning.evaluation.scoring import Samples, find_scoring
 from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from lightning import LightningModule
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from torch.optim import Optimizer
 
@@ -14,7 +14,7 @@ from wfl_lightning.data.federation import Federation
 from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.evaluation.stuck import describe_stuck
 from wfl_lightning.preflight.run import preflight
-from wfl_lightning.preflight.settings import FitSettings
+from wfl_lightning.preflight.settings import FitSettings, FixedSettings
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.checkpoint import Stamp
@@ -29,12 +29,10 @@ from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of, data_of, detects_anomalies, logging_as_at_epoch_end
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES, Correction
-from wfl_lightning.trainer.fixed_settings import FixedSettings
-from wfl_lightning.trainer.flags import check_unused, site_of
+from wfl_lightning.trainer.flags import check_unused, evaluates_in, limit_evaluation, site_of
 from wfl_lightning.trainer.metrics_log import History, RoundLog
 from wfl_lightning.trainer.resuming import Resumed, announce_corrections, engine_to_resume_on
-from wfl_lightning.trainer.stock_callbacks import step_server_schedulers
-from wfl_lightning.trainer.validation import call_validation_hooks, evaluates_in, limit_evaluation, needs_every_score
+from wfl_lightning.trainer.stock_callbacks import call_validation_hooks, needs_every_score, step_server_schedulers
 
 
 class Memories(NamedTuple):
@@ -166,7 +164,9 @@ class FitSession:
         assert self._simulation is not None
         self._fixed.check()
         settings, number = self.settings(), self.trainer.global_step + 1
-        every = 1 if self._needs_every_score else settings.evaluate_every
+        askers = [callback for callback in callbacks_of(self.trainer) if hasattr(callback, "wants_scores")]
+        is_wanted = self._needs_every_score or any(asker.wants_scores(number - 1) for asker in askers)
+        every = 1 if is_wanted else settings.evaluate_every
         has_test = self.plan.task.is_evaluated
         self._is_scored = has_test and evaluates_in(number, self.plan.size.rounds, every, self.trainer)
         played = self._simulation.play_round(number, settings, callbacks_of(self.trainer), self._is_scored, take_step)
@@ -247,3 +247,46 @@ class FitSession:
         if self._simulation is not None:
             self._simulation.close()
             self._simulation = None
+
+
+class FirstCompanion(Callback):
+    """Comes before every other callback.
+
+    Args:
+        prepare: Completes the network, which other callbacks copy and freeze in their own `setup`.
+        open_session: Runs the preflight, which other callbacks rely on in their own `on_fit_start`.
+        session: Returns the module's present fit.
+    """
+
+    def __init__(
+        self, prepare: Callable[[str], None], open_session: Callable[[], None], session: Callable[[], FitSession]
+    ) -> None:
+        self._prepare, self._open_session, self._session = prepare, open_session, session
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._prepare(stage)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._open_session()
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._session().begin_round()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._session().score_a_stopped_fit()
+
+
+class LastCompanion(Callback):
+    """Comes between the user's callbacks and those that save checkpoints."""
+
+    def __init__(self, session: Callable[[], FitSession]) -> None:
+        self._session = session
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._session().take_optimizer()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._session().end()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        pl_module.teardown("fit")  # Lightning skips it after an error or Ctrl-C, which would leave the workers running

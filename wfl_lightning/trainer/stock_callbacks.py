@@ -20,6 +20,7 @@ from wfl_lightning.support.lightning_private import (
     prunes_at_epoch_end,
     saves_by_time,
     wait_for_validation,
+    waits_for_validation,
 )
 from wfl_lightning.support.torch_private import scheduler_steps
 from wfl_lightning.trainer.flags import evaluation_interval
@@ -126,6 +127,21 @@ def _show_the_devices(
     *arguments: object,
 ) -> object:
     return method(monitor, _WithOtherOptimizers(trainer, session().optimizers_to_show()), *arguments)
+
+
+def needs_every_score(trainer: Trainer) -> bool:
+    """Whether a callback reads the scores in each round. It must never judge one round by another's."""
+    return any(reads_test_scores(callback) or waits_for_validation(callback) for callback in callbacks_of(trainer))
+
+
+def call_validation_hooks(trainer: Trainer, *hooks: str, skipped: tuple[type, ...] = ()) -> None:
+    """Call the hooks in which callbacks swap averaged weights in, stop, or save. Evaluation is a fit's validation."""
+    for hook in hooks:
+        for callback in callbacks_of(trainer):
+            # With a validation loader, Lightning's own loop has called the hooks. Progress bars need that loop.
+            wanted = isinstance(callback, stock.WeightAveraging) or not trainer.enable_validation
+            if wanted and not isinstance(callback, (stock.ProgressBar, *skipped)):
+                getattr(callback, hook)(trainer, trainer.lightning_module)
 
 
 def step_server_schedulers(trainer: Trainer) -> None:
