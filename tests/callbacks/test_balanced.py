@@ -7,7 +7,7 @@ from tests.helpers import fixed, play, wireless
 from wfl_lightning import Round
 from wfl_lightning.callbacks import BalancedPowerControl, FullPower, communicate
 from wfl_lightning.wireless import PowerProblem, solve_sdr
-from wfl_lightning.wireless.power.mse import balanced_problem
+from wfl_lightning.wireless.power_control import balanced_problem
 
 CONSTRAINTS = pytest.mark.parametrize("constraint", ["individual", "sum"])
 FADING = fixed([1, 0.3, 2, 1j], [2, 0.05, 1j, 0.5])

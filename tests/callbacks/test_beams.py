@@ -22,8 +22,7 @@ from wfl_lightning.callbacks import (
     TruncatedInversion,
     WirelessChannel,
 )
-from wfl_lightning.wireless import PathLoss, Rayleigh, Rician, SionnaTDL, Trace
-from wfl_lightning.wireless.beams import relaxation
+from wfl_lightning.wireless import PathLoss, Rayleigh, Rician, SionnaTDL, Trace, semidefinite
 
 built_in = pytest.mark.parametrize("beams", [LeastGapBeams, MaxMinBeams, GreedySelection])
 constraints = pytest.mark.parametrize("constraint", ["individual", "sum"])
@@ -137,7 +136,7 @@ def test_max_min_gives_channel_inversion_the_least_noise_by_hand(solver):
 
 
 def test_a_failure_of_scs_is_logged_and_the_search_steps_in(monkeypatch, caplog):
-    monkeypatch.setattr(relaxation, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(semidefinite, "_BEAM_MAX_ITERATIONS", 2)
     failed, searched = (play([*wireless(antennas=3), MaxMinBeams(solver)]) for solver in ("dc", "search"))
     assert_identical(failed.aggregate, searched.aggregate)
     assert failed.metrics["beams/fallback"] == 1

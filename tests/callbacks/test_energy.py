@@ -21,8 +21,7 @@ from wfl_lightning.callbacks import (
     WirelessChannel,
 )
 from wfl_lightning.devices.workers import can_fork
-from wfl_lightning.wireless.power.problem import PowerProblem
-from wfl_lightning.wireless.resources.long_term import solve_priced
+from wfl_lightning.wireless.power_control import PowerProblem, solve_priced
 
 
 class Records(RoundCallback):

@@ -21,8 +21,7 @@ from wfl_lightning.callbacks import (
     WirelessChannel,
 )
 from wfl_lightning.cli.fedl import fedl
-from wfl_lightning.wireless.resources import solvers
-from wfl_lightning.wireless.resources.allocation import RateProblem
+from wfl_lightning.wireless.allocation import RateProblem, band_for_rate, least_cost, least_latency, match_to_blocks
 
 # With one watt and unit noise, the whole band of 100 Hz carries 400, 200, 100 and 100 bits a second.
 GAINS, BITS, BAND = np.array([15.0, 3.0, 1.0, 1.0]), 32 + 50 * 2, 100.0
@@ -119,7 +118,7 @@ def test_an_allocation_beyond_its_budgets_is_refused(allocation, message):
 @pytest.mark.parametrize("devices", [1, 2, 30])
 def test_at_the_least_latency_all_finish_together_and_the_band_is_used_up(devices, gains_db):
     problem = random_problem(np.random.default_rng(devices), devices, gains_db)
-    band = solvers.least_latency(problem).band
+    band = least_latency(problem).band
     rates = band * np.log1p(problem.max_power * problem.uplink_gains / (1e-6 * band)) / np.log(2)
     finish = problem.cycles / problem.max_frequency + problem.bits / rates
     assert band.sum() == pytest.approx(1e6, rel=1e-12)
@@ -137,14 +136,14 @@ def test_the_band_for_a_rate_against_a_root_finder():
     shares_of_the_most = np.array([1e-6, 0.01, 0.5, 0.99, 0.9989, 0.9991, 0.99999])  # Γ
     rates = shares_of_the_most * 3 / np.log(2)
     exact = [brentq(lambda b, r=r: b * np.log1p(3 / b) / np.log(2) - r, 1e-12, 1e9, xtol=1e-30) for r in rates]
-    assert solvers.band_for_rate(rates, np.full(7, 6.0), 2.0) == pytest.approx(exact, rel=1e-7)
-    assert np.isinf(solvers.band_for_rate(np.array([1.0, 2.0]) * 3 / np.log(2), np.full(2, 6.0), 2.0)).all()
+    assert band_for_rate(rates, np.full(7, 6.0), 2.0) == pytest.approx(exact, rel=1e-7)
+    assert np.isinf(band_for_rate(np.array([1.0, 2.0]) * 3 / np.log(2), np.full(2, 6.0), 2.0)).all()
 
 
 @pytest.mark.parametrize("price", [1e-12, 1e-3, 1.0, 1e3])
 def test_the_least_cost_against_a_search(price):
     problem = random_problem(np.random.default_rng(0), 4)
-    chosen = solvers.least_cost(problem, price, min_power=0.0, min_frequency=1e8)
+    chosen = least_cost(problem, price, min_power=0.0, min_frequency=1e8)
 
     def least(cost, low, high):
         bounds = np.log([low, high])
@@ -190,7 +189,7 @@ def test_the_matching_against_all_matchings(seed):
         [sent(k, n, np.linspace(1e-4, 1, 20_000) * problem.max_power[k]).max() for n in range(3)] for k in range(5)
     ]
     best = max(sum(worth[k][n] for n, k in enumerate(devices)) for devices in itertools.permutations(range(5), 3))
-    chosen = solvers.match_to_blocks(problem, interference, 0.5, delay, energy)
+    chosen = match_to_blocks(problem, interference, 0.5, delay, energy)
     blocks = {k: list(interference).index(chosen.interference[k]) for k in np.flatnonzero(chosen.power)}
     assert len(set(blocks.values())) == len(blocks) > 0
     reached = [sent(k, n, chosen.power[k]) for k, n in blocks.items()]

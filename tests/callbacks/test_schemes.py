@@ -21,8 +21,7 @@ from wfl_lightning.callbacks import (
     WirelessChannel,
 )
 from wfl_lightning.callbacks.power import optimal
-from wfl_lightning.wireless import PathLoss
-from wfl_lightning.wireless.power import sdr
+from wfl_lightning.wireless import PathLoss, semidefinite
 
 WIRELESS = [
     SDRPowerControl,
@@ -150,13 +149,13 @@ def test_with_no_device_selected_the_model_stays():
 
 
 @pytest.mark.parametrize(
-    ("limit", "value", "cause"), [("_MAX_ITERATIONS", 2, "SCS"), ("_TOLERANCE", 0.05, "inaccurate")]
+    ("limit", "value", "cause"), [("_POWER_MAX_ITERATIONS", 2, "SCS"), ("_POWER_TOLERANCE", 0.05, "inaccurate")]
 )
 def test_when_scs_fails_the_round_uses_the_closed_form(monkeypatch, limit, value, cause):
     messages = []
     monkeypatch.setattr(optimal.logger, "warning", lambda text, *values: messages.append(text % values))
     assert play(wireless(SDRPowerControl()), 10).metrics["sdr/fallback"] == 0
-    monkeypatch.setattr(sdr, limit, value)
+    monkeypatch.setattr(semidefinite, limit, value)
     record = play(wireless(SDRPowerControl()), 10)
     np.testing.assert_array_equal(record.amplitudes, play(wireless(), 10).amplitudes)
     assert record.metrics["sdr/fallback"] == 1

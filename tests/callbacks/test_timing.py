@@ -9,7 +9,7 @@ from tests.helpers import Keep, assert_identical, fit, play, small_network, wire
 from wfl_lightning import Round, radio_trials
 from wfl_lightning import callbacks as cb
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.wireless.power.closed_form import solve_closed_form
+from wfl_lightning.wireless.power_control import solve_closed_form
 
 SECONDS, SIZES = [1.0, 1.7, 2.9, 6.1], [10, 20, 30, 40]
 TARGETS = torch.tensor([[1.0, 0], [0, 2], [-3, 1], [4, 4]], dtype=torch.float64)

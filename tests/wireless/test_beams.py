@@ -9,12 +9,9 @@ from scipy.optimize import approx_fprime
 
 from benchmarks.beams import sdr_bound
 from wfl_lightning import InputError
-from wfl_lightning.wireless import PowerProblem, max_min_beam, solve_closed_form
-from wfl_lightning.wireless.beams import relaxation
-from wfl_lightning.wireless.beams.least_gap import least_gap_beams, least_gap_receive_beam, log_gap
-from wfl_lightning.wireless.beams.max_min import select_greedily
-from wfl_lightning.wireless.beams.relaxation import dc_beam, sca_beam, sdr_beam
-from wfl_lightning.wireless.semidefinite import SDRError
+from wfl_lightning.wireless import PowerProblem, max_min_beam, semidefinite, solve_closed_form
+from wfl_lightning.wireless.beamforming import least_gap_beams, least_gap_receive_beam, log_gap, select_greedily
+from wfl_lightning.wireless.semidefinite import SDRError, dc_beam, sca_beam, sdr_beam
 
 solvers = pytest.mark.parametrize("solve", [max_min_beam, sdr_beam, sca_beam, dc_beam])
 constraints = pytest.mark.parametrize("constraint", ["individual", "sum"])
@@ -109,7 +106,7 @@ def test_bad_input_is_named(b, message):
 
 
 def test_an_unconverged_relaxation_is_an_error(monkeypatch):
-    monkeypatch.setattr(relaxation, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(semidefinite, "_BEAM_MAX_ITERATIONS", 2)
     with pytest.raises(SDRError, match="SCS"):
         sdr_beam(rayleigh(0, 20, 4))
 
@@ -117,8 +114,8 @@ def test_an_unconverged_relaxation_is_an_error(monkeypatch):
 def test_ctrl_c_inside_the_relaxation_is_an_interrupt(monkeypatch):
     b = rayleigh(0, 20, 4)
     sdr_beam(b)  # compiles, so that the signal finds SCS at work
-    monkeypatch.setattr(relaxation, "_TOLERANCE", 1e-300)
-    monkeypatch.setattr(relaxation, "_MAX_ITERATIONS", 10**6)
+    monkeypatch.setattr(semidefinite, "_BEAM_TOLERANCE", 1e-300)
+    monkeypatch.setattr(semidefinite, "_BEAM_MAX_ITERATIONS", 10**6)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from wfl_lightning.wireless.robust import geometric_median, trimmed_mean
+from wfl_lightning.callbacks.defences import geometric_median, trimmed_mean
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from wfl_lightning import InputError
 from wfl_lightning.wireless import PowerProblem, solve_closed_form, solve_sdr
-from wfl_lightning.wireless.power.sdr import _program, relax_and_recover
+from wfl_lightning.wireless.semidefinite import _program, relax_and_recover
 
 SOLVERS = pytest.mark.parametrize("solve", [solve_sdr, solve_closed_form])
 CONSTRAINTS = pytest.mark.parametrize("constraint", ["individual", "sum"])

@@ -8,7 +8,7 @@ import pytest
 from wfl_lightning import InputError
 from wfl_lightning.experiments.ris_fl import draw_trial, objective
 from wfl_lightning.wireless import PowerProblem, max_min_beam, max_min_surface, solve_closed_form
-from wfl_lightning.wireless.beams.surface import Paths, least_gap_receive_surface, least_gap_surface, strongest_surface
+from wfl_lightning.wireless.surface_phases import Paths, least_gap_receive_surface, least_gap_surface, strongest_surface
 
 
 def rayleigh(rng, *shape):

@@ -14,8 +14,7 @@ from hypothesis.extra.numpy import arrays
 
 from wfl_lightning import InputError
 from wfl_lightning.wireless import Trace
-from wfl_lightning.wireless.channels import trace_files
-from wfl_lightning.wireless.channels.trace_files import read_trace, write_trace
+from wfl_lightning.wireless.channels.trace import read_trace, write_trace
 
 CLEAN = "round,device,downlink,uplink\n1,0,1.5+2j,0.001\n1,1,-1j,2\n2,0,3,4\n2,1,5,-6.5-1j\n"
 VALUES = np.array([[[1.5 + 2j, -1j], [0.001, 2]], [[3, 5], [4, -6.5 - 1j]]])
@@ -125,7 +124,7 @@ def test_limits(monkeypatch):
         Trace("trace.csv").check_run(3, 2)
     with pytest.raises(InputError, match="holds 2 devices, but the run needs 5"):
         Trace("trace.csv").check_run(2, 5)
-    monkeypatch.setattr(trace_files, "MAX_MEGABYTES", 1)
+    monkeypatch.setattr("wfl_lightning.wireless.channels.trace.MAX_MEGABYTES", 1)
     np.savez_compressed("big.npz", downlink=np.zeros((1000, 200)), uplink=np.zeros((1000, 200)))
     with pytest.raises(InputError, match="limit of 1 MB"):
         Trace("big.npz")

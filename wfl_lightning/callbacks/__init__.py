@@ -1,7 +1,8 @@
 """Lightning callbacks that act on the phases of a round."""
 
 from wfl_lightning.callbacks.attacks import Attack, Collusion, LabelFlip, NoiseAttack, SignFlip
-from wfl_lightning.callbacks.beams import Beams, GreedySelection, LeastGapBeams, MaxMinBeams, SurfaceProblem
+from wfl_lightning.callbacks.beam_rules import GreedySelection, LeastGapBeams, MaxMinBeams, RandomPhases
+from wfl_lightning.callbacks.beams import Beams, SurfaceBeams, SurfaceProblem
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.defences import GroupAggregation, MedianAggregation, TrimmedMeanAggregation
@@ -37,7 +38,6 @@ from wfl_lightning.callbacks.scheduling import (
     RoundRobin,
     Scheduler,
 )
-from wfl_lightning.callbacks.surface_rules import RandomPhases, SurfaceBeams
 from wfl_lightning.callbacks.timing import Asynchronous
 from wfl_lightning.callbacks.topologies.cells import Cells
 from wfl_lightning.callbacks.topologies.graph import Graph
@@ -56,8 +56,8 @@ from wfl_lightning.rounds.outputs import Airtime, Links
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.wireless.allocation import Allocation
 from wfl_lightning.wireless.channels.links import Cascade, Link
-from wfl_lightning.wireless.resources.allocation import Allocation
 
 __all__ = [
     "COTAF",

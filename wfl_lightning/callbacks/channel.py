@@ -8,10 +8,18 @@ from typing import Any, Literal
 import numpy as np
 from lightning import LightningModule, Trainer
 
-from wfl_lightning.callbacks.beams import Beams, LeastGapBeams
+from wfl_lightning.callbacks.beam_rules import LeastGapBeams
+from wfl_lightning.callbacks.beams import SURFACE, Beams
 from wfl_lightning.callbacks.broadcast import BROADCASTS, ModelBroadcast
 from wfl_lightning.callbacks.export import ChannelHistory, check_export
-from wfl_lightning.callbacks.fading_source import DOWNLINK, UPLINK, FadingSource, check_fits_in_memory
+from wfl_lightning.callbacks.fading_source import (
+    DOWNLINK,
+    UPLINK,
+    FadingSource,
+    SurfaceSource,
+    check_fits_in_memory,
+    layout_of,
+)
 from wfl_lightning.callbacks.receiver_noise import (
     PAPER_NOISE_STD,
     ReceiverNoise,
@@ -20,8 +28,6 @@ from wfl_lightning.callbacks.receiver_noise import (
     power_control_in,
     read_noise,
 )
-from wfl_lightning.callbacks.surface_rules import SURFACE
-from wfl_lightning.callbacks.surface_source import SurfaceSource, layout_of
 from wfl_lightning.rounds.callback import RoundCallback, may_draw_globally
 from wfl_lightning.rounds.declared import Setting, is_ours
 from wfl_lightning.rounds.fedavg import perfect_links

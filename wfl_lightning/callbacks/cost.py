@@ -67,7 +67,7 @@ class CostMeter(RoundCallback):
         bandwidth: W, the channel uses in a second: in hertz, or text such as '1 MHz'. A noise density is taken over it.
         cycles_per_step: The processor cycles of one local step. With 0, only the radio is counted.
         cpu_frequency: The top speed, in hertz or as in '1 GHz'. Devices run at it, unless an allocation slows them.
-        capacitance: κ.
+        capacitance: κ, the effective capacitance: a cycle takes κf² joules.
         count_broadcast: Add the server's broadcast: d channel uses at channel.downlink_power, before training.
 
     Example:

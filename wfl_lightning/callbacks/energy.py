@@ -13,7 +13,7 @@ from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats, all_of
-from wfl_lightning.wireless.resources.long_term import solve_priced
+from wfl_lightning.wireless.power_control import solve_priced
 
 QUEUES = Need("a queue of each device's energy", "energy", "Set energy.budget, or add an EnergyBudget.")
 

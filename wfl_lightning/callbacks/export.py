@@ -11,8 +11,7 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Complexes
 from wfl_lightning.wireless.channels.fading import Fading
-from wfl_lightning.wireless.channels.trace import Trace
-from wfl_lightning.wireless.channels.trace_files import write_trace
+from wfl_lightning.wireless.channels.trace import Trace, write_trace
 
 
 class ChannelHistory:

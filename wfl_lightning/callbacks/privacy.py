@@ -1,23 +1,30 @@
 """The privacy stage: clips updates, caps power, and keeps each device's account. docs/privacy.md has the guarantee."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
-from lightning import LightningModule, Trainer
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import SpikeDetection
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils.data import TensorDataset
 
-from wfl_lightning.callbacks.privacy_leaks import check_network, check_stages, find_open_route
-from wfl_lightning.rounds.callback import RoundCallback
+from wfl_lightning.callbacks.uplinks.aircomp import StandardisedAggregation
+from wfl_lightning.data.batches import Shard
+from wfl_lightning.data.datamodule import FederatedData
+from wfl_lightning.data.federation import Federation
+from wfl_lightning.rounds.callback import HOOKS, RoundCallback, overrides
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Limits
-from wfl_lightning.rounds.record import Plan, Round
+from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
-from wfl_lightning.support.lightning_private import callbacks_of
+from wfl_lightning.support.lightning_private import callbacks_of, data_of
 from wfl_lightning.support.rules import LATEST_RULES, Correction
 from wfl_lightning.wireless.privacy import energy_cap, gaussian_epsilon, largest_m, leakage
 
@@ -25,6 +32,8 @@ from wfl_lightning.wireless.privacy import energy_cap, gaussian_epsilon, largest
 _RESERVE = 1e-8
 # An update is stored as a difference of models, whose rounding can lengthen it. These factors are tried in turn.
 _CLIPPING_MARGINS = (1 - 1e-6, 1 - 1e-4, 0.99, 0.5, 0.0)
+# Besides the test scores. Whole names, since `epoch_loss` is not `epoch`.
+_PUBLIC_METRICS = ("privacy/epsilon", "round", "step", "epoch")
 
 
 class ChannelPrivacy(RoundCallback):
@@ -91,8 +100,8 @@ class ChannelPrivacy(RoundCallback):
         if stage != "fit":
             return
         stages = Stages(callbacks_of(trainer))
-        check_stages(stages, self.trusted)
-        check_network(pl_module)
+        _check_callbacks(stages, self.trusted)
+        _check_network(pl_module)
         # Each round checks its own noise. A channel that states its noise beforehand is refused before the fit starts.
         _, uplink_variance = getattr(stages.owners["channel"], "noise_variances", (None, None))
         if uplink_variance is not None:
@@ -108,7 +117,7 @@ class ChannelPrivacy(RoundCallback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse a route around the noise. Only now has a checkpoint said which rules the run follows."""
-        route = find_open_route(trainer, pl_module, self.trusted, self._rules)
+        route = _find_open_route(trainer, pl_module, self.trusted, self._rules)
         if route is not None and Correction.SOUND_PRIVACY.holds_under(self._rules):
             raise InputError(f"{route.cause} {route.remedy}")
         if route is not None:
@@ -131,7 +140,7 @@ class ChannelPrivacy(RoundCallback):
     def on_round_start(self, record: Round) -> None:
         if record.stages is None:
             raise InputError("ChannelPrivacy consults the other stages, so play the round with `communicate`.")
-        check_stages(record.stages, self.trusted)
+        _check_callbacks(record.stages, self.trusted)
         _check_noise(record.uplink.noise_variance)
         if not np.array_equal(record.uplink.estimates, record.uplink.coefficients):
             raise InputError("Privacy needs exact knowledge of the uplink, but the channel's estimates are not exact.")
@@ -204,7 +213,7 @@ class ChannelPrivacy(RoundCallback):
         record.metrics["privacy/epsilon"] = epsilon if self._void_because is None else math.nan
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: Any, **named: Any) -> None:
-        check_network(pl_module)  # some state shows only in training; the round is not yet logged or saved
+        _check_network(pl_module)  # some state shows only in training; the round is not yet logged or saved
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -231,3 +240,118 @@ class ChannelPrivacy(RoundCallback):
 def _check_noise(variance: float) -> None:
     if not variance > 0:
         raise InputError("Privacy comes from the receiver's noise, and there is none. Raise channel.uplink_noise_std.")
+
+
+def _check_callbacks(stages: StagesInPlay, trusted: Collection[str]) -> None:
+    """Refuse a callback that could send a device's data, or decide anything by them."""
+    if attack := stages.owners.get("attack"):
+        raise InputError(
+            f"Privacy needs every device to clip its own update, which {type(attack).__name__}'s attackers would not. "
+            "Run the attack or privacy, not both."
+        )
+    if isinstance(uplink := stages.owners["aggregation"], StandardisedAggregation):
+        raise InputError(
+            f"Privacy cannot cover {type(uplink).__name__}, whose means and deviations would escape the noise. "
+            "Use AirCompAggregation."
+        )
+    for callback in stages:
+        name = type(callback).__name__
+        if _acts_in_a_round(callback) and not (
+            callback is stages.owners["privacy"] or _declares_itself_blind(callback) or name in trusted
+        ):
+            raise InputError(
+                f"Privacy cannot vouch for {name}, which acts within a round: whatever it sends or decides from the "
+                "devices' data would escape the noise. Leave it out. If it does neither, give its class "
+                "`data_blind = True`, or list it in privacy.trusted."
+            )
+
+
+def _acts_in_a_round(callback: Callback) -> bool:
+    return any(overrides(callback, hook) for hook in HOOKS if hook != "on_round_end")
+
+
+def _declares_itself_blind(callback: Callback) -> bool:
+    """Whether its own class says so. A base does not count, since a subclass may read what the base does not."""
+    return vars(type(callback)).get("data_blind") is True
+
+
+def _check_network(module: LightningModule) -> None:
+    """Refuse state that reaches the global model of a FederatedModule without going over the air."""
+    names: list[str] = module.state_outside_the_air  # type: ignore[assignment]
+    if names:
+        raise InputError(
+            f"Privacy cannot cover '{names[0]}', since the server takes over buffers, such as BatchNorm's, and "
+            "whatever else training changes, free of noise. Use --config privacy, --model.network.batch_norm false "
+            "or GroupNorm. Register a constant buffer with persistent=False."
+        )
+
+
+class _Route(NamedTuple):
+    """A way around the noise, as two sentences for the user."""
+
+    cause: str
+    remedy: str
+
+
+def _find_open_route(trainer: Trainer, module: LightningModule, trusted: Collection[str], rules: int) -> _Route | None:
+    """Return one route that voids the guarantee in a fit that is about to start, or None."""
+    data: FederatedData = data_of(trainer, "fit")
+    if not Correction.SOUND_PRIVACY.holds_under(rules) and isinstance(data.dataset, str | Path):
+        return _Route("Its inputs are standardised by statistics pooled over all devices.", "Start a new run.")
+    network = type(module.network).__name__
+    if module.keeps_hidden_state and network not in trusted:
+        return _Route(
+            "The network, the loss or collate_fn keeps something in a closure, a global or a helper object, where one "
+            "device's data could reach the next device.",
+            f"Remove that state or, if it holds nothing of the data, list {network} in privacy.trusted.",
+        )
+
+    deciders = [(name, metric) for name, metric in _deciders(trainer) if name not in trusted]
+    for name, metric in deciders:
+        if not (metric.startswith("test/") or metric in _PUBLIC_METRICS):
+            return _Route(
+                f"{name} decides by {metric}, which privacy does not cover.",
+                "Leave it out or monitor a test/ metric. If you know that its metric is public, list it in "
+                "privacy.trusted.",
+            )
+    by_test_scores = [name for name, metric in deciders if metric.startswith("test/")]
+    federation: Federation = module.federation  # type: ignore[assignment]
+    if by_test_scores and (device := _device_in_test_set(data, federation)) is not None:
+        return _Route(
+            f"{by_test_scores[0]} decides by a test score, but the test set holds samples of device {device}.",
+            "Privacy needs a test set that is public.",
+        )
+    return None
+
+
+def _deciders(trainer: Trainer) -> list[tuple[str, str]]:
+    """Return the name of everything that stops, steers or saves the fit by a metric, each with its metric."""
+    found = []
+    for callback in callbacks_of(trainer):
+        metric = "train/loss" if isinstance(callback, SpikeDetection) else getattr(callback, "monitor", None)
+        if isinstance(metric, str):
+            found.append((type(callback).__name__, metric))
+    for config in trainer.lr_scheduler_configs:
+        if isinstance(config.scheduler, ReduceLROnPlateau):  # Lightning drops its monitor, and the user steps it
+            found.append((type(config.scheduler).__name__, "an unknown metric"))
+    return found
+
+
+def _device_in_test_set(data: FederatedData, federation: Federation) -> int | None:
+    """Return the first device that shares a sample with the test set. A copy of a sample goes unnoticed."""
+    if data.test_dataset is data.dataset or (isinstance(data.dataset, Path) and data.test_dataset == data.dataset):
+        return 0
+    if isinstance(data.dataset, str | Path):  # read afresh, so they share no memory with anything
+        return None
+    if federation.test is None:
+        return None
+    tested = _places(federation.test)
+    return next((device for device, shard in enumerate(federation.devices) if tested & _places(shard)), None)
+
+
+def _places(shard: Shard) -> set[object]:
+    """Return where each sample is kept: at an address, which slices of one tensor share, or in a data set."""
+    if type(shard.dataset) is TensorDataset:
+        inputs = shard.dataset.tensors[0]
+        return set((inputs.data_ptr() + shard.indices * inputs.stride(0) * inputs.element_size()).tolist())
+    return {(id(shard.dataset), index) for index in shard.indices.tolist()}

@@ -66,7 +66,7 @@ class Asynchronous(RoundCallback):
     Args:
         wait_for: M, the updates that the server waits for. Any others that are ready wait for the next round.
         period: T, in seconds or as in '50 ms'. The devices that are ready at a multiple of T send then.
-        staleness_exponent: a. With 0, the weights are those of power control.
+        staleness_exponent: The exponent a. With 0, the weights are those of power control.
 
     Example:
         The first device is three times as fast as the second:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from wfl_lightning.support.distributions import read_distribution
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.quantities import (
@@ -28,6 +27,7 @@ from wfl_lightning.support.quantities import (
     SPECTRAL_EFFICIENCY,
     Kind,
     noise_level,
+    read_distribution,
     read_quantity,
 )
 

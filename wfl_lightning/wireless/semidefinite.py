@@ -1,12 +1,30 @@
-"""Running SCS on a CVXPY program, with care for failures and for Ctrl-C."""
+"""Semidefinite relaxations, solved by SCS: the paper's for power (section IV), and the field's for max-min beams.
+
+Each raises an SDRError if SCS does not converge.
+"""
 
 import signal
 import warnings
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from wfl_lightning.support.errors import first_line
+from wfl_lightning.wireless.arrays import Complexes, Floats
+from wfl_lightning.wireless.beamforming import MaxMinProblem, fixed_draws, refine
+from wfl_lightning.wireless.power_control import PowerProblem, solve_closed_form
 
 _SCS_INTERRUPTED = -5  # scs.SIGINT
+_POWER_TOLERANCE = 1e-8
+_POWER_MAX_ITERATIONS = 20_000
+_BEAM_TOLERANCE = 1e-6
+_BEAM_MAX_ITERATIONS = 100_000
+_DRAWS = 100
+_DC_PENALTY = 5.0
+_DC_TOLERANCE = 1e-4
+_DC_MAX_STEPS = 100
 
 
 class SDRError(RuntimeError):
@@ -36,3 +54,163 @@ def _run(problem: Any, options: dict[str, float]) -> None:
             break
         signal.raise_signal(signal.SIGINT)  # SCS took it from the process's own handler, which may let us go on
     problem.unpack_results(result, chain, inverse_data)
+
+
+class SDRSolution(NamedTuple):
+    amplitudes: Floats
+    rank_one_residual: float
+    """The share of the leading block's trace that lies outside its top eigenvalue."""
+
+
+class _PowerProgram:
+    """The relaxed program for one size, with its data as parameters so that CVXPY compiles it once."""
+
+    def __init__(self, devices: int, pooled: bool) -> None:
+        import cvxpy  # takes a second, which runs of other schemes need not pay
+
+        self.lifted = cvxpy.Variable((devices + 1, devices + 1), PSD=True)
+        self.objective_weights = cvxpy.Parameter(devices + 1)
+        self.budget_weights = cvxpy.Parameter(devices)
+        self.denominator = cvxpy.Parameter((devices, devices))
+        diagonal = cvxpy.diag(self.lifted)
+        spent = cvxpy.multiply(self.budget_weights, diagonal[:-1])
+        self.problem = cvxpy.Problem(
+            cvxpy.Minimize(self.objective_weights @ diagonal),
+            [
+                cvxpy.sum(cvxpy.multiply(self.denominator, self.lifted[:-1, :-1])) == 1,
+                (cvxpy.sum(spent) if pooled else spent) <= diagonal[-1],
+            ],
+        )
+
+    def solve(self, objective_weights: Floats, budget_weights: Floats, direction: Floats) -> Floats:
+        values = {
+            self.objective_weights: objective_weights,
+            self.budget_weights: budget_weights,
+            self.denominator: np.outer(direction, direction),
+        }
+        solve_with_scs(self.problem, values, _POWER_TOLERANCE, _POWER_MAX_ITERATIONS)
+        return np.asarray(self.lifted.value)
+
+
+_program = lru_cache(maxsize=64)(_PowerProgram)
+
+
+def solve_sdr(problem: PowerProblem) -> Floats:
+    """Return the optimal amplitudes p, shape (K,), by semidefinite relaxation.
+
+    Raises a RuntimeError if SCS does not converge.
+
+    Example:
+        >>> problem = PowerProblem(theta=[1, 10], noise=1, cost=[1, 1], budget=1)
+        >>> solve_sdr(problem).round(3).tolist()
+        [1.0, 0.2]
+    """
+    return relax_and_recover(problem).amplitudes
+
+
+def relax_and_recover(problem: PowerProblem) -> SDRSolution:
+    usable = problem.usable
+    if not usable.any() or (problem.noise == 0 and problem.theta.min() == 0):
+        # The objective is infinite for every p, or zero for some: there is nothing to relax.
+        return SDRSolution(solve_closed_form(problem), 0.0)
+    reduced = problem.restricted_to(usable)
+    devices = len(reduced.theta)
+
+    # As printed, the program spans too many orders of magnitude for SCS. With p = scale · x, all terms are near 1.
+    relative_cost = reduced.cost / reduced.budget
+    scale = (reduced.theta + reduced.noise * relative_cost / (1 if reduced.pooled else devices)) ** -0.5
+    direction = scale / np.linalg.norm(scale)
+    budget_weights = relative_cost * scale**2
+    expected_spend = budget_weights * direction**2
+    unit = expected_spend.sum() if reduced.pooled else expected_spend.max()
+    objective_weights = np.append(reduced.theta * scale**2, reduced.noise * unit)
+    lifted = _program(devices, reduced.pooled).solve(objective_weights, budget_weights / unit, direction)
+
+    # Theorem 2: the leading block is b bᵀ, where b has a free sign, and p = b / √Z[K+1, K+1].
+    eigenvalues, eigenvectors = np.linalg.eigh(lifted[:-1, :-1])
+    if not (eigenvalues[-1] > 0 and lifted[-1, -1] > 0):
+        raise SDRError("SCS returned a degenerate matrix")
+    recovered = scale * np.abs(eigenvectors[:, -1]) * np.sqrt(eigenvalues[-1] / (unit * lifted[-1, -1]))
+    amplitudes = np.zeros_like(problem.theta)
+    amplitudes[usable] = reduced.scale_to_budget(np.minimum(recovered, reduced.max_amplitudes))
+    return SDRSolution(amplitudes, float(np.abs(eigenvalues[:-1]).sum() / np.abs(eigenvalues).sum()))
+
+
+def sdr_beam(b: ArrayLike) -> Complexes:
+    """Relaxation with Gaussian randomisation."""
+    problem = MaxMinProblem(b)
+    if (beam := problem.obvious_beam()) is not None:
+        return beam
+    return _randomise(problem, relax(problem, np.eye(problem.antennas)))
+
+
+def sca_beam(b: ArrayLike) -> Complexes:
+    """Successive convex approximation, from the result of `sdr_beam`."""
+    problem = MaxMinProblem(b)
+    if (beam := problem.obvious_beam()) is not None:
+        return beam
+    return refine(problem, sdr_beam(b))
+
+
+def dc_beam(b: ArrayLike) -> Complexes:
+    """Difference-of-convex programming: penalise tr X − λ_max(X), which is zero at rank one."""
+    problem = MaxMinProblem(b)
+    if (beam := problem.obvious_beam()) is not None:
+        return beam
+    identity = np.eye(problem.antennas)
+    lifted, value = relax(problem, identity), np.inf
+    for _ in range(_DC_MAX_STEPS):
+        leading = np.linalg.eigh(lifted)[1][:, -1]
+        cost = identity + _DC_PENALTY * (identity - np.outer(leading, leading.conj()))
+        lifted = relax(problem, cost)
+        previous, value = value, np.trace(cost @ lifted).real
+        if value > previous * (1 - _DC_TOLERANCE):
+            break
+    return _randomise(problem, lifted)  # at rank one, every draw is the leading eigenvector
+
+
+def _randomise(problem: MaxMinProblem, lifted: Complexes) -> Complexes:
+    """The best of X's leading eigenvector and draws from CN(0, X)."""
+    eigenvalues, eigenvectors = np.linalg.eigh(lifted)
+    root = (eigenvectors * np.sqrt(np.abs(eigenvalues))) @ eigenvectors.conj().T
+    return problem.ranked(np.vstack([eigenvectors[:, -1], fixed_draws(_DRAWS, problem.antennas) @ root.T]))[0]
+
+
+def relax(problem: MaxMinProblem, cost: Complexes | Floats) -> Complexes:
+    """Minimise tr(CX) over X ⪰ 0 with u_kᴴXu_k ≥ r_k²."""
+    return _beam_program(*problem.directions.shape).solve(problem, cost)
+
+
+class _BeamProgram:
+    """The program for one size, over the real vector (Re x, Im x). CVXPY compiles it once."""
+
+    def __init__(self, devices: int, antennas: int) -> None:
+        import cvxpy  # takes a second, which runs with other beams need not pay
+
+        self.lifted = cvxpy.Variable((2 * antennas, 2 * antennas), PSD=True)
+        self.cost = cvxpy.Parameter(self.lifted.size)
+        self.outer_products = cvxpy.Parameter((devices, self.lifted.size))
+        self.floors = cvxpy.Parameter(devices)
+        entries = cvxpy.vec(self.lifted, order="C")
+        self.problem = cvxpy.Problem(
+            cvxpy.Minimize(self.cost @ entries), [self.outer_products @ entries >= self.floors]
+        )
+
+    def solve(self, problem: MaxMinProblem, cost: Complexes | Floats) -> Complexes:
+        u, n = problem.directions, problem.antennas
+        values = {
+            self.cost: _real_form(cost).ravel(),
+            self.outer_products: _real_form(u[:, :, None] * u[:, None, :].conj()).reshape(len(u), -1),
+            self.floors: problem.floors**2,
+        }
+        solve_with_scs(self.problem, values, _BEAM_TOLERANCE, _BEAM_MAX_ITERATIONS)
+        real = np.asarray(self.lifted.value)
+        return np.asarray(real[:n, :n] + real[n:, n:] + 1j * (real[n:, :n] - real[:n, n:]))
+
+
+_beam_program = lru_cache(maxsize=64)(_BeamProgram)
+
+
+def _real_form(matrix: Complexes | Floats) -> Floats:
+    """The matrix that acts on (Re x, Im x) as this one acts on x."""
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])

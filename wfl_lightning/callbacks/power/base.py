@@ -18,7 +18,7 @@ from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.wireless.arrays import Floats, all_of, any_of, divide_or_inf
-from wfl_lightning.wireless.power.problem import Constraint, PowerProblem
+from wfl_lightning.wireless.power_control import Constraint, PowerProblem
 
 _BUDGET_TOLERANCE = 1e-9
 # A signal of exactly zero would cost nothing at any amplitude.

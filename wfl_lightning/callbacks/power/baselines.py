@@ -10,8 +10,7 @@ from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import check_number
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.power.mse import minimise_mse, select_by_mse
-from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.power_control import PowerProblem, minimise_mse, select_by_mse
 
 
 def _own_budgets(problem: PowerProblem) -> Floats:

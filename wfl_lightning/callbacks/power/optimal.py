@@ -13,10 +13,8 @@ from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats
-from wfl_lightning.wireless.power.closed_form import solve_closed_form
-from wfl_lightning.wireless.power.mse import balanced_problem
-from wfl_lightning.wireless.power.problem import PowerProblem
-from wfl_lightning.wireless.power.sdr import SDRError, relax_and_recover
+from wfl_lightning.wireless.power_control import PowerProblem, balanced_problem, solve_closed_form
+from wfl_lightning.wireless.semidefinite import SDRError, relax_and_recover
 
 logger = logging.getLogger(__name__)
 

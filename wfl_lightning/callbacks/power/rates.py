@@ -18,9 +18,8 @@ from wfl_lightning.rounds.packets import PacketSchedule
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.requirements import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
+from wfl_lightning.wireless.allocation import Allocation, RateProblem, least_cost, least_latency, match_to_blocks
 from wfl_lightning.wireless.arrays import Floats, Mask, all_of, any_of, divide_or_inf
-from wfl_lightning.wireless.resources import solvers
-from wfl_lightning.wireless.resources.allocation import Allocation, RateProblem
 from wfl_lightning.wireless.uplinks.packets import capacity, upload, waterfall_errors
 
 PACKETS = Need("packets on orthogonal channels", "aggregation", "Use DigitalAggregation (--config uplink/digital).")
@@ -311,7 +310,7 @@ class LeastLatencyRates(_Optimiser):
     label = "Least latency"
 
     def allocate(self, candidates: RateCandidates) -> Allocation:  # type: ignore[override]
-        return solvers.least_latency(candidates)
+        return least_latency(candidates)
 
 
 class LeastCostRates(_Optimiser):
@@ -349,7 +348,7 @@ class LeastCostRates(_Optimiser):
     def allocate(self, candidates: RateCandidates) -> Allocation:  # type: ignore[override]
         if self.min_frequency and not any_of(candidates.cycles):
             warn("Training takes no time, so power.min_frequency changes nothing. Set cost.cycles_per_step.")
-        return solvers.least_cost(candidates, self.price, self.min_power, self.min_frequency)
+        return least_cost(candidates, self.price, self.min_power, self.min_frequency)
 
 
 class MatchedBlocks(_Optimiser):
@@ -400,4 +399,4 @@ class MatchedBlocks(_Optimiser):
     def allocate(self, candidates: RateCandidates) -> Allocation:  # type: ignore[override]
         limits = self.max_delay or math.inf, self.max_energy or math.inf
         blocks = np.full(self.interference.shape or len(candidates.record.devices), self.interference)
-        return solvers.match_to_blocks(candidates, blocks, self.waterfall or 0.0, *limits)
+        return match_to_blocks(candidates, blocks, self.waterfall or 0.0, *limits)

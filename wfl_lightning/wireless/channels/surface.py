@@ -34,7 +34,7 @@ class Surface:
     in dB is its loss at 1 m plus 10 × its exponent × log₁₀(distance). With no position, the hops have no loss.
 
     Args:
-        elements: L. With 0, the run is that with no surface.
+        elements: Their number, L. With 0, the run is that with no surface.
         position: Its (x, y) or (x, y, z), in metres. It is needed with channel.path_loss, which places the others.
         bits: Each phase is a multiple of 2π/2^bits. Default: any phase.
         gain_db: Added to the gain of each reflected path.

@@ -1,17 +1,20 @@
-"""A trace as arrays, in NumPy's and MATLAB's files."""
+"""A trace as arrays, in NumPy's and MATLAB's files. The arrays are named as a table's columns are."""
 
 import io
+import math
+import struct
 import zipfile
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.channels.mat_files import variables
-from wfl_lightning.wireless.channels.trace_names import LINKS, check_version, is_link_name, link_names, plain_name
+from wfl_lightning.wireless.channels.trace_table import LINKS, check_version, is_link_name, link_names, plain_name
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -19,6 +22,12 @@ KINDS = ("npz", "npy", "mat")
 _SIGNATURES = {b"PK\x03\x04": "npz", b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "mat", b"MATLAB 7.3 MAT": "mat"}
 _SAVE_AS_V7 = "Save it with save('trace.mat', 'downlink', 'uplink', '-v7')."
 _HDF5 = b"\x89HDF"
+# From MathWorks' "MAT-File Format": a header, and then one element for each variable. An element's tag has its type and
+# its length. An array starts with its flags, which hold its class.
+_HEADER_BYTES, _TAG_BYTES = 128, 8
+_COMPRESSED = 15
+_ARRAY_START = "5I"
+_OBJECT_CLASS = 17
 
 
 def array_kind(path: Path, content: bytes) -> str | None:
@@ -128,3 +137,57 @@ def _read_mat(content: bytes, max_megabytes: int) -> Arrays:
     if structs:
         return contents[structs[0]]
     return {name: values for arrays in contents.values() for name, values in arrays.items()}
+
+
+class Variable(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+    """MATLAB's class, such as double, char or struct."""
+    unpacked_bytes: int
+    file: bytes
+    """A MAT file that holds it."""
+
+    def read(self) -> dict[str, NDArray[Any]]:
+        """Return the array under its name, or the fields of a single struct under theirs."""
+        import scipy.io
+
+        value = scipy.io.loadmat(io.BytesIO(self.file), variable_names=[self.name])[self.name]
+        if self.kind == "struct" and value.size == 1:
+            return {field: _dense(value[field].item()) for field in value.dtype.names or ()}
+        return {self.name: _dense(value)}
+
+
+def variables(content: bytes) -> Iterator[Variable]:
+    """List a file's variables, without objects such as strings, dates and tables, which only MATLAB can read."""
+    import scipy.io
+
+    if scipy.io.matlab.matfile_version(io.BytesIO(content))[0] == 0:  # -v4 has plain matrices only
+        for name, shape, kind in scipy.io.whosmat(io.BytesIO(content)):
+            yield Variable(name, shape, kind, 8 * math.prod(shape), content)
+        return
+    for file, unpacked_bytes in _one_file_each(content):
+        [(name, shape, kind)] = scipy.io.whosmat(io.BytesIO(file))
+        if name != "__function_workspace__":  # the objects' contents
+            yield Variable(name, shape, kind, max(unpacked_bytes, 8 * math.prod(shape)), file)
+
+
+def _one_file_each(content: bytes) -> Iterator[tuple[bytes, int]]:
+    """Split the file, since SciPy cannot list one that holds an object."""
+    header, start = content[:_HEADER_BYTES], _HEADER_BYTES
+    byte_order = "<" if header.endswith(b"IM") else ">"
+    while start < len(content):
+        element_type, length = struct.unpack_from(f"{byte_order}2I", content, start)
+        array = element = content[start : start + _TAG_BYTES + length]
+        start += _TAG_BYTES + length
+        if element_type == _COMPRESSED:
+            array = zlib.decompressobj().decompress(element[_TAG_BYTES:], struct.calcsize(_ARRAY_START))
+        _, unpacked_bytes, _, _, flags = struct.unpack_from(byte_order + _ARRAY_START, array)
+        if flags & 0xFF != _OBJECT_CLASS:
+            yield header + element, unpacked_bytes
+
+
+def _dense(value: Any) -> NDArray[Any]:
+    import scipy.sparse
+
+    return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)

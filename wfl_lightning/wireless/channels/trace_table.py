@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ import numpy as np
 from wfl_lightning.support.delimited import LINES_SEARCHED, Header, cells_of, lines_of, possible_headers, rows_below
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.channels.trace_names import LINKS, check_version, link_names, plain_name
 
+ONE_ANTENNA_VERSION, FORMAT_VERSION = 1, 2
+LINKS = ("downlink", "uplink")
+_SUFFIXES = ("", "_gain", "_gain_db")
 _AXES = ("round", "device", "antenna")
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+\s*$))")  # but not a spreadsheet's #REF!, #N/A or ####
 _VERSION_LINE = re.compile(r"wfl channel trace format (\d+)")
@@ -31,6 +34,34 @@ _GROUPED = re.compile(
     r"(?<![\d.,])[1-9]\d{0,2}(?:([\s'])\d{3}(?:\1\d{3})*(?!\d)|([.,])\d{3}(?:\2\d{3})*(?!\2)(?=[.,]))"
 )
 _MAYBE_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+
+
+def plain_name(name: str) -> str:
+    """Spell a name in lower case with underscores: 'Uplink gain (dB)' becomes uplink_gain_db."""
+    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+
+
+def is_link_name(name: str) -> bool:
+    """Whether a plain name is that of a link's coefficients or gains."""
+    return any(name == link + suffix for link in LINKS for suffix in _SUFFIXES)
+
+
+def link_names(path: Path, names: Collection[str]) -> list[str]:
+    """Pick the downlink's name and the uplink's."""
+    chosen = []
+    for link in LINKS:
+        options = [link + suffix for suffix in _SUFFIXES]
+        found = [name for name in names if name in options]
+        if len(found) != 1:
+            raise InputError(f"{path} needs exactly one of {', '.join(options)}; it has {', '.join(names) or 'none'}.")
+        chosen += found
+    return chosen
+
+
+def check_version(path: Path, version: int) -> None:
+    """Refuse a trace from a later release."""
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has trace format {version}, newer than {FORMAT_VERSION}. Upgrade wfl-lightning.")
 
 
 class _Row(NamedTuple):

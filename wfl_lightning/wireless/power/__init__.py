@@ -1,1 +1,0 @@
-"""The power-control problem and its solvers."""
