@@ -2,13 +2,15 @@
 
 Its tensors do not mix with the CPU's, do not turn into NumPy arrays, and draw from a generator of their own.
 An index out of range is fatal. With `float64=False` they refuse double precision, like Apple's MPS.
-It shows nothing about speed, memory or a real GPU's rounding.
+It notes each transfer in `TRAFFIC`. It shows nothing about speed, memory or a real GPU's rounding.
 Importing it registers a device type with torch for good, so give it a process of its own.
 """
 
 import gc
+import sys
 from contextlib import contextmanager
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from lightning.pytorch.accelerators import Accelerator
@@ -27,7 +29,47 @@ _FACTORIES = (
     aten.arange.start_step,
 )
 _ASSERTING = (aten.nll_loss_forward, aten.embedding, aten.gather, aten.scatter_, aten.index, aten.binary_cross_entropy)
+# The host must wait for these, since their result is a number or has a size that depends on the values.
+_BLOCKING = (aten._local_scalar_dense, aten.is_nonzero, aten.item, aten.equal, aten.allclose, aten.nonzero)
+_BLOCKING += (aten.masked_select, aten._unique2, aten.bincount)
 _generator = torch.Generator()
+
+
+class Transfer(NamedTuple):
+    kind: str
+    """A "read" makes the host wait for the GPU, and an "upload" goes the other way."""
+    size: int
+    """In bytes."""
+    caller: str
+
+
+TRAFFIC: list[Transfer] = []
+
+
+def _note(kind, tensor):
+    frame = sys._getframe()
+    while frame.f_back and not frame.f_globals["__name__"].startswith("wfl_lightning."):
+        frame = frame.f_back
+    TRAFFIC.append(Transfer(kind, tensor.numel() * tensor.element_size(), f"{frame.f_code.co_qualname}"))
+
+
+def _note_traffic(operation, arguments, tensors, to_cpu):
+    packet = operation.overloadpacket
+    if packet is aten.copy_:
+        _note_copy(arguments[1], arguments[0])
+    elif to_cpu and packet is aten._to_copy or packet in _BLOCKING:
+        _note("read", tensors[0])
+    elif packet in _TAKE_CPU_INDICES:
+        for index in (index for index in arguments[1] if index is not None):
+            if not isinstance(index, GPUTensor):
+                _note("upload", index)
+            elif index.dtype == torch.bool:
+                _note("read", index)
+
+
+def _note_copy(source, target):
+    if isinstance(source, torch.Tensor) and isinstance(source, GPUTensor) != isinstance(target, GPUTensor):
+        _note("read" if isinstance(source, GPUTensor) else "upload", source)
 
 
 class DeviceSideAssert(BaseException):
@@ -127,11 +169,13 @@ class GPUTensor(torch.Tensor):
         return self.host.__reduce_ex__(protocol)
 
     def tolist(self):
+        _note("read", self)
         return self.host.tolist()
 
     def numpy(self, *, force=False):
         if not force:
             raise TypeError(f"can't convert {GPU} device type tensor to numpy. Use Tensor.cpu() first.")
+        _note("read", self)
         return self.host.numpy(force=True).copy()
 
     @classmethod
@@ -143,6 +187,7 @@ class GPUTensor(torch.Tensor):
         tensors = [leaf for leaf in pytree.tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
         _check_one_device(operation, arguments, tensors)
         to_cpu = options.get("device") == torch.device("cpu")
+        _note_traffic(operation, arguments, tensors, to_cpu)
         if "device" in options:
             options["device"] = torch.device("cpu")
         run = partial(operation, *pytree.tree_map(_host, arguments), **pytree.tree_map(_host, options))
@@ -169,6 +214,7 @@ def _make(factory, *arguments, **options):
 
 
 def _copy(source, target, non_blocking=False):
+    _note_copy(source, target)
     _host(target).copy_(_host(source))
     return target
 
