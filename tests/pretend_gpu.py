@@ -57,7 +57,7 @@ def _note_traffic(operation, arguments, tensors, to_cpu):
     packet = operation.overloadpacket
     if packet is aten.copy_:
         _note_copy(arguments[1], arguments[0])
-    elif to_cpu and packet is aten._to_copy or packet in _BLOCKING:
+    elif packet in _BLOCKING or (to_cpu and packet is aten._to_copy):
         _note("read", tensors[0])
     elif packet in _TAKE_CPU_INDICES:
         for index in (index for index in arguments[1] if index is not None):

@@ -4,6 +4,7 @@ Where there is a compiler, matrices.cpp takes all rows in one pass. It gives the
 """
 
 import math
+from collections.abc import Sequence
 from ctypes import c_int64, c_void_p
 from functools import cache
 
@@ -21,6 +22,13 @@ _SIGNATURES = {
     "wfl_squared_norms": (None, [*_MATRIX, c_int64, c_void_p]),
     "wfl_weighted_rows": (None, [*_MATRIX, c_void_p, c_int64, c_void_p]),
 }
+
+
+def read_numbers(values: Sequence[Tensor | float]) -> list[float]:
+    """Return scalars as floats. Those on an accelerator come in one read, since each read makes the host wait."""
+    remote = [widened(value.reshape(())) for value in values if isinstance(value, Tensor) and not value.is_cpu]
+    read = iter(torch.stack(remote).tolist() if remote else ())
+    return [next(read) if isinstance(value, Tensor) and not value.is_cpu else float(value) for value in values]
 
 
 def squared_norms(matrix: Tensor, minus: Tensor | None = None) -> Floats:

@@ -283,6 +283,10 @@ class Round(_Parts):
             raise InputError(f"record.{part.name} was written twice in round {self.number}. Its stage writes it once.")
         setattr(self, part.name, part)
 
+    def owner(self, stage: str) -> Any:
+        """The callback that owns a stage. None if there is none, or if the record is not in play."""
+        return None if self.stages is None else self.stages.owners.get(stage)
+
     def asks_for(self, need: Need) -> bool:
         """Whether some callback has `need` in its `asks`."""
         return self.stages is not None and need in self.stages.asked
