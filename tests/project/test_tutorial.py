@@ -36,7 +36,7 @@ def wfl(*words):
 def steps():
     """Saves the files that the page tells the reader to, and yields every other step as Python."""
     page = (PROJECT / "docs/first_hour.md").read_text(encoding="utf-8")
-    for lead_in, language, code in re.findall(r"((?:[^\n]+\n)+)\n```(\w+)\n(.*?)```", page, re.DOTALL):
+    for lead_in, language, code in re.findall(r"((?:[^\n]+\n)*)\n```(\w+)\n(.*?)```", page, re.DOTALL):
         if name := re.search(r"Save this as `(.+?)`", lead_in.replace("\n", " ")):
             for values, fewer in FEWER.items():
                 code = code.replace(values, fewer)
