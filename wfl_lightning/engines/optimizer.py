@@ -1,6 +1,7 @@
 """A device's steps: from a batch's gradient to new weights."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
@@ -9,7 +10,6 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.sgd import sgd
 
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.local import LocalHook, LocalSGD, LocalStep, build_local_optimizer
@@ -27,6 +27,7 @@ A flat vector meets neither hooks nor torch's optimisers.
 """
 Loss = Tensor | float
 """A step's loss for each job. A float stands for one job: a small network's step would notice making a tensor."""
+_EPSILON = 1e-6  # what clip_grad_norm_ adds to the norm
 
 
 class LocalOptimizer:
@@ -46,8 +47,8 @@ class LocalOptimizer:
             type(hook).on_gradient is not LocalHook.on_gradient for job in jobs for hook in job.hooks
         )
         self._received = [tensor.detach().clone() for tensor in tensors] if self._local.proximal else []
-        self._steps_taken, self._is_plain_sgd = 0, self._local.is_plain_sgd
-        self._velocities: dict[int, Tensor | None] = {}
+        self._steps_taken = 0
+        self._velocities: dict[int, Tensor] = {}
         rows = range(len(jobs)) if self._local.needs_torch_optimizer else ()
         self._optimizers = [self._torch_optimizer(row) for row in rows]
         self._takes_closure = any(map(_takes_closure, self._optimizers))
@@ -88,16 +89,9 @@ class LocalOptimizer:
                     optimizer.step(closure=self._closure(backward, loss, row))
                 else:
                     optimizer.step()
-        if self._is_plain_sgd:
-            self._descend_plainly()
-        elif not self._optimizers:
+        if not self._optimizers:
             self._descend()
         return loss
-
-    def _descend_plainly(self) -> None:
-        for tensor in self._tensors:
-            if tensor.grad is not None:
-                tensor.detach().add_(tensor.grad, alpha=-self._jobs[0].learning_rate)
 
     def _closure(self, backward: Callable[[], Loss], loss: Loss, row: int) -> Callable[[], Any]:
         """Return what evaluates the batch again, for an optimiser that has been handed its gradient.
@@ -146,7 +140,7 @@ class LocalOptimizer:
     def _by_parameter(self, tensors: Sequence[Any], row: int) -> list[Any]:
         """One device's views, one for each parameter, of tensors that are laid out like those that are stepped."""
         if self._layout == "flat":
-            return [view for _, view in pieces(self._parameters, tensors[0])]
+            return list(tensors[0].split_with_sizes([parameter.numel() for parameter in self._parameters]))
         if self._layout == "stacked":
             return [None if tensor is None else tensor[row] for tensor in tensors]
         return list(tensors)
@@ -193,11 +187,15 @@ class LocalOptimizer:
     @torch.no_grad()
     def _clip(self, max_norm: float) -> None:
         """As torch's clip_grad_norm_ does, for each device by itself."""
+        if self._layout == "flat":
+            whole = _dense_gradient(self._tensors[0])
+            if math.sqrt(whole.dot(whole)) + _EPSILON < 0.9 * max_norm:
+                return  # the factor is 1, however the sums below would round
         for row in range(len(self._jobs)):
             gradients = [gradient for gradient in self._gradients(row) if gradient is not None]
             norm = torch.nn.utils.get_total_norm([gradient.to_dense() for gradient in gradients])
-            factor = (max_norm / (norm + 1e-6)).clamp(max=1.0)
-            for gradient in gradients:
+            factor = (max_norm / (norm + _EPSILON)).clamp(max=1.0)
+            for gradient in [whole] if self._layout == "flat" else gradients:
                 gradient.mul_(factor)
 
     @contextmanager
@@ -223,26 +221,20 @@ class LocalOptimizer:
             is_of_a_stack = self._layout == "stacked" and gradient is not None
             parameter.grad = _laid_out_like(parameter, copied(gradient) if is_of_a_stack else gradient)
 
-    @torch.no_grad()
     def _descend(self) -> None:
-        """The function behind torch.optim.SGD, without the bookkeeping that a small network's step would notice."""
-        job = self._jobs[0]
-        rate, momentum, weight_decay = sgd_settings(self._local, job.learning_rate, job.options)
-        gradients = {index: tensor.grad for index, tensor in enumerate(self._tensors) if tensor.grad is not None}
-        velocities = [self._velocities.get(index) for index in gradients]
-        sgd(
-            [self._tensors[index] for index in gradients],
-            [gradient.to_dense() if weight_decay else gradient for gradient in gradients.values()],
-            velocities,
-            foreach=False,
-            lr=rate,
-            momentum=momentum,
-            weight_decay=weight_decay,
-            dampening=0,
-            nesterov=False,
-            maximize=False,
-        )
-        self._velocities.update(zip(gradients, velocities, strict=True))
+        """The arithmetic of torch.optim.SGD, without the bookkeeping that a small network's step would notice."""
+        rate, momentum, weight_decay = sgd_settings(self._local, self._jobs[0].learning_rate, self._jobs[0].options)
+        for index, tensor in enumerate(self._tensors):
+            weights, direction = tensor.detach(), tensor.grad
+            if direction is None:
+                continue
+            if weight_decay:
+                direction = direction.to_dense().add_(weights, alpha=weight_decay)
+            if momentum:
+                velocity = self._velocities.get(index)
+                direction = direction.clone() if velocity is None else velocity.mul_(momentum).add_(direction)
+                self._velocities[index] = direction
+            weights.add_(direction, alpha=-rate)
 
 
 def sgd_settings(local: LocalSGD, rate: float, options: Options | None) -> tuple[float, float, float]:

@@ -74,7 +74,7 @@ class Sharing:
 
     def shared_part(self, whole: Tensor) -> Tensor:
         """The shared entries of a vector that has one for each trainable parameter."""
-        return self._parted(whole, self.flat.parameters)[0] if self._patterns else whole
+        return self._parted(whole, self.flat.parameters)[0]
 
     def separated(self, whole: ModelState, changes: Extras) -> tuple[ModelState, Extras, Extras]:
         """Return a trained model's shared state, its shared changes, and all its personal values."""
@@ -88,7 +88,9 @@ class Sharing:
         return ModelState(weights, statistics), shared_changes, personal
 
     def _parted(self, whole: Tensor, tensors: dict[str, Tensor]) -> tuple[Tensor, Extras]:
-        parts = dict(zip(tensors, _views(tensors.values(), whole), strict=True))
+        if len(self._shared_of(tensors)) == len(tensors):
+            return whole, {}
+        parts = _views(tensors, whole)
         shared = flatten([whole.new_empty(0), *self._shared_of(parts).values()])
         return shared, {name: part.clone() for name, part in parts.items() if self.is_personal(name)}
 
@@ -103,7 +105,9 @@ class Sharing:
     def _filled(self, shared: Tensor, tensors: dict[str, Tensor], personal: Extras) -> Tensor:
         """Return one whole vector. The personal values that go into it are removed from `personal`."""
         sent = self._shared_of(tensors)
-        parts = dict(zip(sent, _views(sent.values(), shared), strict=True))
+        if len(sent) == len(tensors):
+            return shared
+        parts = _views(sent, shared)
         for name in tensors.keys() - sent.keys():
             if not self.is_personal(name):
                 parts[name] = tensors[name].to(shared)
@@ -114,8 +118,8 @@ class Sharing:
         return flatten([shared.new_empty(0), *(parts[name] for name in tensors)])
 
 
-def _views(tensors: Iterable[Tensor], vector: Tensor) -> list[Tensor]:
-    return [view for _, view in pieces(tensors, vector)]
+def _views(tensors: dict[str, Tensor], vector: Tensor) -> dict[str, Tensor]:
+    return {name: view for name, (_, view) in zip(tensors, pieces(tensors.values(), vector), strict=True)}
 
 
 def _all_names(flat: FlatView) -> dict[str, Tensor]:
