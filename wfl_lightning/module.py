@@ -21,7 +21,7 @@ from wfl_lightning.learning.local import LocalSGD
 from wfl_lightning.learning.losses import Loss, cross_entropy, may_take_signs
 from wfl_lightning.learning.sizing import size_from_data, size_from_weights, unsized_networks
 from wfl_lightning.preflight.run import is_private
-from wfl_lightning.preflight.settings import FitSettings, are_identical, parts_of
+from wfl_lightning.preflight.settings import FitSettings, NoiseOn, Spill, are_identical, parts_of
 from wfl_lightning.runs.checkpoint import Stamp, read_stamp, write_stamp
 from wfl_lightning.runs.initial_weights import load_initial_weights
 from wfl_lightning.runs.wandb_logger import finish_previous_stock_run, note_stock_run
@@ -84,6 +84,8 @@ class FederatedModule(ModuleBase):
         cohort: The number of devices sampled for each round. Default: all.
         evaluate_every: Evaluate every so many rounds, and also on the first round and each of the last 20.
         batched: Train this many devices in one vectorised call; meant for GPUs. 0 trains them one by one.
+        noise_on: What draws the receivers' noise. The accelerator spares the host, but draws other values from a seed.
+        spill: Where the devices' models go in a round if they do not fit beside the network: the host, or a file.
         workers: The CPU cores to use. Default: all that this process may use.
         seed: Keys every random draw of the fit, from the partition to the noise. Default: that of
             lightning.seed_everything when the fit starts, or else 0. A resumed run keeps its own.
@@ -116,6 +118,8 @@ class FederatedModule(ModuleBase):
         cohort: int | None = None,
         evaluate_every: int = 10,
         batched: int = 0,
+        noise_on: NoiseOn = "host",
+        spill: Spill = "auto",
         workers: int | None = None,
         seed: int | None = None,
         engine: EngineName = "auto",
@@ -131,6 +135,7 @@ class FederatedModule(ModuleBase):
         self.freeze_batch_norm_after = freeze_batch_norm_after
         self.server_optimizer, self.cohort, self.evaluate_every = server_optimizer, cohort, evaluate_every
         self.batched, self.workers, self.rules = batched, workers, rules
+        self.noise_on, self.spill = noise_on, spill
         self.engine: str = engine
         self._given_seed = seed
         self._stamp = Stamp()  # of the run that the weights come from

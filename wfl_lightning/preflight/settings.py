@@ -4,7 +4,7 @@ import inspect
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from lightning import Callback, LightningModule
@@ -27,6 +27,8 @@ from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
 from wfl_lightning.wireless.bound import Theory
 
 MakeOptimizer = Callable[[Iterable], Optimizer]
+NoiseOn = Literal["host", "accelerator"]
+Spill = Literal["auto", "never", "host", "file"]
 
 _GROUPS = (LocalSGD, Theory, Contract)
 
@@ -51,6 +53,8 @@ class FitSettings:
     seed: int = 0
     engine: str = "auto"
     rules: int = LATEST_RULES
+    noise_on: str = "host"
+    spill: str = "auto"
 
     def __post_init__(self) -> None:
         if not isinstance(self.network, nn.Module):
@@ -67,6 +71,8 @@ class FitSettings:
             "workers": None if self.workers is None else check_count("workers", self.workers),
             "seed": check_count("seed", self.seed, low=0),
             "engine": check_choice("model.engine", self.engine, get_args(EngineName)),
+            "noise_on": check_choice("model.noise_on", self.noise_on, get_args(NoiseOn)),
+            "spill": check_choice("model.spill", self.spill, get_args(Spill)),
             "rules": int(check_choice("model.rules", self.rules, map(str, range(OLDEST_RULES, LATEST_RULES + 1)))),
         }
         if (rounds := self.freeze_batch_norm_after) is not None:
@@ -162,6 +168,8 @@ _OF_THE_MODULE = (
     "engine",
     "initial_weights",
     "rules",
+    "noise_on",
+    "spill",
 )
 _OF_THE_DATA = tuple(inspect.signature(FederatedData).parameters)
 _EDITABLE_IN_PLACE = ("model.contract", "model.personal", "data.reserve")
