@@ -1,8 +1,7 @@
 """The last step from divided samples to a Federation: inputs are standardised by the training samples, and encoded."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,13 @@ from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset
 from wfl_lightning.data.augmentation import Augmented, Transform
 from wfl_lightning.data.batches import Collate, Shard
 from wfl_lightning.data.checks import check_collate_fn, check_division, check_reserved_samples
-from wfl_lightning.data.classes import Classes, mention_near_twins
-from wfl_lightning.data.columns import HOW_TO_IGNORE, are_too_many_categories
+from wfl_lightning.data.columns import HOW_TO_IGNORE, are_too_many_categories, mention_near_twins
 from wfl_lightning.data.division import SET_NAMES, Division
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.images import Images, RawImages, channel_statistics
 from wfl_lightning.data.raw import RawData, some
 from wfl_lightning.data.settings import Request
+from wfl_lightning.data.unify import Classes
 from wfl_lightning.support.errors import InputError, warn
 
 Mask = NDArray[np.bool_]
@@ -64,7 +63,6 @@ def assemble(
             check_reserved_samples(largest, SET_NAMES[key])
     if test_collate_fn is not None and not division.evaluation:
         raise InputError("data.test_collate_fn has no effect, since there is no data.test_dataset.")
-    reserved = sum(len(shard) for key in division.reserved for shard in division.evaluation[key])
     return Federation(
         devices,
         _joined(evaluation["test"]),
@@ -74,7 +72,7 @@ def assemble(
         private=request.private,
         class_names=classes.names,
         device_names=division.names,
-        undealt=sum(map(len, division.pool)) - reserved - sum(map(len, devices)),
+        undealt=sum(map(len, division.pool)) - sum(map(len, [*division.reserved_shards(), *devices])),
         account=request.account,
         is_from_json=any(part.stored_as == "json" for part in roles),
     )
@@ -94,19 +92,17 @@ def _joined(shards: list[Shard]) -> Shard | None:
 def _roles(division: Division) -> dict[RawData, _Roles]:
     parts = dict.fromkeys(shard.dataset for shard in division.shards() if isinstance(shard.dataset, RawData))
     _check_prepared_alike(division, list(parts))
-    roles = {part: _Roles(np.zeros(len(part), dtype=bool), np.zeros(len(part), dtype=bool)) for part in parts}
 
-    def raw(shards: list[Shard]) -> Iterator[tuple[_Roles, Any]]:
-        return ((roles[shard.dataset], shard.indices) for shard in shards if isinstance(shard.dataset, RawData))
+    def rows_in(shards: list[Shard]) -> dict[RawData, Mask]:
+        masks = {part: np.zeros(len(part), dtype=bool) for part in parts}
+        for shard in shards:
+            if isinstance(shard.dataset, RawData):
+                masks[shard.dataset][shard.indices] = True
+        return masks
 
-    for role, indices in raw(division.pool):
-        role.training[indices] = True
-    for key in division.reserved:
-        for role, indices in raw(division.evaluation[key]):
-            role.training[indices] = False
-    for role, indices in raw(division.evaluation.get("test", [])):
-        role.test[indices] = True
-    return roles
+    pool, test = rows_in(division.pool), rows_in(division.evaluation.get("test", []))
+    reserved = rows_in(division.reserved_shards())
+    return {part: _Roles(pool[part] & ~reserved[part], test[part]) for part in parts}
 
 
 def _check_prepared_alike(division: Division, parts: list[RawData]) -> None:
@@ -128,7 +124,11 @@ def _as_datasets(roles: dict[RawData, _Roles], classes: Classes, request: Reques
     if request.private:
         _check_classes_are_public(roles, classes)
     if parts[0].are_images:
-        mean, std = _image_scale(roles, request.private)
+        if request.private:
+            mean, std = (torch.full(parts[0].inputs.shape[-1:], 255 * value) for value in parts[0].public_scale)
+        else:
+            trained_on = [own.inputs if mask.all() else own.inputs[mask] for own, (mask, _) in roles.items()]
+            mean, std = channel_statistics(trained_on)
         return {part: Images(RawImages(part.inputs, part.targets), mean, std) for part in parts}
     is_table = isinstance(parts[0].inputs, pd.DataFrame)
     inputs = _encode_tables(roles, request) if is_table else [part.inputs for part in parts]
@@ -147,15 +147,6 @@ def _check_classes_are_public(roles: dict[RawData, _Roles], classes: Classes) ->
             f"Under privacy, the names of the classes come from the test set alone, and it lacks '{lacking[0]}'. "
             "Give a test set with every class, or number the labels from 0."
         )
-
-
-def _image_scale(roles: dict[RawData, _Roles], private: bool) -> tuple[torch.Tensor, torch.Tensor]:
-    first = next(iter(roles))
-    if private:
-        mean, std = (torch.full(first.inputs.shape[-1:], 255 * value) for value in first.public_scale)
-        return mean, std
-    trained_on = [part.inputs if role.training.all() else part.inputs[role.training] for part, role in roles.items()]
-    return channel_statistics(trained_on)
 
 
 def _encode_tables(roles: dict[RawData, _Roles], request: Request) -> list[NDArray[np.float32]]:

@@ -1,6 +1,7 @@
-"""data.train_transform: what it is given, and a quick way to crop and flip a whole batch."""
+"""Applying data.train_transform. Torchvision's crops and flips at its start are done for a whole batch at once."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,9 @@ import torch
 from lightning_utilities import apply_to_collection
 from PIL import Image
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from torch.utils.data import Dataset, TensorDataset
 
-from wfl_lightning.data.crop_and_flip import Move, as_move
 from wfl_lightning.data.images import Images, select
 from wfl_lightning.data.rows import TARGET_KEYS, collate, split
 from wfl_lightning.support.errors import InputError, first_line
@@ -20,23 +21,11 @@ Transform = Callable[[Any], Any]
 
 # Torchvision's transforms that take no tensor of floats, in at least one of its two versions.
 _NEED_PIL = {"ToTensor", "PILToTensor"}
-_NEED_BYTES = {
-    "AutoAugment",
-    "AugMix",
-    "JPEG",
-    "RandAugment",
-    "RandomEqualize",
-    "RandomPosterize",
-    "TrivialAugmentWide",
-}
+_AUTO_AUGMENTS = {"AutoAugment", "AugMix", "RandAugment", "TrivialAugmentWide"}
+_NEED_BYTES = _AUTO_AUGMENTS | {"JPEG", "RandomEqualize", "RandomPosterize"}
+_FLIPPED_AXES = {"RandomVerticalFlip": 1, "RandomHorizontalFlip": 2}
 _FAR_BEYOND_WHITE = 16  # noise and a standardisation of the user's stay below it
 _ON_THE_SCALE_OF_FLOATS = "Images of floats are on a scale of 0 to 1, so divide by 255."
-
-
-class _Pipeline(NamedTuple):
-    moves: list[Move]
-    """The crops and flips at its start, which a whole batch can take at once."""
-    rest: list[Transform]
 
 
 class Augmented(Dataset[Any]):
@@ -49,7 +38,6 @@ class Augmented(Dataset[Any]):
     def __init__(self, dataset: Any, transform: Transform | list[Transform]) -> None:
         self.dataset = dataset
         self._steps = _steps_of(transform)
-        self._pipeline = _Pipeline([], self._steps)
         self._names = {type(step).__name__ for step in _torchvision_steps(self._steps)}
         self._has_images = type(dataset) is Images
         if self._has_images and "Normalize" in self._names:
@@ -65,8 +53,7 @@ class Augmented(Dataset[Any]):
                 "Call them in data.collate_fn, and set data.test_collate_fn."
             )
         self.is_batched = self._has_images or (type(dataset) is TensorDataset and len(dataset.tensors) == 2)
-        if self.is_batched and dataset.tensors[0].ndim == 4:
-            self._pipeline = _leading_moves(self._steps)
+        self._moves = list(_leading_moves(self._steps)) if self.is_batched and dataset.tensors[0].ndim == 4 else []
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -74,7 +61,7 @@ class Augmented(Dataset[Any]):
     def __getitem__(self, index: int) -> Any:
         if self._has_images:
             pixels, labels = self.dataset.tensors
-            return self.dataset.standardised(self._on_pixels(pixels[index], self._steps)), labels[index]
+            return self.dataset.standardised(self._on_pixels(self._steps, pixels[index])), labels[index]
         sample = self.dataset[index]
         inputs, target = split(sample)
         if not isinstance(sample, Mapping):
@@ -86,20 +73,19 @@ class Augmented(Dataset[Any]):
     def batch(self, indices: Tensor, rng: np.random.Generator) -> tuple[Any, Tensor]:
         """Return (inputs, targets) of data in memory, which `is_batched` tells."""
         inputs, targets = (select(tensor, indices) for tensor in self.dataset.tensors)
-        moves, rest = self._pipeline
-        if moves:
+        if self._moves:
             pixels = inputs if self._has_images else inputs.movedim(1, -1)
             pixels = pixels.clone(memory_format=torch.contiguous_format)
-            for move in moves:
+            for move in self._moves:
                 pixels = move(pixels, rng)
             inputs = pixels if self._has_images else pixels.movedim(-1, 1)
-        if rest:
-            each = self._on_pixels if self._has_images else lambda sample, steps: _apply(steps, sample)
+        if rest := self._steps[len(self._moves) :]:
+            apply = self._on_pixels if self._has_images else _apply
             with seeded_globals(rng):
-                [inputs] = collate([(each(sample, rest),) for sample in inputs])
+                [inputs] = collate([(apply(rest, sample),) for sample in inputs])
         return self.dataset.standardised(inputs) if self._has_images else inputs, targets
 
-    def _on_pixels(self, pixels: Tensor, steps: list[Transform]) -> Tensor:
+    def _on_pixels(self, steps: list[Transform], pixels: Tensor) -> Tensor:
         """From and to (height, width, channels) on a scale of 0 to 255."""
         image: Any = pixels.movedim(-1, 0)
         if self._names & _NEED_PIL and "ToPILImage" not in self._names:
@@ -146,14 +132,68 @@ def _steps_of(transform: Any) -> list[Transform]:
     return [transform]
 
 
-def _leading_moves(steps: list[Transform]) -> _Pipeline:
-    moves: list[Move] = []
-    for step in steps:
-        move = as_move(step) if _is_torchvisions(step) else None
-        if move is None:
-            break
-        moves.append(move)
-    return _Pipeline(moves, steps[len(moves) :])
+class Flip(NamedTuple):
+    """Like Crop, it takes (images, height, width, channels) and draws for each image. It works in place."""
+
+    axis: int
+    probability: float
+
+    def __call__(self, images: Tensor, rng: np.random.Generator) -> Tensor:
+        chosen = _beside(images, (rng.random(images.shape[0]) < self.probability).nonzero()[0])
+        flipped = images.index_select(0, chosen).flip(self.axis)
+        return images.index_copy_(0, chosen, flipped)
+
+
+class Crop(NamedTuple):
+    size: tuple[int, int]
+    padding: tuple[tuple[int, int], tuple[int, int]]
+    """(top, bottom) and (left, right)."""
+    mode: Any
+
+    def __call__(self, images: Tensor, rng: np.random.Generator) -> Tensor:
+        padded = self._padded(images)
+        count, height, width, channels = padded.shape
+        tops, lefts = _starts(self.size[0], height, count, rng), _starts(self.size[1], width, count, rng)
+        # Each row of a crop is one run in memory, and copying runs is several times quicker than picking pixels.
+        runs = padded.flatten().unfold(0, self.size[1] * channels, channels)
+        rows = np.arange(count)[:, None] * height + tops + np.arange(self.size[0])
+        return runs.index_select(0, _beside(images, (rows * width + lefts).ravel())).view(count, *self.size, channels)
+
+    def _padded(self, images: Tensor) -> Tensor:
+        if self.mode == "constant":
+            return pad(images, (0, 0, *self.padding[1], *self.padding[0]))
+        for axis, sides in enumerate(self.padding, start=1):
+            images = images.index_select(axis, _beside(images, np.pad(np.arange(images.shape[axis]), sides, self.mode)))
+        return images
+
+
+def _starts(size: int, side: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    if size > side:
+        raise InputError(f"data.train_transform crops to {size} pixels, but a padded image has {side}.")
+    return rng.integers(side - size + 1, size=(count, 1))
+
+
+def _beside(images: Tensor, indices: np.ndarray) -> Tensor:
+    return torch.from_numpy(indices).to(images.device)
+
+
+def _leading_moves(steps: list[Any]) -> Iterator[Flip | Crop]:
+    """Yield the steps up to the first that is no flip or plain crop, of either version of torchvision."""
+    for step in takewhile(_is_torchvisions, steps):
+        name = type(step).__name__
+        if name in _FLIPPED_AXES:
+            yield Flip(_FLIPPED_AXES[name], step.p)
+            continue
+        if name != "RandomCrop" or step.pad_if_needed or step.fill != 0:
+            return
+        sides = np.resize(step.padding or 0, 4).tolist()
+        if min(sides) < 0 or step.padding_mode not in ("constant", "edge", "reflect", "symmetric"):
+            return
+        if ".v2." in type(step).__module__:  # which stores them in another order than it takes them
+            left, right, top, bottom = sides
+        else:
+            left, top, right, bottom = sides
+        yield Crop((step.size[0], step.size[1]), ((top, bottom), (left, right)), step.padding_mode)
 
 
 def _is_torchvisions(step: object) -> bool:

@@ -94,15 +94,15 @@ class Shard:
             # One at a time through a collate_fn, since it may sort a batch.
             chunks = list(map(as_classes, self.targets(at_once=1) if self.collate_fn else self.targets()))
         classes = [chunk for chunk in chunks if chunk is not None]
-        if len(classes) < len(chunks) and self.collate_fn:  # mixup leaves no whole class, even to a single sample
+        if len(classes) == len(chunks):
+            return np.concatenate(classes)
+        if self.collate_fn:  # mixup leaves no whole class, even to a single sample
             with suppress(InputError):
                 return replace(self, collate_fn=None).labels()
-        if len(classes) < len(chunks):
-            raise InputError(
-                "This partition needs one class per sample: a whole number, a name or a one-hot row. "
-                "For other targets, use 'iid'."
-            )
-        return np.concatenate(classes)
+        raise InputError(
+            "This partition needs one class per sample: a whole number, a name or a one-hot row. "
+            "For other targets, use 'iid'."
+        )
 
 
 def _only_targets(rows: list[Any]) -> Batch:

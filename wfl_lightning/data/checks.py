@@ -14,10 +14,9 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from wfl_lightning.data.batches import Shard
-from wfl_lightning.data.classes import NO_LABEL
 from wfl_lightning.data.division import SET_NAMES, Division
-from wfl_lightning.data.fingerprint import checksum
-from wfl_lightning.data.raw import RawData, some
+from wfl_lightning.data.federation import checksum
+from wfl_lightning.data.raw import NO_LABEL, RawData, some
 from wfl_lightning.data.rows import split
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.streams import seeded_globals

@@ -1,15 +1,14 @@
-"""What each column holds: numbers, lists or text. That is decided once, over the tables of all splits and devices."""
+"""What a column holds: numbers, lists or text. Its cells in the tables of all splits and devices decide together."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype, is_scalar
 
-from wfl_lightning.data.raw import RawData, Table, some
-from wfl_lightning.data.readers.pixels import open_cell, stack_images
-from wfl_lightning.data.settings import Request
+from wfl_lightning.data.raw import Table
 from wfl_lightning.support.errors import InputError, warn
 
 GAPS = {"na", "n/a", "#n/a", "nan", "<na>", "null", "none", "?", "-", "."}
@@ -17,7 +16,6 @@ HOW_TO_IGNORE = "Leave it out with data.reading.ignore, or turn it into numbers.
 
 _OR_CATEGORIES = "If its values are names, list it in data.reading.categories."
 _MOST_CATEGORIES, _FEW_CATEGORIES = 256, 10
-_ASCII = 128
 _FLAGS = {"true": "1", "false": "0"}
 _READABLE_KINDS = ("string", "empty", "boolean", "decimal", "integer", "floating", "categorical")
 # As in $5, 12%, (3) or 1,000.
@@ -39,7 +37,7 @@ _NAME_OF_A_KEY = re.compile(
 )
 
 
-class _Column:
+class Column:
     """One column of all the tables. Each array has an entry for every row, table after table.
 
     Attributes:
@@ -134,41 +132,6 @@ class _Column:
         return rows
 
 
-def type_tables(tables: list[Table], request: Request) -> list[RawData]:
-    """Return each table with inputs that are float64, arrays of one length or text. Gaps stay."""
-    for table in tables:
-        if table.label_fault is not None:
-            raise InputError(table.label_fault)
-        has_the_same_columns = set(table.inputs.columns) == set(tables[0].inputs.columns)
-        if table.are_images != tables[0].are_images or not (table.are_images or has_the_same_columns):
-            first, other = (", ".join(sorted(own.inputs.columns)) for own in (tables[0], table))
-            raise InputError(f"{tables[0].name} has the columns {first}, but {table.name} has the columns {other}.")
-    if tables[0].are_images:
-        return _as_images(tables, request)
-    if _are_lines_with_the_next_character(tables):
-        request.account.columns[tables[0].inputs.columns[0]] = "characters, as ASCII codes"
-        return [as_characters(own.name, own.inputs.iloc[:, 0], own.labels.iloc[:, 0], own.users) for own in tables]
-
-    stated = _stated_categories(tables[0], request)
-    inputs = {}
-    for name in tables[0].inputs.columns:
-        column = _Column(tables, [table.inputs[name] for table in tables])
-        values = column.as_names() if name in stated else _typed_input(column)
-        if pd.isna(values).all():
-            request.account.leave_out(f"the column {name}", "It is empty.", expected=True)
-            request.account.columns[name] = "empty"
-        else:
-            inputs[name] = list(values) if values.ndim > 1 else values
-    if not inputs:
-        raise InputError(f"{tables[0].name} has no column left to be an input.")
-    frame, ends = pd.DataFrame(inputs), np.cumsum([len(table) for table in tables])
-    labels = _typed_labels(tables, stated, request.label_is_a_list)
-    return [
-        RawData(table.name, frame.iloc[end - len(table) : end], own, table.users, classes=table.classes)
-        for table, end, own in zip(tables, ends, labels, strict=True)
-    ]
-
-
 def are_too_many_categories(count: int, rows: int) -> bool:
     return count > min(_MOST_CATEGORIES, max(rows // 2, _FEW_CATEGORIES))
 
@@ -193,6 +156,16 @@ def spelling_of(number: float) -> str:
     return str(int(number)) if float(number).is_integer() else str(number)
 
 
+def mention_near_twins(names: Iterable[str], what: str) -> None:
+    """Warn of names that differ only in letter case or a full stop. Single letters may well be meant to."""
+    first_spelling: dict[str, str] = {}
+    for name in sorted(names):
+        twin = first_spelling.setdefault(name.casefold().rstrip("."), name)
+        if twin != name and len(name) > 1:
+            warn(f"'{twin}' and '{name}' count as two {what}. If they are one, spell them alike.")
+            return
+
+
 def refuse_row(column: pd.Series, faulty: pd.Series | np.ndarray, table: str, fault: str) -> None:
     """Raise an error about the first faulty row, if there is one."""
     if faulty.any():
@@ -201,64 +174,7 @@ def refuse_row(column: pd.Series, faulty: pd.Series | np.ndarray, table: str, fa
         raise InputError(f"{table}, row {column.index[first]}, column {column.name}:{value} {fault.rstrip('.')}.")
 
 
-def as_characters(name: str, lines: Any, following: Any, users: np.ndarray | None) -> RawData:
-    """Turn lines of one length, and the character that follows each, into ASCII codes."""
-
-    def codes(texts: Any) -> np.ndarray:
-        joined = "".join(texts)
-        if not joined.isascii():
-            others = sorted(character for character in set(joined) if not character.isascii())
-            warn(f"{name} has characters beyond ASCII, such as {some(others)}. Each is read as a question mark.")
-        return np.frombuffer(joined.encode("ascii", "replace"), np.uint8).reshape(len(texts), -1).astype(np.int32)
-
-    return RawData(name, codes(lines), codes(following)[:, 0], users, classes=_ASCII)
-
-
-def _stated_categories(table: Table, request: Request) -> set[str]:
-    columns = {loosely(column): column for column in (*table.inputs.columns, *table.labels.columns)}
-    stated = set()
-    for wanted in request.reading.categories or ():
-        if (column := columns.get(loosely(wanted))) is None:
-            raise InputError(f"data.reading.categories lists '{wanted}', but {table.name} has no such input or label.")
-        stated.add(column)
-    return stated
-
-
-def _as_images(tables: list[Table], request: Request) -> list[RawData]:
-    """All at once, so that all have one size, depth and number of channels."""
-    labels = []
-    for table in tables:
-        for _, column in table.labels.items():
-            refuse_row(column, column.isna(), table.name, "the label is missing")
-        rows = table.labels.to_numpy() if request.label_is_a_list else table.labels.iloc[:, 0]
-        labels.append(np.array(rows.tolist()))
-    cells = ((cell, f"{table.name}, row {row}") for table in tables for row, cell in table.inputs.iloc[:, 0].items())
-    pixels = stack_images((open_cell(*cell) for cell in cells), tables[0].name, request)
-    request.account.columns[tables[0].inputs.columns[0]] = "images"
-    parts = np.split(pixels, np.cumsum([len(table) for table in tables])[:-1])
-    return [
-        RawData(table.name, images, own, table.users, are_images=True, classes=table.classes)
-        for table, images, own in zip(tables, parts, labels, strict=True)
-    ]
-
-
-def _are_lines_with_the_next_character(tables: list[Table]) -> bool:
-    """Whether the only input is text that could be no category, and the label one of its characters."""
-    if any(table.inputs.shape[1] != 1 or table.labels.shape[1] != 1 for table in tables):
-        return False
-    lines = pd.concat([table.inputs.iloc[:, 0].astype(object) for table in tables])
-    labels = pd.concat([table.labels.iloc[:, 0].astype(object) for table in tables])
-    if any(infer_dtype(column, skipna=False) != "string" for column in (lines, labels)):
-        return False
-    return (
-        set(map(len, labels)) == {1}
-        and len(set(map(len, lines))) == 1
-        and are_too_many_categories(lines.nunique(), len(lines))
-        and labels.isin(set("".join(lines[:1000])) - set("0123456789")).mean() > 0.5
-    )
-
-
-def _typed_input(column: _Column) -> np.ndarray:
+def typed_input(column: Column) -> np.ndarray:
     is_declared = any(isinstance(part.dtype, pd.CategoricalDtype) for _, part in column.parts)
     if not is_declared and (numbers := column.as_numbers(are_labels=False)) is not None:
         _mention_a_key(column)
@@ -274,7 +190,7 @@ def _typed_input(column: _Column) -> np.ndarray:
     return names
 
 
-def _check_one_spelling(column: _Column) -> None:
+def _check_one_spelling(column: Column) -> None:
     """Refuse numbers in one table for what another has only words for: 0, 1, m and f would be four categories."""
     is_number, is_text = ~np.isnan(column.numbers), pd.notna(column.text)
     spells_flags = any(name.lower() in _FLAGS for name in pd.unique(column.text[is_text]))
@@ -288,36 +204,12 @@ def _check_one_spelling(column: _Column) -> None:
         )
 
 
-def _mention_a_key(column: _Column) -> None:
+def _mention_a_key(column: Column) -> None:
     """In a table that is sorted by class, a row's number gives the class away."""
     if _NAME_OF_A_KEY.fullmatch(name := str(column.name)):
         values = max(column.by_table(column.numbers), key=len)
         if len(np.unique(values)) == len(values) > _FEW_CATEGORIES and (values % 1 == 0).all():
             warn(f"The column {name} seems to number the rows, but is an input. Leave it out with data.reading.ignore.")
-
-
-def _typed_labels(tables: list[Table], stated: set[str], as_rows: bool) -> list[np.ndarray]:
-    if any(table.classes for table in tables):
-        return list(map(_declared_labels, tables))
-    columns = []
-    for position, name in enumerate(tables[0].labels.columns):
-        column = _Column(tables, [table.labels.iloc[:, position] for table in tables])
-        numbers = None if name in stated else column.as_numbers(are_labels=True)
-        labels = column.as_names() if numbers is None else numbers
-        if labels.ndim == 1:
-            column.refuse(pd.isna(labels), "the label is missing")
-        if as_rows and numbers is None:
-            raise InputError(f"A list in data.label asks for numbers, but the column {name} holds text.")
-        columns.append(labels.astype(str) if numbers is None else labels)
-    return column.by_table(np.column_stack(columns) if as_rows else columns[0])
-
-
-def _declared_labels(table: Table) -> np.ndarray:
-    """Return the classes' numbers or their names, whichever the table has. `decide_classes` matches the two."""
-    given = table.labels.iloc[:, 0]
-    labels = given if is_numeric_dtype(given) else as_text(given)
-    refuse_row(given, labels.isna(), table.name, "the label is missing")
-    return labels.to_numpy(np.float64 if is_numeric_dtype(given) else str)
 
 
 def _holds_lists(column: pd.Series) -> bool:

@@ -15,8 +15,9 @@ from torch.utils.data import Dataset
 from wfl_lightning.data import partitions
 from wfl_lightning.data.assembly import assemble
 from wfl_lightning.data.batches import Indices, Shard
+from wfl_lightning.data.containers import ShardReader
 from wfl_lightning.data.datasets import DatasetName, read_named
-from wfl_lightning.data.division import SET_NAMES, Division
+from wfl_lightning.data.division import SET_NAMES, Division, function_or_key
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.per_device import (
     USUAL_DEVICES,
@@ -27,11 +28,10 @@ from wfl_lightning.data.per_device import (
     named_splits,
     unpacked,
 )
-from wfl_lightning.data.raw import RawData
+from wfl_lightning.data.raw import RawData, UserSamples
 from wfl_lightning.data.readers.paths import is_data_file, read_path
 from wfl_lightning.data.settings import By, Reading, Request, Reserve, share_of
-from wfl_lightning.data.sources import Groups, ShardReader
-from wfl_lightning.data.users import UserSamples, function_or_key
+from wfl_lightning.data.unify import Groups, unify
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number, warn
 from wfl_lightning.support.files import user_path
 from wfl_lightning.support.rules import LATEST_RULES, Correction
@@ -152,19 +152,11 @@ class FederatedData(LightningDataModule):
         reader = ShardReader(request, self.collate_fn)
         splits, test_share = self._splits(request, reader)
         listed = self._listed(splits, rules)
-        groups, classes = reader.typed(_read(splits, listed, reader), keep_signs)
-        division = Division()
-        for key in ("test", "validation"):
-            if key in groups:
-                division.evaluate_on(key, groups[key][0])
-
-        if listed is not None:
-            division.start_from_devices(groups["train"])
-        elif self.partition == "natural":
-            division.start_from_users(groups["train"][0], self.by, self._stated_devices)
-        else:
-            division.start_from_all(groups["train"][0])
-        division.set_aside(test_share, share_of(self.reserve.validation), seed)
+        groups, classes = unify(_read(splits, listed, reader), request, keep_signs)
+        division = Division(groups)
+        if listed is None and self.partition == "natural":
+            division.divide_by_user(self.by, self._stated_devices)
+        division.reserve({"test": test_share, "validation": share_of(self.reserve.validation)}, "reserve", seed)
         if listed is None and self.partition != "natural":
             remainder = self.share_remainder if share_remainder is None else share_remainder
             sizes = replace(self.sizes, share_remainder=remainder)
@@ -172,7 +164,8 @@ class FederatedData(LightningDataModule):
         if "held_out" in groups:
             division.hold_out(groups["held_out"], by_name=isinstance(splits["held_out"], Mapping))
         elif "held_out" in splits:
-            division.hold_out_share(share_of(splits["held_out"]), seed)
+            division.evaluation.pop("held_out", None)  # the users' parts of the test set give way
+            division.reserve({"held_out": share_of(splits["held_out"])}, "held out", seed, at_least=1)
 
         request.refuse_unused()
         self._found_devices = len(division.devices)
@@ -199,7 +192,7 @@ class FederatedData(LightningDataModule):
 
     @property
     def _sizes_are_set(self) -> bool:
-        return self.sizes != partitions.DeviceSizes(None, True)
+        return self.sizes != partitions.DeviceSizes(None, balanced=True)
 
     def _splits(self, request: Request, reader: ShardReader) -> tuple[dict[str, Any], float]:
         """Return what is given as train, test, validation and held_out, and the share to cut a test set from train."""
@@ -241,16 +234,14 @@ class FederatedData(LightningDataModule):
 
     def _listed(self, splits: dict[str, Any], rules: int) -> dict[Any, Any] | None:
         """Return each device's data, if that is how they are given."""
-        is_divided = self.partition != "iid" or self._sizes_are_set
-        if self.partition == "natural" and self.by is None:
-            is_divided = False
+        keeps_listed_devices = self.partition == "iid" or (self.partition == "natural" and self.by is None)
+        is_divided = not keeps_listed_devices or self._sizes_are_set
         test = splits.get("test") if self.test_dataset is None else self.test_dataset
         clues = Clues(self._stated_devices, is_divided, self.collate_fn is not None, test)
         listed = device_datasets(splits["train"], clues if Correction.PAIRS_ARE_DEVICES.holds_under(rules) else None)
         check_is_one_dataset(test, splits["train"] if listed else None)
-        self._found_devices = None
+        self._found_devices = None if listed is None else check_count("data.devices", len(listed))
         if listed is not None:
-            self._found_devices = check_count("data.devices", len(listed))
             if self.devices != len(listed):
                 raise InputError(f"data.devices is {self.devices}, but data.dataset lists {len(listed)} data sets.")
             if is_divided:
@@ -288,6 +279,8 @@ def _read(splits: dict[str, Any], listed: dict[Any, Any] | None, reader: ShardRe
         groups = {"train": {0: reader.shard(splits["train"], "data.dataset")}}
     else:
         groups = {"train": {key: reader.shard(own, f"the data of device {key}") for key, own in listed.items()}}
+        if empty := [key for key, shard in groups["train"].items() if not len(shard)]:
+            raise InputError(f"The data set of device {empty[0]} is empty.")
     for key in ("test", "validation"):
         if key in splits:
             check_is_one_dataset(splits[key])

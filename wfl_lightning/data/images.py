@@ -1,5 +1,6 @@
 """Labelled images in memory."""
 
+import copy
 import zlib
 from functools import lru_cache
 from typing import NamedTuple
@@ -36,8 +37,14 @@ class Images(Dataset[tuple[Tensor, Tensor]]):
 
     def standardised(self, pixels: Tensor) -> Tensor:
         """Turn (..., height, width, channels) on a scale of 0 to 255 into the inputs (..., channels, height, width)."""
-        mean, std = (_along_a_row(values, pixels.shape[-2]) for values in (self._mean, self._std))
+        mean, std = (_along_a_row(values, pixels.shape[-2], pixels.device) for values in (self._mean, self._std))
         return pixels.to(torch.float32, copy=True).sub_(mean).div_(std).movedim(-1, -3)
+
+    def to(self, hardware: torch.device) -> "Images":
+        """The same images, held on an accelerator."""
+        other = copy.copy(self)
+        other.tensors = (self.tensors[0].to(hardware), self.tensors[1].to(hardware))
+        return other
 
     def checksum(self) -> int:
         pixels, labels = (tensor.contiguous().numpy().data for tensor in self.tensors)
@@ -45,16 +52,17 @@ class Images(Dataset[tuple[Tensor, Tensor]]):
 
 
 @lru_cache
-def _along_a_row(per_channel: tuple[float, ...], width: int) -> Tensor:
+def _along_a_row(per_channel: tuple[float, ...], width: int, hardware: torch.device) -> Tensor:
     """Shape (width, channels), since broadcasting over 1 or 3 channels would not vectorise."""
-    return torch.from_numpy(np.array([per_channel] * width, np.float32))
+    return torch.from_numpy(np.array([per_channel] * width, np.float32)).to(hardware)
 
 
 def select(tensor: Tensor, indices: Tensor) -> Tensor:
     """Return tensor[indices]. Where it can, it copies whole samples, which is several times quicker."""
     if tensor.is_cpu and tensor.layout == torch.strided and tensor.is_contiguous():
         return tensor.index_select(0, indices)
-    return tensor[indices]
+    # CUDA would otherwise wait for all queued work before it copies the indices.
+    return tensor[indices.to(tensor.device, non_blocking=tensor.is_cuda)]
 
 
 def channel_statistics(batches: list[NDArray[np.uint8]]) -> tuple[Tensor, Tensor]:

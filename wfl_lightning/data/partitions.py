@@ -83,9 +83,8 @@ def class_pairs(labels: Indices, devices: int, sizes: DeviceSizes, rng: np.rando
         holders = len(range(number, devices, len(pairs)))
         parts[number :: len(pairs)] = _deal(pool, sizes.draw(holders, len(pool), rng, f"class pair {pair.tolist()}"))
         shares.append(len(pool) / holders)
-    _mention_uneven(
-        "class_pairs", np.array(shares), sizes, evenly_held=devices <= len(pairs) or not devices % len(pairs)
-    )
+    evenly_held = devices <= len(pairs) or not devices % len(pairs)
+    _mention_uneven("class_pairs", np.array(shares), sizes, evenly_held)
     return parts
 
 

@@ -83,22 +83,21 @@ def device_datasets(given: Any, clues: Clues | None) -> dict[Any, Any] | None:
     if entries is None:
         return None
     items = list(entries.values())
-    if items and isinstance(items[0], str | Path) and (clues is None or clues.has_collate_fn):
+    first = next(iter(items), None)
+    if isinstance(first, str | Path) and (clues is None or clues.has_collate_fn):
         return None  # the collate_fn loads each sample's file
-    if not items or _is_dataset(items[0]):
+    if not items or _is_dataset(first):
         return entries
     if isinstance(given, Mapping) and list(entries) != list(range(len(entries))):
         return entries
-    if isinstance(items[0], tuple | list) and items[0] and all(map(_is_whole_dataset, items[0])):
+    if isinstance(first, tuple | list) and first and all(isinstance(own, Dataset | DataLoader) for own in first):
         raise InputError(
             "data.dataset lists several data sets for each device. Give the training sets as data.dataset, and the "
             "devices' own test sets as data.reserve.held_out."
         )
-    if clues is not None and _are_lists_of_objects(items, clues):
-        return entries
-    if clues is not None and all(map(_field_shapes, items)) and _arrays_are_devices(items, clues):
-        return entries
-    return None
+    if clues is None:
+        return None
+    return entries if _are_lists_of_objects(items, clues) or _arrays_are_devices(items, clues) else None
 
 
 def check_is_one_dataset(given: Any, devices: Any = None) -> None:
@@ -136,13 +135,9 @@ def _axes_of_first_entry(given: Any) -> int:
     return len(shapes[0]) if shapes else 0
 
 
-def _is_whole_dataset(item: Any) -> bool:
-    return isinstance(item, Dataset | DataLoader)
-
-
 def _is_dataset(item: Any) -> bool:
     """Whether this can only be a data set, and not a sample."""
-    if _is_whole_dataset(item) or isinstance(item, pd.DataFrame):
+    if isinstance(item, Dataset | DataLoader | pd.DataFrame):
         return True
     if isinstance(item, str | Path):
         return is_data_file(Path(item)) and Path(item).suffix.lower() != ".txt"
@@ -187,6 +182,8 @@ def _arrays_are_devices(items: list[Any], clues: Clues) -> bool:
 
     (X, y) of one length can be either: a device's data, or a sequence with a target for each step.
     """
+    if not all(map(_field_shapes, items)):
+        return False
     shapes = [(_field_shapes(item) or [()])[0] for item in items]
     axes = len(shapes[0])
     # A test set with one entry for each item may itself come by device, so it tells nothing.

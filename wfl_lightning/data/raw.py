@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch.utils.data import Dataset
 
 from wfl_lightning.support.errors import warn
+
+NO_LABEL = -1
+"""How Hugging Face and torchvision mark a sample without a label."""
 
 
 @dataclass(eq=False)
@@ -50,7 +54,7 @@ class RawData:
         test_share: The share that becomes the test set if there is none, and data.reserve.test is unset.
         is_a_benchmark: Whether it is a split of a named data set, which need not be checked against the other.
         stored_as: "bytes" if the inputs were bytes and have been divided by 255. "json" if their numbers had no type.
-        targets: The labels as the loss gets them, from `decide_classes`.
+        targets: The labels as the loss gets them, from `unify`.
     """
 
     name: str
@@ -82,6 +86,27 @@ class FileShards:
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
+
+
+def parts_of(dataset: Any) -> list[Table | RawData]:
+    """What a reader made of each file. A data set of the user's has no parts."""
+    if isinstance(dataset, FileShards):
+        return dataset.parts
+    return [dataset] if isinstance(dataset, Table | RawData) else []
+
+
+@dataclass(eq=False)
+class UserSamples(Dataset[Any]):
+    """Samples that a reader left as they are, and whose each is."""
+
+    samples: list[Any]
+    users: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.samples[index]
 
 
 @dataclass

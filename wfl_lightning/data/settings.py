@@ -42,9 +42,8 @@ class Reserve:
         if self.test is not None:
             check_number("data.reserve.test", self.test)
         for name in ("test", "validation", "held_out"):
-            if isinstance(value := getattr(self, name), Real) and (
-                isinstance(value, bool) or not 0 <= float(value) < 1
-            ):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not 0 <= share_of(value) < 1:
                 raise InputError(f"data.reserve.{name} is {value!r}, but a share must be at least 0 and below 1.")
         if share_of(self.test) + share_of(self.validation) >= 1:
             raise InputError("data.reserve.test and data.reserve.validation together leave nothing to train on.")

@@ -9,9 +9,19 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from wfl_lightning.data.columns import loosely
-from wfl_lightning.data.raw import some
+from wfl_lightning.data.raw import Table, some
+from wfl_lightning.data.readers.tables import content_of, read_table
+from wfl_lightning.data.rows import TARGET_KEYS
 from wfl_lightning.data.settings import Request
-from wfl_lightning.support.delimited import LINES_SEARCHED, Header, Row, cells_of, possible_headers, rows_below
+from wfl_lightning.support.delimited import (
+    LINES_SEARCHED,
+    Header,
+    Row,
+    cells_of,
+    lines_of,
+    possible_headers,
+    rows_below,
+)
 from wfl_lightning.support.errors import InputError, first_line, warn
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
@@ -19,15 +29,12 @@ _DECIMAL_COMMA = r"[-+]?\d*,\d+([eE][-+]?\d+)?"
 _THOUSANDS_OR_DECIMALS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
-def read_csv(
-    path: Path, lines: list[str], request: Request, sought: Collection[str], as_text: Collection[str]
-) -> pd.DataFrame:
-    """Return the table, indexed by the line on which each row begins.
-
-    Unless data.reading.header says where it is, the header is the line with one of the names `sought`. The columns
-    `as_text` are not converted. Both hold names as `loosely` gives them.
-    """
-    header = _header(path, lines, request.reading.header, sought)
+def read_csv_file(path: Path, request: Request) -> Table:
+    """Unless data.reading.header says where it is, the header is the line that names the label."""
+    labels = list(map(loosely, request.label_names))
+    as_text = [*labels, *map(loosely, (request.by, *(request.reading.categories or ())))]
+    lines = lines_of(content_of(path), path)
+    header = _header(path, lines, request.reading.header, labels or TARGET_KEYS)
     request.used.add("reading.header")
     _account_for_title(path, lines, header, request)
     rows = _checked_rows(path, lines, header, request)
@@ -35,7 +42,7 @@ def read_csv(
     if any(_has_decimal_commas(column) for _, column in frame.items()):
         frame = _with_decimal_points(_parse(rows, header, list(frame.columns), path), header, path)
     frame.columns = header.names
-    return frame
+    return read_table(frame, str(path), request)
 
 
 def _header(path: Path, lines: list[str], stated: bool | int | None, sought: Collection[str]) -> Header:
@@ -148,7 +155,7 @@ def _checked_rows(path: Path, lines: list[str], header: Header, request: Request
 
 
 def _parse(rows: list[Row], header: Header, as_text: list[int], path: Path) -> pd.DataFrame:
-    """Return columns named by their positions."""
+    """Return columns named by their positions, indexed by the line on which each row begins."""
     try:
         frame = pd.read_csv(
             io.StringIO("\n".join(row.text for row in rows)),

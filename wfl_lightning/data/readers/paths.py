@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from wfl_lightning.data.raw import FileShards, some
-from wfl_lightning.data.readers.hugging_face import is_saved_dataset, read_saved_dataset
-from wfl_lightning.data.readers.image_folders import (
+from wfl_lightning.data.readers.csv_text import read_csv_file
+from wfl_lightning.data.readers.images import (
     account_for_the_rest,
     count_class_folders,
     read_image_folders,
     split_folders,
     visible,
 )
-from wfl_lightning.data.readers.leaf import read_json
+from wfl_lightning.data.readers.json_text import read_json, read_json_lines
 from wfl_lightning.data.readers.npz import read_npz
-from wfl_lightning.data.readers.tables import read_csv_file, read_json_lines, read_parquet
+from wfl_lightning.data.readers.tables import is_saved_dataset, read_parquet, read_saved_dataset
 from wfl_lightning.data.rows import SPLIT_NAMES
 from wfl_lightning.data.settings import Request
 from wfl_lightning.support.delimited import PACKED_SUFFIXES
@@ -64,9 +64,9 @@ def _read_folder(folder: Path, request: Request) -> dict[str, Any]:
     folders = split_folders(folder)
     first = folders.get("train", folder)
     if _is_parquet_folder(first, request):
-        folders = folders if first != folder else {"train": folder}
-        if first != folder:
-            account_for_the_rest(folder, list(folders.values()), request)
+        if first == folder:
+            return {"train": read_parquet(folder, request)}
+        account_for_the_rest(folder, list(folders.values()), request)
         return {split: read_parquet(own, request) for split, own in folders.items()}
     # One folder of pictures beside train.csv is no class.
     classes = count_class_folders(first, request)

@@ -1,7 +1,8 @@
-"""Tables, from files or as DataFrames: which column is the label, which the user, and which are inputs."""
+"""DataFrames, Parquet files and Hugging Face data sets as Tables: which column is the label, the user or an input."""
 
 import json
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,14 +13,12 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wfl_lightning.data.columns import as_text, first_value, loosely, refuse_row
-from wfl_lightning.data.raw import Table
-from wfl_lightning.data.readers.csv_text import read_csv
-from wfl_lightning.data.readers.pixels import open_cell
+from wfl_lightning.data.raw import NO_LABEL, Table
+from wfl_lightning.data.readers.images import account_for_the_rest, open_cell
 from wfl_lightning.data.rows import TARGET_KEYS
 from wfl_lightning.data.settings import Request
-from wfl_lightning.support.delimited import lines_of, unpack
+from wfl_lightning.support.delimited import unpack
 from wfl_lightning.support.errors import InputError, first_line, nearest
-from wfl_lightning.support.files import decode
 
 MAX_UNPACKED_MEGABYTES = 1024
 
@@ -32,39 +31,6 @@ def content_of(path: Path) -> bytes:
         return unpack(path.read_bytes(), path, MAX_UNPACKED_MEGABYTES)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-
-
-def parse_json(text: str, where: str) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read {where} as JSON: {first_line(error)}.") from error
-
-
-def read_csv_file(path: Path, request: Request) -> Table:
-    labels = list(map(loosely, request.label_names))
-    words = [*labels, *map(loosely, (request.by, *(request.reading.categories or ())))]
-    lines = lines_of(content_of(path), path)
-    return read_table(read_csv(path, lines, request, labels or TARGET_KEYS, words), str(path), request)
-
-
-def read_json_lines(path: Path, request: Request) -> Table:
-    lines = enumerate(decode(content_of(path), path).text.split("\n"), start=1)
-    records = {number: parse_json(line, f"{path}, line {number},") for number, line in lines if line.strip()}
-    return read_records(records, str(path), request)
-
-
-def read_records(records: dict[int, Any], name: str, request: Request) -> Table:
-    """Read JSON's objects, or its lists of values, by the numbers of their rows."""
-    kind = type(next(iter(records.values()), None))
-    for number, record in records.items():
-        if type(record) is not kind or kind not in (dict, list):
-            raise InputError(f'{name}, row {number} is not a record such as {{"x": 1.5, "label": 0}}.')
-    try:
-        frame = pd.DataFrame(list(records.values()), index=list(records))
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"Cannot read {name} as a table: {first_line(error)}.") from error
-    return read_table(frame, name, request)
 
 
 def read_parquet(path: Path, request: Request) -> Table:
@@ -197,9 +163,9 @@ def _label_columns(
         )
         if len(usual) > 1 and not has_images:  # the one that is not the label would be an input
             raise InputError(fault)
-        return sorted(usual, key=lambda column: TARGET_KEYS.index(headings[column].lower()))[
-            :1
-        ], None if usual else fault
+        if not usual:
+            return [], fault
+        return [min(usual, key=lambda column: TARGET_KEYS.index(headings[column].lower()))], None
     columns = []
     for wanted in request.label_names:
         if (column := _only_match(headings, wanted, name)) is None:
@@ -238,3 +204,69 @@ def _users(column: pd.Series, name: str) -> np.ndarray:
     if text.str.fullmatch(r"(0|-?[1-9]\d{0,99})(\.0+)?").all():
         return np.array([int(user.partition(".")[0]) for user in text], dtype=object)
     return text.to_numpy(object)
+
+
+def is_saved_dataset(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("dataset_dict.json", "state.json"))
+
+
+def is_hugging_face(dataset: object) -> bool:
+    # Whoever has such an object has imported the library, which is slow to import and may be absent.
+    return isinstance(dataset, getattr(sys.modules.get("datasets"), "Dataset", ()))
+
+
+def read_saved_dataset(folder: Path, request: Request) -> dict[str, Any]:
+    """Return the data of each split."""
+    try:
+        import datasets
+    except ImportError as error:
+        raise InputError(f"Reading {folder} needs the extra 'huggingface': pip install datasets.") from error
+    try:
+        saved = datasets.load_from_disk(str(folder))
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"Cannot read the Hugging Face data set in {folder}: {first_line(error)}") from error
+    if isinstance(saved, dict):
+        account_for_the_rest(folder, [folder / name for name in ("dataset_dict.json", *saved)], request)
+    splits = saved if isinstance(saved, dict) else {"train": saved}
+    return {key: read_hugging_face(own, f"{folder} ({key})", request, from_disk=True) for key, own in splits.items()}
+
+
+def read_hugging_face(dataset: Any, name: str, request: Request, from_disk: bool) -> Any:
+    """Read one column of images, or plain values, as a Table. Leave any other data set as it is."""
+    import datasets
+
+    # A format, a transform or a collate_fn says that the user has seen to the samples.
+    if request.has_collate_fn or dataset.format["type"] == "custom":
+        return dataset
+    features = dataset.features
+    has_images = sum(isinstance(feature, datasets.Image) for feature in features.values()) == 1
+    is_plain = all(isinstance(feature, datasets.Value | datasets.ClassLabel) for feature in features.values())
+    wants_images = has_images and (from_disk or dataset.format["type"] is None)
+    wants_a_table = is_plain and (from_disk or request.label is not None or request.by is not None)
+    if not (wants_images or wants_a_table):
+        return dataset
+    hidden = _hidden_columns(dataset, request)
+    for column in hidden:
+        request.account.leave_out(f"the column {column}", "The data set's format hides it.", expected=True)
+    request.ignored.update(hidden)
+    declared = {key: feature.names for key, feature in features.items() if isinstance(feature, datasets.ClassLabel)}
+    return read_table(dataset.with_format(None).remove_columns(hidden).to_pandas(), name, request, declared)
+
+
+def lacks_labels(dataset: Any, request: Request) -> bool:
+    """Whether a column of classes marks every sample as having none."""
+    label = next((key for key in request.label_names or TARGET_KEYS if key in dataset.features), None)
+    if not hasattr(dataset.features.get(label), "names"):
+        return False
+    return set(dataset.with_format(None).select_columns(label).to_dict()[label]) <= {NO_LABEL, None}
+
+
+def _hidden_columns(dataset: Any, request: Request) -> list[str]:
+    """Those that `set_format(columns=...)` hides, but for the label and the user."""
+    if dataset.format["output_all_columns"]:
+        return []
+    shown = list(dataset.format["columns"])
+    if request.label is not None or not set(shown) & set(TARGET_KEYS):
+        shown += request.label_names or TARGET_KEYS
+    shown += [request.by] if isinstance(request.by, str) else []
+    return [column for column in dataset.column_names if column not in shown]

@@ -1,20 +1,47 @@
-"""JSON files: lists of records, and the format of LEAF (Caldas et al., 2018).
+"""JSON files: records, as a list or one on each line, and the format of LEAF (Caldas et al., 2018).
 
 That is {"users": [...], "user_data": {user: {"x": [...], "y": [...]}}}.
 """
 
+import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from wfl_lightning.data.columns import as_characters
-from wfl_lightning.data.raw import FileShards, RawData, Table, some
-from wfl_lightning.data.readers.tables import content_of, parse_json, read_records
+from wfl_lightning.data.raw import FileShards, RawData, Table, UserSamples, some
+from wfl_lightning.data.readers.tables import content_of, read_table
 from wfl_lightning.data.settings import Request
-from wfl_lightning.data.users import UserSamples
-from wfl_lightning.support.errors import InputError
+from wfl_lightning.data.unify import as_characters
+from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import decode
+
+
+def _parse_json(text: str, where: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"Cannot read {where} as JSON: {first_line(error)}.") from error
+
+
+def read_json_lines(path: Path, request: Request) -> Table:
+    lines = enumerate(decode(content_of(path), path).text.split("\n"), start=1)
+    records = {number: _parse_json(line, f"{path}, line {number},") for number, line in lines if line.strip()}
+    return _read_records(records, str(path), request)
+
+
+def _read_records(records: dict[int, Any], name: str, request: Request) -> Table:
+    """Read JSON's objects, or its lists of values, by the numbers of their rows."""
+    kind = type(next(iter(records.values()), None))
+    for number, record in records.items():
+        if type(record) is not kind or kind not in (dict, list):
+            raise InputError(f'{name}, row {number} is not a record such as {{"x": 1.5, "label": 0}}.')
+    try:
+        frame = pd.DataFrame(list(records.values()), index=list(records))
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"Cannot read {name} as a table: {first_line(error)}.") from error
+    return read_table(frame, name, request)
 
 
 def read_json(paths: list[Path], request: Request) -> RawData | UserSamples | FileShards:
@@ -24,9 +51,9 @@ def read_json(paths: list[Path], request: Request) -> RawData | UserSamples | Fi
     labels: list[Any] = []
     inputs, users = [], []
     for path in paths:
-        content = parse_json(decode(content_of(path), path).text, str(path))
+        content = _parse_json(decode(content_of(path), path).text, str(path))
         if isinstance(content, list) and content and isinstance(content[0], dict):
-            tables.append(read_records(dict(enumerate(content)), str(path), request))
+            tables.append(_read_records(dict(enumerate(content)), str(path), request))
             continue
         before = len(labels)
         for user in _users_in(content, path, request):
