@@ -10,7 +10,7 @@ from scipy import stats
 from tests.experiments.stored_runs import compare, latex_rows, legend_of, make_run, without_figures
 from wfl_lightning import report_figures
 from wfl_lightning.experiments.report.figures import curves_figure
-from wfl_lightning.experiments.report.scores import ACCURACY
+from wfl_lightning.experiments.report.metrics import ACCURACY
 
 ROUNDS = np.arange(1, 31)
 

@@ -17,7 +17,7 @@ from wfl_lightning import InputError, load_runs, report_figures
 from wfl_lightning.experiments.report.figures import sensitivity_figure
 from wfl_lightning.experiments.report.latex import score_latex
 from wfl_lightning.experiments.report.layout import line_styles
-from wfl_lightning.experiments.report.scores import ACCURACY
+from wfl_lightning.experiments.report.metrics import ACCURACY
 
 AWKWARD = ['R&D_50% #1 {x} $\\frac$ ~^ <a> "q" --- `', "[ρ] λ ≤ ε, Müller", "*star"]
 

@@ -11,7 +11,8 @@ from tests.experiments.stored_runs import compare, groups, make_run, without_fig
 from tests.helpers import PROJECT, TINY
 from wfl_lightning import load_runs, report_figures
 from wfl_lightning.experiments.report import diagnostics, figures
-from wfl_lightning.experiments.report.scores import ACCURACY, scores
+from wfl_lightning.experiments.report.metrics import ACCURACY
+from wfl_lightning.experiments.report.scores import scores
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.sources import Source, write_sources
 

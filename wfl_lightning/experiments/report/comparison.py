@@ -8,44 +8,49 @@ from pathlib import Path
 
 import pandas as pd
 
-from wfl_lightning.experiments.report import diagnostics, figures, latex, tables
+from wfl_lightning.experiments.report import diagnostics, figures, latex, maps, tables
 from wfl_lightning.experiments.report.arrangement import find_baselines
 from wfl_lightning.experiments.report.groups import Group, groups_of, with_groups
 from wfl_lightning.experiments.report.labels import Legend, groups_called, labelled
 from wfl_lightning.experiments.report.layout import PaperFigure, paper_style
-from wfl_lightning.experiments.report.runs import any_logs, is_of_draws, logged, read_runs, run_folders
-from wfl_lightning.experiments.report.scores import (
+from wfl_lightning.experiments.report.metrics import (
     ACCURACY,
+    USUAL_COLUMNS,
     Budget,
-    Estimates,
+    Columns,
     Goal,
     Metric,
-    common_budget,
     curve_metric,
-    differences,
     metric_named,
+)
+from wfl_lightning.experiments.report.runs import any_logs, is_of_draws, logged, read_runs, run_folders
+from wfl_lightning.experiments.report.scores import (
+    Estimates,
+    common_budget,
+    differences,
     score_metric,
     scores,
     whose_score,
 )
-from wfl_lightning.experiments.report.tables import Columns, Reference, Table
-from wfl_lightning.experiments.report.topology import layout_figure
+from wfl_lightning.experiments.report.tables import Reference, Table
 from wfl_lightning.experiments.report.wording import capitalised
-from wfl_lightning.support.errors import InputError, check_choice, check_number, nearest
+from wfl_lightning.support.errors import InputError, check_choice, nearest
+from wfl_lightning.support.quantities import DURATION, ENERGY, NUMBER, read_quantity
 
 DIAGNOSTICS = {
     "devices": diagnostics.devices_figure,
     "gap": diagnostics.gap_figure,
     "weights": diagnostics.weights_figure,
     "device_costs": diagnostics.costs_figure,
-    "cell": diagnostics.cell_figure,
-    "layout": layout_figure,
+    "cell": maps.cell_figure,
+    "layout": maps.layout_figure,
 }
 KINDS = ("table", "seeds", "cost", "sensitivity", "difference")
 """What follows a section's prefix in the names of its files."""
 AT_COST = "at_cost_"
 
 _SHARE_OF_THE_BEST = 0.95
+_UNITS_OF = {"cost/seconds": DURATION, "cost/joules": ENERGY}
 
 
 @dataclass(frozen=True)
@@ -107,7 +112,7 @@ class Comparison:
         best: str | None = None,
         target: float | str | None = None,
         against: str | None = None,
-        at: float | None = None,
+        at: float | str | None = None,
         baselines: Sequence[Path] = (),
         legend: Legend = (),
         rank: bool = False,
@@ -123,7 +128,7 @@ class Comparison:
             raise InputError("--against, --target and --at follow training over its rounds, but these runs are draws.")
         self.against = _running_total(runs, against) if against else "round"
 
-        usual = Section("", score_metric(runs), tables.USUAL_COLUMNS, curve_metric(runs), reference=reference)
+        usual = Section("", score_metric(runs), USUAL_COLUMNS, curve_metric(runs), reference=reference)
         if against and (metrics or target is None):
             usual = replace(usual, goal=_default_goal(runs, self.against))
         asked = _named_sections(runs, metrics or (["aggregation/mse"] if self.of_draws else []), best)
@@ -145,11 +150,12 @@ class Comparison:
         drawn = {}
         with paper_style():
             for section in self.sections:
-                found = scores(self.runs, section.metric)
+                found, at_the_end = scores(self.runs, section.metric), replace(section.metric, at=None)
+                whose = [note for run in self.runs.itertuples() for note in whose_score(run, at_the_end)]
                 for name, figure in self._figures_of(section).items():
                     if figure is not None:
                         if name not in DIAGNOSTICS:
-                            figure.notes += self._which_model(section.metric)
+                            figure.notes += map(capitalised, whose)
                         figure.annotate(self.runs, found)
                         drawn[name] = figure
         return drawn
@@ -176,10 +182,6 @@ class Comparison:
             drawn |= {name: draw(runs) for name, draw in DIAGNOSTICS.items() if name == "cell" or not self.of_draws}
         return drawn
 
-    def _which_model(self, metric: Metric) -> list[str]:
-        notes = (note for run in self.runs.itertuples() for note in whose_score(run, replace(metric, at=None)))
-        return [capitalised(note) for note in dict.fromkeys(notes)]
-
     def tables(self, section: Section) -> dict[str, Table]:
         """The full tables, by their kinds."""
         runs, columns = self.table_order, section.columns
@@ -199,14 +201,10 @@ class Comparison:
         return made
 
 
-def _reordered(runs: pd.DataFrame, groups: list[Group]) -> pd.DataFrame:
-    return with_groups(runs.drop_duplicates("path"), groups)
-
-
 def _in_legend_order(runs: pd.DataFrame) -> pd.DataFrame:
     groups = groups_of(runs)
     cases = list(dict.fromkeys(group.case() for group in groups))
-    return _reordered(runs, sorted(groups, key=lambda g: (g.case_place, cases.index(g.case()), g.place)))
+    return with_groups(runs, sorted(groups, key=lambda g: (g.case_place, cases.index(g.case()), g.place)))
 
 
 def _best_first(runs: pd.DataFrame) -> pd.DataFrame:
@@ -214,7 +212,7 @@ def _best_first(runs: pd.DataFrame) -> pd.DataFrame:
     found = scores(runs, ACCURACY)
     cases = list(dict.fromkeys(group.case() for group in found))
     broken = set(runs["group"][runs["status"].isin(["diverged", "failed"])])
-    return _reordered(runs, sorted(found, key=lambda g: (cases.index(g.case()), g in broken, -(found[g].mean or 0))))
+    return with_groups(runs, sorted(found, key=lambda g: (cases.index(g.case()), g in broken, -(found[g].mean or 0))))
 
 
 def _baseline(path: Path, groups: list[Group]) -> list[Group]:
@@ -311,9 +309,10 @@ def _default_goal(runs: pd.DataFrame, total: str) -> Goal | None:
     return Goal(total, math.floor(100 * _SHARE_OF_THE_BEST * best))
 
 
-def _budget(runs: pd.DataFrame, against: str | None, at: float | None) -> Budget | None:
+def _budget(runs: pd.DataFrame, against: str | None, at: float | str | None) -> Budget | None:
     if at is not None:
-        return Budget(against or "round", check_number("--at", at, above=True))
+        total = against or "round"
+        return Budget(total, read_quantity("--at", at, _UNITS_OF.get(total, NUMBER), above=True))
     return common_budget(runs, against) if against else None
 
 

@@ -1,27 +1,23 @@
-"""Figures of what went on in the runs: the terms of G(t), the weights, the devices' scores and costs, and the cell."""
+"""Figures of what went on in the runs: the terms of G(t), the weights, and the devices' scores and costs."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from wfl_lightning.experiments.report.arrangement import in_legend_order
 from wfl_lightning.experiments.report.figures import draw_curves
-from wfl_lightning.experiments.report.groups import Group, by_group, finished
+from wfl_lightning.experiments.report.groups import Group, finished
 from wfl_lightning.experiments.report.labels import dataset_names
 from wfl_lightning.experiments.report.layout import (
     COLOURS,
-    COLUMN,
     Line,
     PaperFigure,
     Style,
     add_legend,
     arrange,
-    fitted,
     label_outer_axes,
     line_styles,
     new_panels,
@@ -30,11 +26,10 @@ from wfl_lightning.experiments.report.layout import (
     space_markers,
     use_log_scale,
 )
+from wfl_lightning.experiments.report.metrics import OWN_ACCURACY, OWN_LOSS, Metric, curve_metric
 from wfl_lightning.experiments.report.runs import Run, any_logs, logged
-from wfl_lightning.experiments.report.scores import OWN_ACCURACY, OWN_LOSS, Metric, curve_metric, scores
-from wfl_lightning.experiments.report.wording import capitalised
+from wfl_lightning.experiments.report.scores import scores
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.support.setting_units import plain_value
 from wfl_lightning.wireless.arrays import Floats
 
 _TERMS = {
@@ -48,18 +43,6 @@ _MAX_HEATMAPS = 24
 _SHARE = "Devices at or below (%)"
 _STATISTICS = {"mean": "Mean", "worst_tenth": "Worst tenth", "std": "Standard deviation"}
 _COSTS = {"seconds": "Busy time (s)", "joules": "Energy (J)"}
-_CELL_HEADINGS = {
-    "device": "Device",
-    "x_m": "x (m)",
-    "y_m": "y (m)",
-    "z_m": "z (m)",
-    "distance_m": "Distance (m)",
-    "path_gain_db": "Path gain (dB)",
-    "downlink_snr_db": "Mean downlink SNR (dB)",
-    "uplink_snr_db": "Mean uplink SNR (dB)",
-}
-# What colours the devices: the first of these that a run has. A link with no noise has no SNR.
-_SHADES = ("uplink_snr_db", "downlink_snr_db", "path_gain_db")
 
 
 def gap_figure(runs: pd.DataFrame) -> PaperFigure | None:
@@ -68,11 +51,11 @@ def gap_figure(runs: pd.DataFrame) -> PaperFigure | None:
     if not panels:
         return None
     figure, rows = new_rows(panels, _TERMS.values())
-    for row, (case, lines) in zip(rows, panels.items(), strict=True):
+    for row, lines in zip(rows, panels.values(), strict=True):
         for axes, (name, term) in zip(row, _TERMS.items(), strict=True):
             for line in reversed(lines):
                 thin = line._replace(style=line.style | {"linewidth": 0.7})
-                draw_curves(figure, axes, case, thin, Metric(name, term))
+                draw_curves(figure, axes, thin, Metric(name, term))
             use_log_scale(axes, only_if_wide=True)
             space_markers(axes)
             axes.set_xlabel("Round")
@@ -101,10 +84,7 @@ def weights_figure(runs: pd.DataFrame) -> PaperFigure | None:
     label_outer_axes(grid, "Round", "Device")
     figure.set_figheight(figure.get_figheight() + 0.5)
     figure.colorbar(image, ax=grid, label="Weight ρ", location="bottom", aspect=40, pad=0.02)
-    figure.caption = (
-        "Aggregation weights",
-        f"ρ by device and round, for the first seed of up to {_MAX_HEATMAPS} rows.",
-    )
+    figure.caption = "Aggregation weights", f"ρ by device and round, for the first seed of up to {_MAX_HEATMAPS} rows."
     return figure
 
 
@@ -130,16 +110,16 @@ def devices_figure(runs: pd.DataFrame) -> PaperFigure | None:
         return None
     panels, legend = arrange(runs, lambda line: any_logs(line.runs, score.name))
     figure, rows = new_rows(panels, [*_STATISTICS.values(), "At the end"])
-    for (*by_round, at_the_end), (case, lines) in zip(rows, panels.items(), strict=True):
+    for (*by_round, at_the_end), lines in zip(rows, panels.values(), strict=True):
         by_round[1].sharey(by_round[0])
         by_round[0].set_ylabel(f"{by_round[0].get_ylabel()}\n{score.heading}".strip())
         for axes, statistic in zip(by_round, _STATISTICS, strict=True):
             for line in lines:
-                draw_curves(figure, axes, case, line, _statistic_of(score, statistic))
+                draw_curves(figure, axes, line, _statistic_of(score, statistic))
             axes.set_xlabel("Round")
         for line in lines:
             steps = _draw_distribution(at_the_end, finished(line.runs), score, line.style)
-            figure.record(line.group, steps, case, line.name)
+            figure.record(line, steps)
         for axes in (*by_round, at_the_end):
             space_markers(axes)
     add_legend(figure, legend)
@@ -189,7 +169,7 @@ def costs_figure(runs: pd.DataFrame) -> PaperFigure | None:
     if not panels:
         return None
     figure, rows = new_rows(panels, _COSTS.values())
-    for row, (case, lines) in zip(rows, panels.items(), strict=True):
+    for row, lines in zip(rows, panels.values(), strict=True):
         row[0].set_ylabel(f"{row[0].get_ylabel()}\n{_SHARE}".strip())
         for axes, (unit, heading) in zip(row, _COSTS.items(), strict=True):
             for line in lines:
@@ -197,7 +177,7 @@ def costs_figure(runs: pd.DataFrame) -> PaperFigure | None:
                 totals = np.sort(devices[f"computing_{unit}"] + devices[f"sending_{unit}"])
                 shares = _draw_steps(axes, totals, len(totals), line.style)
                 numbers = pd.DataFrame({"Quantity": heading, "Device's total": totals, _SHARE: shares})
-                figure.record(line.group, numbers, case, line.name)
+                figure.record(line, numbers)
             space_markers(axes)
     add_legend(figure, legend)
     figure.caption = ("Each device's costs", "Computing and sending, over the devices of the finished seeds.")
@@ -232,60 +212,6 @@ def _draw_costs_of_one_run(row: list[Axes], devices: pd.DataFrame) -> None:
         axes.legend(ncols=3, loc="upper center", handlelength=1)
 
 
-def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
-    """A map of one run's devices, if any run has path loss. Each seed places them anew, so the title names the run."""
-    for group, seeds in sorted(by_group(runs).items(), key=lambda pair: pair[0].is_ideal):
-        if group.settings.get("channel.path_loss"):
-            for run in seeds.itertuples():
-                devices = pd.DataFrame(RunFolder(run.path).read_link_budget())
-                if "x_m" in devices and not RunFolder(run.path).layout.exists():  # which has a figure of its own
-                    return _draw_cell(devices.astype({"device": int}), group, run.seed)
-    return None
-
-
-def _place(group: Group, key: str) -> tuple[float, float]:
-    """The x and y of a setting, in metres. What it leaves out is 0."""
-    metres = plain_value(key, group.settings.get(key) or [])
-    x, y = (*metres, 0, 0)[:2]
-    return x, y
-
-
-def _draw_cell(devices: pd.DataFrame, group: Group, seed: int) -> PaperFigure:
-    figure = PaperFigure(COLUMN, 3.1)
-    axes = figure.subplots()
-    shade = next(name for name in _SHADES if name in devices)
-    is_heard = np.isfinite(devices[shade])
-    heard, unheard = devices[is_heard], devices[~is_heard]
-    size = float(np.clip(2000 / len(devices), 1, 24))
-    dots = axes.scatter(heard.x_m, heard.y_m, size, heard[shade], cmap="viridis", zorder=3)
-    if len(unheard):
-        axes.scatter(unheard.x_m, unheard.y_m, size, COLOURS[-1], marker="x", zorder=3, label="No signal")
-    x, y = _place(group, "channel.path_loss.server")
-    axes.plot(x, y, "^", color=COLOURS[0], markersize=6, zorder=4, label="Server")
-    farthest = np.hypot(devices.x_m - x, devices.y_m - y).max()
-    if group.settings.get("channel.surface.elements"):
-        surface = _place(group, "channel.surface.position")
-        axes.plot(*surface, "s", color=COLOURS[1], zorder=4, label="Surface")
-        farthest = max(farthest, math.dist(surface, (x, y)))
-    edge = 0.0
-    if group.settings.get("channel.path_loss.positions") is None:
-        edge = group.settings.get("channel.path_loss.max_distance") or 0.0
-    if edge:
-        axes.add_patch(Circle((x, y), edge, fill=False, color=COLOURS[-1], linestyle="--", label="Edge of the cell"))
-    reach = 1.08 * (max(edge, farthest) or 1.0)
-    axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(5, symmetric=not (x or y), steps=[1, 2, 2.5, 5, 10]))
-    case = ", ".join(filter(None, [group.case(in_words=True), f"seed {seed}"]))
-    axes.set_title(fitted(capitalised(case), COLUMN - 0.8))
-    figure.colorbar(dots, label=_CELL_HEADINGS[shade])
-    figure.legend(loc="outside lower center", ncols=3, handlelength=1.5)
-    # Where devices stand does not depend on how their run ended, so these rows take no notes.
-    figure.record(group, devices.filter(_CELL_HEADINGS).rename(columns=_CELL_HEADINGS).assign(Seed=seed, Notes=None))
-    figure.caption = ("The cell", "Where the devices of one run stand. Every run's link_budget.csv has its own.")
-    return figure
-
-
 def run_figure(runs: pd.DataFrame) -> PaperFigure:
     """The frame's one run at a glance: its score and, where it has them, G(t), its weights, and its devices."""
     [run] = runs.itertuples()
@@ -304,7 +230,7 @@ def run_figure(runs: pd.DataFrame) -> PaperFigure:
     if has_costs:
         _draw_costs_of_one_run(below[-1], costs)
     style = {"color": COLOURS[0], "marker": "." if len(logged(run, metric.name)) < 3 else None}
-    draw_curves(figure, first, "", Line(run.group, runs, "", style), metric)
+    draw_curves(figure, first, Line(run.group, runs, "", style), metric)
     title = plain(f"{run.group.label(in_words=True)} on {dataset_names([run.group])}")
     first.set(title=title, xlabel="Round", ylabel=metric.heading)
     if metric.name.startswith("test/") and any_logs(runs, validation := metric.name.replace("test/", "val/")):

@@ -28,8 +28,9 @@ from wfl_lightning.experiments.report.layout import (
     space_markers,
     use_log_scale,
 )
+from wfl_lightning.experiments.report.metrics import Metric
 from wfl_lightning.experiments.report.runs import Run, any_logs, logged, root
-from wfl_lightning.experiments.report.scores import CONFIDENCE, Estimate, Estimates, Metric, difference_heading, scores
+from wfl_lightning.experiments.report.scores import CONFIDENCE, Estimate, Estimates, difference_heading, scores
 from wfl_lightning.experiments.report.tables import Reference
 from wfl_lightning.experiments.report.wording import number, on_an_axis, quantity
 
@@ -64,11 +65,11 @@ def curves_figure(
     totals = [total for run in finished(runs).itertuples() for total in logged(run, against).tail(1)]
     spans_decades = against != "round" and 0 < 10 * min(totals, default=0) < max(totals, default=0)
     figure, grid = new_panels(panels, sharey=True)
-    for axes, (case, lines) in zip(grid, panels.items(), strict=True):
+    for axes, lines in zip(grid, panels.values(), strict=True):
         for line in itertools.filterfalse(is_level, lines):
-            draw_curves(figure, axes, case, line, metric, against)
+            draw_curves(figure, axes, line, metric, against)
             if beside:
-                draw_curves(figure, axes, case, _pale(line), beside, against, with_band=False)
+                draw_curves(figure, axes, _pale(line), beside, against, with_band=False)
             if reference and isinstance(in_paper := reference(line.group.settings), float):
                 style = _PAPER_STYLE | {"color": line.style["color"]}
                 axes.plot(1.02, in_paper, transform=axes.get_yaxis_transform(), clip_on=False, **style)
@@ -77,7 +78,7 @@ def curves_figure(
             line.style["marker"] = "None"  # in the legend too
             axes.axhline(final[line.group].mean, label=line.name, **line.style)  # type: ignore[arg-type]
             level = {"Quantity": f"{metric.heading}: at the end", **_spread(final[line.group])}
-            figure.record(line.group, pd.DataFrame([level]).drop(columns="Std"), case, line.name)
+            figure.record(line, pd.DataFrame([level]).drop(columns="Std"))
         if target is not None:
             axes.axhline(target, **_TARGET_STYLE)
         if spans_decades:
@@ -87,7 +88,8 @@ def curves_figure(
         legend[f"Target, {target:g}{'%' if metric.in_percent else ''}"] = _TARGET_STYLE
     if reference:
         legend["Paper's final accuracy"] = _PAPER_STYLE
-    _finish(figure, grid, quantity(against).heading(), metric, legend, beside, log)
+    _finish_y_axis(figure, grid, quantity(against).heading(), metric, log)
+    add_legend(figure, legend | _legend_of(beside))
     figure.caption = (
         "Learning curves",
         "Lines are means over the seeds that finished, and bands run from the least to the greatest. A thin line that "
@@ -97,13 +99,7 @@ def curves_figure(
 
 
 def draw_curves(
-    figure: PaperFigure,
-    axes: Axes,
-    case: str,
-    line: Line,
-    metric: Metric,
-    against: str = "round",
-    with_band: bool = True,
+    figure: PaperFigure, axes: Axes, line: Line, metric: Metric, against: str = "round", with_band: bool = True
 ) -> None:
     """The finished seeds' mean, with a band from the least to the greatest. Other runs go alone, thinner."""
     x, colour = quantity(against).heading(), line.style["color"]
@@ -116,12 +112,12 @@ def draw_curves(
         axes.plot(drawn[x], drawn["Mean"], label=line.name, **line.style)
         if with_band and len(done) > 1:
             axes.fill_between(drawn[x], drawn["Least"], drawn["Greatest"], color=colour, alpha=0.15, linewidth=0)
-        figure.record(line.group, curve, case, line.name)
+        figure.record(line, curve)
     for run in runs:
         if with_band and run.status != "finished" and len(curve := _curve([run], metric, against)):
             axes.plot(curve[x], curve["Mean"], color=colour, linestyle=line.style.get("linestyle"), linewidth=0.5)
             axes.plot(curve[x].iloc[-1], curve["Mean"].iloc[-1], "x", color=colour, markersize=5)
-            figure.record(line.group, curve, case, line.name)
+            figure.record(line, curve)
     in_rounds = against == "round"  # a cost's ticks have longer labels
     axes.xaxis.set_major_locator(MaxNLocator("auto" if in_rounds else 5, integer=in_rounds, steps=[1, 2, 5, 10]))
 
@@ -153,22 +149,16 @@ def _pale(line: Line) -> Line:
     return line._replace(style=_BESIDE_STYLE | {"color": line.style["color"]})
 
 
-def _finish(
-    figure: PaperFigure,
-    grid: list[Axes],
-    x: str,
-    metric: Metric,
-    legend: dict[str, Style],
-    beside: Metric | None,
-    log: bool,
-) -> None:
-    """Give a figure with the metric on its y axis the scale, the labels and the legend."""
+def _finish_y_axis(figure: PaperFigure, grid: list[Axes], x: str, metric: Metric, log: bool) -> None:
     if log:
         for axes in grid:
             use_log_scale(axes)
         _note_what_log_hides(figure, "Mean")
     label_outer_axes(grid, x, metric.heading)
-    add_legend(figure, legend | ({beside.heading: _BESIDE_STYLE} if beside else {}))
+
+
+def _legend_of(beside: Metric | None) -> dict[str, Style]:
+    return {beside.heading: _BESIDE_STYLE} if beside else {}
 
 
 def _note_what_log_hides(figure: PaperFigure, column: str) -> None:
@@ -182,7 +172,7 @@ def draws_figure(runs: pd.DataFrame, metric: Metric, beside: Metric | None = Non
     panels, legend = arrange(runs, lambda line: any_logs(line.runs, metric.name))
     figure, grid = new_panels(panels, sharey=True)
     share = "Draws at or below (%)"
-    for axes, (case, lines) in zip(grid, panels.items(), strict=True):
+    for axes, lines in zip(grid, panels.values(), strict=True):
         shown = [(line, metric) for line in lines] + [(_pale(line), beside) for line in lines if beside]
         for line, each in shown:
             draws = np.sort([value for run in finished(line.runs).itertuples() for value in logged(run, each.name)])
@@ -191,7 +181,7 @@ def draws_figure(runs: pd.DataFrame, metric: Metric, beside: Metric | None = Non
                 values, shares = each.scale * draws[ranks - 1], 100 * ranks / len(draws)
                 axes.plot(values, shares, label=line.name, **line.style)
                 numbers = pd.DataFrame({"Quantity": each.heading, "Value": values, share: shares})
-                figure.record(line.group, numbers, case, line.name)
+                figure.record(line, numbers)
         if log and any(np.max(drawn.get_xdata()) > 0 for drawn in axes.lines):
             axes.set_xscale("log", nonpositive="mask")
             low, high = axes.get_xlim()  # whole decades, since ticks between them have no room for labels
@@ -201,7 +191,7 @@ def draws_figure(runs: pd.DataFrame, metric: Metric, beside: Metric | None = Non
     if log:
         _note_what_log_hides(figure, "Value")
     label_outer_axes(grid, metric.heading, share)
-    add_legend(figure, legend | ({beside.heading: _BESIDE_STYLE} if beside else {}))
+    add_legend(figure, legend | _legend_of(beside))
     figure.caption = ("The spread of the draws", "All the draws of the finished seeds, together.")
     return figure
 
@@ -218,35 +208,34 @@ def sensitivity_figure(
     positions = {group: place[0] for group in groups if (place := on_an_axis(group.differences.get(keys[0])))}
     # A group that lacks the setting, or that meets no channel, does not depend on it.
     shown = [group for group in groups if group in positions or group.is_ideal or keys[0] not in group.settings]
-    panels, legend = arrange(runs, lambda line: line.group in shown and _has(found[line.group]), without=keys)
+    logs_it = [group for group in shown if found[group].values or found[group].gaps]  # ideal FedAvg logs no cost
+    panels, legend = arrange(runs, lambda line: line.group in logs_it, without=keys)
     if not panels:
         return None
     figure, grid = new_panels(panels, sharey=True)
     second = scores(runs, beside) if beside else {}
-    for axes, (case, lines) in zip(grid, panels.items(), strict=True):
+    for axes, lines in zip(grid, panels.values(), strict=True):
         ticks = sorted({positions[line.group] for line in lines if line.group in positions} or set(positions.values()))
         for name in dict.fromkeys(line.name for line in lines):
             points = _points([line for line in lines if line.name == name], positions, ticks, keys[0])
-            table = _record_points(figure, case, heading, points, metric, found)
-            _draw_points(
-                axes, points[0][1], table[heading], table, [bool(found[line.group].gaps) for _, line in points]
-            )
+            table = _record_points(figure, heading, points, metric, found)
+            first, x, lacks_a_seed = points[0][1], table[heading], [bool(found[line.group].gaps) for _, line in points]
+            axes.plot(x, table["Mean"], label=name, **first.style)  # a point at which no seed finished breaks the line
+            axes.vlines(x, table["Least"], table["Greatest"], color=first.style["color"], linewidth=0.6)
+            if any(lacks_a_seed):
+                axes.plot(x[lacks_a_seed], table["Mean"][lacks_a_seed], "x", color=first.style["color"], markersize=7)
             if beside:
-                table = _record_points(figure, case, heading, points, beside, second)
-                axes.plot(table[heading], table["Mean"], **_pale(points[0][1]).style)
+                table = _record_points(figure, heading, points, beside, second)
+                axes.plot(x, table["Mean"], **_pale(first).style)
         _set_ticks(axes, ticks, heading, len(grid))
     figure.notes += [f"Not shown: {group.label(in_words=True)}" for group in groups if group not in shown]
-    _finish(figure, grid, heading, metric, legend, beside, log)
+    _finish_y_axis(figure, grid, heading, metric, log)
+    add_legend(figure, legend | _legend_of(beside))
     figure.caption = (
         "Scores against the swept setting",
         "Bars run from the least to the greatest seed. A cross marks a mean that lacks a seed.",
     )
     return figure
-
-
-def _has(estimate: Estimate) -> bool:
-    """False for a group that does not log the metric, such as ideal FedAvg for a cost."""
-    return bool(estimate.values or estimate.gaps)
 
 
 def _points(lines: list[Line], positions: dict[Group, float], ticks: list[float], key: str) -> list[tuple[float, Line]]:
@@ -259,20 +248,12 @@ def _points(lines: list[Line], positions: dict[Group, float], ticks: list[float]
 
 
 def _record_points(
-    figure: PaperFigure, case: str, heading: str, points: list[tuple[float, Line]], metric: Metric, found: Estimates
+    figure: PaperFigure, heading: str, points: list[tuple[float, Line]], metric: Metric, found: Estimates
 ) -> pd.DataFrame:
     table = pd.DataFrame({"Quantity": metric.heading, heading: x, **_spread(found[line.group])} for x, line in points)
     for row, (_, line) in enumerate(points):
-        figure.record(line.group, table.iloc[[row]], case, line.name)
+        figure.record(line, table.iloc[[row]])
     return table
-
-
-def _draw_points(axes: Axes, line: Line, x: pd.Series, table: pd.DataFrame, lacks_a_seed: list[bool]) -> None:
-    """A point at which no seed finished breaks the line, and a cross marks one at which some did not."""
-    axes.plot(x, table["Mean"], label=line.name, **line.style)
-    axes.vlines(x, table["Least"], table["Greatest"], color=line.style["color"], linewidth=0.6)
-    if any(lacks_a_seed):
-        axes.plot(x[lacks_a_seed], table["Mean"][lacks_a_seed], "x", color=line.style["color"], markersize=7)
 
 
 def _set_ticks(axes: Axes, ticks: list[float], heading: str, panels: int) -> None:
@@ -303,8 +284,7 @@ def difference_figure(runs: pd.DataFrame, metric: Metric, differences: Estimates
         ends = list(itertools.accumulate(map(_row_height, names)))
         rows = [end - _row_height(name) / 2 for end, name in zip(ends, names, strict=True)]
         for row, line in zip(rows, lines, strict=True):
-            numbers = _draw_difference(axes, row, differences[line.group])
-            figure.record(line.group, pd.DataFrame([numbers]), case, line.name)
+            figure.record(line, pd.DataFrame([_draw_difference(axes, row, differences[line.group])]))
         axes.axvline(0, color=COLOURS[0], linewidth=0.6)
         axes.set_yticks(rows, names)
         axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -333,15 +313,11 @@ def _stacked_panels(panels: Panels, heights: list[float]) -> tuple[PaperFigure, 
     across = 1 if len(panels) == 1 or sum(map(len, panels.values())) <= _MAX_ROWS_IN_A_COLUMN else 2
     heights = [max(heights[start : start + across]) for start in range(0, len(heights), across)]
     figure = PaperFigure(COLUMN if across == 1 else PAGE, 0.4 + sum(height + 0.45 for height in heights))
-    grid = list(figure.subplots(len(heights), across, squeeze=False, height_ratios=heights).flat)
-    for axes in grid[len(panels) :]:
-        axes.remove()
-    return figure, grid[: len(panels)]
+    return figure, figure.add_panels(len(panels), across, height_ratios=heights)
 
 
 def _row_height(label: str) -> float:
-    """Return the height, in inches, of a row with this label."""
-    return 0.05 + 0.14 * len(label.splitlines())
+    return 0.05 + 0.14 * len(label.splitlines())  # inches
 
 
 def _with_seeds(name: str, difference: Estimate) -> str:

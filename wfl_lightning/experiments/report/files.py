@@ -13,8 +13,8 @@ from wfl_lightning.experiments.report.diagnostics import run_figure
 from wfl_lightning.experiments.report.groups import groups_of
 from wfl_lightning.experiments.report.labels import dataset_names, labelled
 from wfl_lightning.experiments.report.layout import PaperFigure, paper_style
+from wfl_lightning.experiments.report.metrics import Metric
 from wfl_lightning.experiments.report.runs import read_run
-from wfl_lightning.experiments.report.scores import Metric
 from wfl_lightning.experiments.report.tables import Table, as_cells, as_markdown
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder
 from wfl_lightning.support.files import spreadsheet_text, write_atomically, write_csv

@@ -18,7 +18,7 @@ from wfl_lightning.support.rules import rules_may_matter
 _PLACES = tuple(f"channel.path_loss{name}" for name in ("", ".positions", ".min_distance", ".max_distance"))
 
 
-class Part(NamedTuple):
+class Phrase(NamedTuple):
     """A piece of a label: the power control, the uplink, or a setting that tells a group from the others."""
 
     text: str
@@ -55,7 +55,7 @@ class Group:
     is_named: bool
     left_behind: dict[int, int]
     differences: Settings = field(default_factory=dict)
-    parts: tuple[Part, ...] = ()
+    parts: tuple[Phrase, ...] = ()
     place: float = math.inf
     case_place: float = math.inf
 
@@ -274,14 +274,10 @@ def _reading_order(group: Group) -> tuple[Any, ...]:
         return on_an_axis(value) or (0, str(value))
 
     settings = group.settings
-    papers_order = (
-        str(settings.get("data.dataset")),
-        not settings.get("data.balanced"),
-        settings.get("data.partition") != "iid",
-    )
+    data = str(settings.get("data.dataset")), not settings.get("data.balanced"), settings.get("data.partition") != "iid"
     case = [sortable(value) for key, value in group.differences.items() if not is_of_the_scheme(key)]
     return (
-        *papers_order,
+        data,  # as in the paper: balanced first, and i.i.d. first
         case,
         group.uplink,
         group.role("power") != "ideal",

@@ -14,13 +14,11 @@ import pandas as pd
 
 from wfl_lightning.experiments.report.arrangement import by_case, heading_of, in_legend_order, swept_keys
 from wfl_lightning.experiments.report.groups import Group
+from wfl_lightning.experiments.report.metrics import ACCURACY, Goal, Metric
 from wfl_lightning.experiments.report.scores import (
-    ACCURACY,
     CONFIDENCE,
     Estimate,
     Estimates,
-    Goal,
-    Metric,
     costs,
     difference_heading,
     in_short,

@@ -92,6 +92,8 @@ class Line(NamedTuple):
     runs: pd.DataFrame
     name: str
     style: Style
+    case: str = ""
+    """The title of its panel."""
 
 
 Panels = dict[str, list[Line]]
@@ -113,10 +115,17 @@ class PaperFigure(Figure):
         self.notes: list[str] = []  # beside those that `annotate` gives every figure
         self._records: list[tuple[Group | None, pd.DataFrame]] = []
 
-    def record(self, group: Group, numbers: pd.DataFrame, case: str | None = None, name: str | None = None) -> None:
-        """Keep what is drawn of a group. The title of its panel and the name of its line default to its own."""
-        case = group.case(in_words=True) if case is None else case
+    def record(self, of: Line | Group, numbers: pd.DataFrame) -> None:
+        """Keep what is drawn of a line, or of a group that is not drawn as one."""
+        group, case, name = (of.group, of.case, of.name) if isinstance(of, Line) else (of, of.case(in_words=True), "")
         self._records.append((group, numbers.assign(Setting=case or None, Scheme=name or group.scheme(in_words=True))))
+
+    def add_panels(self, count: int, across: int, **options: Any) -> list[Axes]:
+        """In rows, of which the last may not be full."""
+        grid = list(self.subplots(math.ceil(count / across), across, squeeze=False, **options).flat)
+        for axes in grid[count:]:
+            axes.remove()
+        return grid[:count]
 
     def annotate(self, runs: pd.DataFrame, scores: Estimates) -> None:
         """Name every seed that is left out or in doubt, above the panels and among the numbers, line or no line."""
@@ -196,7 +205,7 @@ def arrange(
     styles = line_styles(map(", ".join, phrases.values()))
     lines = [Line(group, seeds[group], ", ".join(words), styles[", ".join(words)]) for group, words in phrases.items()]
     lines = list(filter(is_shown, lines))
-    panels = {case: [line for line in lines if line.group in members] for case, members in cases.items()}
+    panels = {case: [line._replace(case=case) for line in lines if line.group in own] for case, own in cases.items()}
     shared = _shared_phrases({line.group: phrases[line.group] for line in lines})
     legend = {", ".join(text for text in phrases[line.group] if text not in shared): line.style for line in lines}
     return {case: members for case, members in panels.items() if members}, legend
@@ -221,12 +230,10 @@ def new_panels(titles: Collection[str], **sharing: Any) -> tuple[PaperFigure, li
     rows = math.ceil(len(titles) / across)
     title_height = 0.12 * max(title.count("\n") for title in wrapped)
     figure = PaperFigure(width, 0.3 + rows * ((2.1 if across == 1 else 1.45) + title_height))
-    grid = list(figure.subplots(rows, across, squeeze=False, **sharing).flat)
-    for axes in grid[len(titles) :]:
-        axes.remove()
-    for axes, title in zip(grid, wrapped, strict=False):
+    grid = figure.add_panels(len(titles), across, **sharing)
+    for axes, title in zip(grid, wrapped, strict=True):
         axes.set_title(title)
-    return figure, grid[: len(titles)]
+    return figure, grid
 
 
 def new_rows(cases: Collection[str], titles: Collection[str]) -> tuple[PaperFigure, list[list[Axes]]]:

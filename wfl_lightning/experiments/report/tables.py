@@ -9,19 +9,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from wfl_lightning.experiments.report.groups import Group, by_group, finished, groups_of, lost
-from wfl_lightning.experiments.report.runs import Run, any_logs, rules_of
-from wfl_lightning.experiments.report.scores import (
-    ACCURACY,
-    LOSS,
-    OWN_ACCURACY,
-    OWN_LOSS,
-    VAL_ACCURACY,
-    VAL_LOSS,
-    WORST_TENTH,
-    Estimate,
-    Estimates,
+from wfl_lightning.experiments.report.metrics import (
+    Columns,
     Goal,
     Metric,
+)
+from wfl_lightning.experiments.report.runs import Run, any_logs, rules_of
+from wfl_lightning.experiments.report.scores import (
+    Estimate,
+    Estimates,
     costs,
     doubts_on,
     score_of,
@@ -33,18 +29,7 @@ from wfl_lightning.support.rules import LATEST_RULES
 
 Reference = Callable[[Settings], float | str | None]
 """Gives the paper's accuracy for some settings."""
-Columns = dict[str, Metric]
-"""The metrics of a table, by their headings. The first has the deviation and the differences beside it."""
 
-USUAL_COLUMNS: Columns = {
-    "Accuracy (%)": ACCURACY,
-    "Test loss": LOSS,
-    "Validation (%)": VAL_ACCURACY,
-    "Devices' mean (%)": OWN_ACCURACY,
-    "Worst tenth (%)": WORST_TENTH,
-    "Validation loss": VAL_LOSS,
-    "Devices' loss": OWN_LOSS,
-}
 _DIFFERENCE_COLUMNS = ("Difference", "Difference low", "Difference high")
 
 
@@ -201,7 +186,8 @@ def round_table(runs: pd.DataFrame) -> pd.DataFrame:
             facts.append({"run": run.name, "scheme": run.name, "seed": run.seed, "status": run.status})
         elif run.group is homes[run.path]:
             scheme = run.group.scheme(in_words=True)
-            settings = {key: _groupable(run.group.settings.get(key)) for key in keys}
+            values = {key: run.group.settings.get(key) for key in keys}  # pandas cannot group by a list or a dict
+            settings = {key: str(value) if isinstance(value, list | dict) else value for key, value in values.items()}
             facts.append({"run": str(run.path), "scheme": scheme, "seed": run.seed, "status": run.status} | settings)
         else:
             continue
@@ -212,8 +198,3 @@ def round_table(runs: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(
         [described.rename(columns=lambda name: f"run/{name}" if name in metrics else name), metrics], axis=1
     )
-
-
-def _groupable(value: Any) -> Any:
-    """Turn a list or a dict into text, since pandas cannot group by them."""
-    return str(value) if isinstance(value, list | dict) else value
