@@ -5,7 +5,7 @@ import pytest
 
 from tests.helpers import SCHEMES, TINY
 from wfl_lightning.experiments import launch
-from wfl_lightning.experiments.leaderboard import leaderboard_sweep
+from wfl_lightning.experiments.grids import leaderboard_sweep
 from wfl_lightning.experiments.plan import plan_runs
 from wfl_lightning.experiments.report import files
 

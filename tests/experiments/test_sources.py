@@ -13,12 +13,11 @@ import pytest
 import scipy.io
 
 from tests.helpers import PROJECT, TINY
-from wfl_lightning.runs import file_digests, sources
-from wfl_lightning.runs.file_digests import file_digest
+from wfl_lightning.runs import sources
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.identity import Source, tell_versions_apart
-from wfl_lightning.runs.own_code import Module, format_3_digest, imported_files, watch_executed_files
-from wfl_lightning.runs.sources import Digests, SourceKeeper, changed_sources, find_sources, read_sources
+from wfl_lightning.runs.sources import Digests, SourceKeeper, changed_sources, file_digest, find_sources, read_sources
+from wfl_lightning.support.own_code import Module, format_3_digest, imported_files, watch_executed_files
 
 PACKAGE = {
     "lab/__init__.py": "",
@@ -164,8 +163,8 @@ def test_the_date_inside_a_file_does_not_count(monkeypatch):
 
 
 def test_of_huge_data_only_evenly_spaced_blocks_are_read(monkeypatch):
-    monkeypatch.setattr(file_digests, "BLOCK_BYTES", 1)
-    monkeypatch.setattr(file_digests, "MAX_BYTES", 3)
+    monkeypatch.setattr(sources, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(sources, "MAX_BYTES", 3)
 
     def digest(text):
         write({"big/a": text[:4], "big/b": text[4:]})

@@ -10,7 +10,7 @@ from wandb import wandb_agent
 from tests.helpers import PROJECT, TINY, read_metrics, write_colour_images
 from wfl_lightning import load_runs
 from wfl_lightning.experiments import launch
-from wfl_lightning.experiments.paper import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
+from wfl_lightning.experiments.grids import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
 from wfl_lightning.experiments.report import files
 from wfl_lightning.experiments.sweep_file import read_sweep
 from wfl_lightning.runs.identity import settings_of
@@ -86,9 +86,9 @@ def planned(wfl, monkeypatch):
     def plan(parameters, *words):
         found = []
 
-        def note(runs, jobs, program):
+        def note(runs, jobs, launcher):
             found.extend(runs)
-            program.check(runs[0].words)
+            launcher.check(runs[0].words)
             raise SystemExit(0)
 
         monkeypatch.setattr("wfl_lightning.cli.sweep.run_all", note)

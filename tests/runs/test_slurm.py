@@ -9,7 +9,7 @@ from lightning import Trainer
 
 from tests.helpers import TINY
 from wfl_lightning import InputError
-from wfl_lightning.runs.slurm_launch import check_slurm_launch, cluster_plugins, launcher_config
+from wfl_lightning.runs.slurm import check_slurm_launch, cluster_plugins, launcher_config
 from wfl_lightning.support.machine import usable_cores, usable_memory
 
 FIRST_TASK = {"JOB_ID": 71, "JOB_NAME": "job.sh", "PROCID": 0, "LOCALID": 0, "NODEID": 0}

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from wfl_lightning.cli.options import Options
+from wfl_lightning.cli.main import Options
 from wfl_lightning.cli.run import answer_questions, find_folder, parse, stored_config
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.federation import Federation
@@ -27,11 +27,7 @@ _FIGURE_KINDS = (".png", ".pdf", ".svg")
 
 
 def data(words: list[str]) -> int:
-    parser = Options(
-        "data",
-        "Show what `wfl fit` would read, and draw how it would divide it. Nothing is trained.",
-        epilog="Any other flag is one of `wfl fit`, as in --data.dataset visits.csv --seed 3.",
-    )
+    parser = Options("data", "Any other flag is one of `wfl fit`, as in --data.dataset visits.csv --seed 3.")
     parser.add_argument("--out", type=user_path, default="partition.png", help="The figure. Default: partition.png.")
     parser.add_argument("--all", action="store_true", help=f"Do not cut lists after {_MOST_LINES} lines.")
     options, flags = parser.parse_known_args(words)
@@ -50,8 +46,9 @@ def data(words: list[str]) -> int:
     _print_table(["Column", "Type"], account.columns.items(), most)
     scored = {name: own for name, own in (("Test", federation.test), ("Validation", federation.validation)) if own}
     counts = _count_classes([*federation.devices, *scored.values()], federation.class_names)
-    on_devices = None if counts is None else counts.iloc[: len(federation.devices)]
-    if counts is not None and on_devices is not None:
+    on_devices = None
+    if counts is not None:
+        on_devices = counts.iloc[: len(federation.devices)]
         totals = [on_devices.sum(), *counts.to_numpy()[len(on_devices) :]]
         _print_table(["Class", "Training", *scored], zip(counts.columns, *totals, strict=True), most)
     _print_devices(federation, on_devices, most)

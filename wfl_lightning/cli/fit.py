@@ -14,6 +14,7 @@ from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
 from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.experiments.results import draw_run
+from wfl_lightning.runs import slurm
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
 from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, describe_silence
@@ -22,10 +23,8 @@ from wfl_lightning.runs.identity import check_same_run, settings_of
 from wfl_lightning.runs.interpolation import as_used
 from wfl_lightning.runs.progress import RoundProgressBar
 from wfl_lightning.runs.recorder import RunRecorder, acquire, check_free
-from wfl_lightning.runs.slurm_launch import Notice, cluster_plugins
 from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
-from wfl_lightning.support import slurm
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import for_the_shell
 from wfl_lightning.support.rules import LATEST_RULES
@@ -54,7 +53,7 @@ def fit(words: list[str]) -> int:
     answer_questions(words)
     folder, resume = find_folder(words)
     lock = FileLock(folder.lock)
-    notice = Notice(signal.SIGUSR1) if slurm.job() and hasattr(signal, "SIGUSR1") else None
+    notice = slurm.Notice(signal.SIGUSR1) if slurm.job() and hasattr(signal, "SIGUSR1") else None
     try:
         return _run(words, folder, lock, resume, notice)
     finally:
@@ -63,7 +62,7 @@ def fit(words: list[str]) -> int:
             notice.close()
 
 
-def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, notice: Notice | None) -> int:
+def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, notice: slurm.Notice | None) -> int:
     saved = stored_config(folder, resume)
     cli = parse(words, saved)
     if cli.config.draws is not None:
@@ -98,7 +97,7 @@ def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, noti
     callbacks = [stopper, *until, recorder]
     if cli.config.trainer.enable_progress_bar is not False:
         callbacks.append(RoundProgressBar())
-    trainer = cli.build(callbacks, [csv, wandb], [AtomicCheckpointIO(), *cluster_plugins()], str(folder.path))
+    trainer = cli.build(callbacks, [csv, wandb], [AtomicCheckpointIO(), *slurm.cluster_plugins()], str(folder.path))
     if trainer.num_nodes == 1 and sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     if trainer.strategy.root_device.type == "cuda" and cli.config.trainer.deterministic is None:

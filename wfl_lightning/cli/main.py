@@ -1,4 +1,4 @@
-"""The entry point: picks the command, and turns known errors into one line and an exit status."""
+"""The entry point of every command, which turns known errors into one line and an exit status."""
 
 import argparse
 import io
@@ -10,9 +10,8 @@ import signal
 import sys
 import time
 from importlib.metadata import version
-from typing import TextIO
+from typing import NoReturn, TextIO
 
-from wfl_lightning.cli.options import Options
 from wfl_lightning.support.errors import DivergedError, InputError, check_choice, first_line
 from wfl_lightning.support.machine import PARENT_VARIABLE, exit_with_parent, importing_torch, is_out_of_memory
 
@@ -26,12 +25,24 @@ _COMMANDS = {
     "sweep": ("sweep:sweep", "Run a W&B sweep file (grid or random) with no server. Run it again to continue."),
     "report": ("report:report", "Turn run folders into figures, tables and an HTML page."),
     "reproduce mnist": ("reproduce:mnist", "Run the paper's experiments on MNIST, with its figures beside ours."),
-    "reproduce cifar10": ("reproduce:cifar10", "The same on CIFAR-10."),
+    "reproduce cifar10": ("reproduce:cifar10", "Run the paper's experiments on CIFAR-10, likewise."),
     "reproduce leaderboard": ("reproduce:leaderboard", "Rank every scheme, and your own, on the same fading."),
     "reproduce ris_fl": ("reproduce:ris_fl", "Set our results with a surface beside those of Liu, Yuan and Zhang."),
-    "reproduce yang": ("radio:yang", "Set our feasible shares under max-min beams beside those of Yang et al."),
-    "reproduce fedl": ("fedl:fedl", "Set our least costs in time and energy beside those of Tran et al."),
+    "reproduce yang": ("reproduce:yang", "Set our feasible shares under max-min beams beside those of Yang et al."),
+    "reproduce fedl": ("reproduce:fedl", "Set our least costs in time and energy beside those of Tran et al."),
 }
+
+
+class Options(argparse.ArgumentParser):
+    """A parser whose complaints end in one line and status 2. `parse_known_args` leaves the flags of `wfl fit`."""
+
+    def __init__(self, command: str, epilog: str | None = None) -> None:
+        description = _COMMANDS[command][1] if command in _COMMANDS else "Federated learning over wireless channels."
+        super().__init__(f"wfl {command}".strip(), description=description, epilog=epilog, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        sentence = message if message.endswith((".", "?")) else f"{message}."
+        raise InputError(f"{sentence} See {self.prog} --help.")
 
 
 class _AboveTheBar(logging.Handler):
@@ -127,7 +138,7 @@ def _show_help(command: str, words: list[str]) -> int:
     """List all commands, or the targets of one."""
     lines = [f"  {name:<24}{text}" for name, (_, text) in _COMMANDS.items() if name.startswith(command)]
     epilog = "\n".join(["commands, each with a --help of its own:", *lines])
-    parser = Options(command, "Federated learning over wireless channels.", epilog)
+    parser = Options(command, epilog)
     parser.usage, parser.formatter_class = "%(prog)s COMMAND ...", argparse.RawDescriptionHelpFormatter
     parser.add_argument("--version", action="version", version=f"wfl-lightning {version('wfl-lightning')}")
     parser.parse_args(words)

@@ -22,8 +22,7 @@ from torch.utils.data import Dataset
 from wfl_lightning.callbacks import PowerControl
 from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD
 from wfl_lightning.config.arguments import Arguments
-from wfl_lightning.config.failures import keeping_errors
-from wfl_lightning.config.functions import ObjectMaker, with_real_paths
+from wfl_lightning.config.functions import ObjectMaker, keeping_errors, with_real_paths
 from wfl_lightning.config.merge import merge
 from wfl_lightning.config.spelling import FOLLOWING, Speller, check_key
 from wfl_lightning.config.stage_classes import (
@@ -37,7 +36,7 @@ from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.module import FederatedModule
 from wfl_lightning.runs.formats import FORMAT_VERSION
 from wfl_lightning.runs.interpolation import expressions_in, followers, with_expressions
-from wfl_lightning.runs.slurm_launch import check_launch
+from wfl_lightning.runs.slurm import check_launch
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import InputError, check_count, first_line
 from wfl_lightning.support.files import user_path

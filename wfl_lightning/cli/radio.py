@@ -1,10 +1,9 @@
-"""`wfl radio` and `wfl reproduce yang`: draws of the channel with no training."""
+"""`wfl radio`: draws of the channel with no training."""
 
 import math
 import sys
 from collections.abc import Iterator
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
@@ -12,8 +11,8 @@ from lightning import Callback
 from tqdm import tqdm
 
 from wfl_lightning.callbacks import Cells, WirelessChannel
-from wfl_lightning.cli.options import Options
-from wfl_lightning.cli.run import answer_questions, find_folder, parse, prepare_process, stored_config
+from wfl_lightning.cli.main import Options
+from wfl_lightning.cli.run import answer_questions, find_folder, parse, stored_config
 from wfl_lightning.config.arguments import read_arguments
 from wfl_lightning.data.datamodule import USUAL_DEVICES
 from wfl_lightning.rounds.stage_table import STAGES
@@ -25,20 +24,19 @@ from wfl_lightning.runs.recorder import acquire, check_free
 from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.simulation.radio import USUAL_DRAWS, play_draws
 from wfl_lightning.support.errors import InputError, check_count, first_line, warn
-from wfl_lightning.support.files import user_path, write_atomically, write_csv
+from wfl_lightning.support.files import write_atomically, write_csv
 from wfl_lightning.support.settings import dump_yaml
 
 _WITHOUT_EFFECT = ("gap",)  # which `wfl fit` always has; any other stage that needs models is refused by its name
 _SETTINGS = ("draws", "seed", "data.devices", "model.cohort", "trainer.callbacks")
-_ABOUT = """Draw the channel many times and play the stages on it, with no model, data or training.
-
-It takes these flags of `wfl fit`, whose --help describes them: --config, --seed, --run_dir, --resume, --name,
---data.devices, --model.cohort, --trainer.callbacks, and those of {stages}."""
+_FLAGS = """It takes these flags of `wfl fit`, whose --help describes them: --config, --seed, --run_dir, --resume,
+--name, --data.devices, --model.cohort, --trainer.callbacks, and those of {stages}."""
 
 
 def radio(words: list[str]) -> int:
     if {"-h", "--help"} & set(words):
-        options = Options("radio", _ABOUT.format(stages=", ".join(f"--{stage}" for stage in _radio_stages())))
+        stage_flags = [f"--{name}" for name, stage in STAGES.items() if not stage.needs_models]
+        options = Options("radio", _FLAGS.format(stages=", ".join(stage_flags)))
         options.add_argument("--draws", metavar="N", help=f"How many. Default: {USUAL_DRAWS}.")
         options.parse_args(["--help"])
     prints_config, words = "--print_config" in words, [word for word in words if word != "--print_config"]
@@ -82,10 +80,6 @@ def radio(words: list[str]) -> int:
         draws.close()
         lock.release()
     return _close(folder, rows)
-
-
-def _radio_stages() -> list[str]:
-    return [name for name, stage in STAGES.items() if not stage.needs_models]
 
 
 def _takes_effect(key: str) -> bool:
@@ -161,19 +155,4 @@ def _close(folder: RunFolder, rows: list[Row]) -> int:
     if silence := describe_silence(rows):
         print(f"But {silence}: see devices/selected.")
     print(f"Results are in {folder.path}: metrics.csv, summary.json, config.yaml")
-    return 0
-
-
-def yang(words: list[str]) -> int:
-    options = Options("reproduce yang", "Set our feasible shares beside Figure 5 of Yang, Jiang, Shi and Ding.")
-    options.add_argument("--draws", type=int, default=200, help="For each number of antennas. Default: 200.")
-    options.add_argument("--seed", type=int, default=0, help="Keys the channels. Default: 0.")
-    options.add_argument("--solver", default="search", help="As beams.solver. The paper's is dc. Default: search.")
-    options.add_argument("--out", type=user_path, default=Path("runs", "yang"), help="Default: runs/yang.")
-    chosen = options.parse_args(words)
-    prepare_process()
-    from wfl_lightning.experiments.yang import reproduce  # it needs pandas and Matplotlib
-
-    print(reproduce(chosen.out, chosen.draws, chosen.seed, chosen.solver))
-    print(f"Results are in {chosen.out}: yang.csv, yang.pdf, yang.png")
     return 0

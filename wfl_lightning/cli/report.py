@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from wfl_lightning.cli.options import Options
-from wfl_lightning.experiments.paper import paper_accuracy
+from wfl_lightning.cli.main import Options
+from wfl_lightning.experiments.grids import paper_accuracy
 from wfl_lightning.support.files import user_path
 
 
 def report(words: list[str]) -> int:
-    parser = Options("report", "Turn run folders into figures, tables and an HTML page.")
+    parser = Options("report")
     parser.add_argument("paths", nargs="+", type=user_path, metavar="RUN_DIR", help="Run folders, or folders of them.")
     parser.add_argument("--out", type=user_path, default="report", help="Where the report goes. Default: report.")
     parser.add_argument(
@@ -52,7 +52,9 @@ def report(words: list[str]) -> int:
         help="Draw the curves against a running total, such as cost/joules, and compare the runs at equal cost.",
     )
     parser.add_argument(
-        "--at", type=float, metavar="COST", help="That cost, or a round. Default: the most that all runs have spent."
+        "--at",
+        metavar="COST",
+        help="That cost, such as 0.5 or 500ms, or a round. Default: the most that all runs have spent.",
     )
     parser.add_argument(
         "--target",

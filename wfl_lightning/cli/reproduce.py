@@ -1,22 +1,25 @@
-"""`wfl reproduce`: sweeps of our own, each with its report."""
+"""`wfl reproduce`: our results beside published ones.
 
+What needs torch or Matplotlib is imported late, since a sweep starts without them.
+"""
+
+import argparse
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from wfl_lightning.cli import report as cli_report
+from wfl_lightning.cli.main import Options
 from wfl_lightning.cli.sweep import read_seeds, run_sweep, sweep_options
-from wfl_lightning.experiments.leaderboard import BASELINE, leaderboard_sweep
-from wfl_lightning.experiments.paper import BEST, CASES, SCHEMES, paper_sweep
+from wfl_lightning.experiments.grids import BASELINE, BEST, CASES, SCHEMES, leaderboard_sweep, paper_sweep
 from wfl_lightning.experiments.plan import SweepRun
 from wfl_lightning.experiments.sweep_file import Sweep
-from wfl_lightning.support.errors import check_choice
+from wfl_lightning.support.errors import InputError, check_choice
+from wfl_lightning.support.files import user_path
 
 
 def _paper(dataset: str, words: list[str]) -> int:
-    parser = sweep_options(
-        f"reproduce {dataset}", "Run the paper's experiments, with its figures beside ours.", seeds="0"
-    )
+    parser = sweep_options(f"reproduce {dataset}", seeds="0")
     parser.add_argument("--cases", nargs="+", default=CASES, help=f"Some of: {', '.join(CASES)}.")
     parser.add_argument(
         "--schemes", nargs="+", default=SCHEMES, help=f"Some of the paper's {', '.join(SCHEMES)}, and our {BEST}."
@@ -25,17 +28,15 @@ def _paper(dataset: str, words: list[str]) -> int:
     cases = [check_choice("--cases", case, CASES) for case in options.cases]
     schemes = [check_choice("--schemes", scheme, [*SCHEMES, BEST]) for scheme in options.schemes]
     out = options.out or Path("runs", f"paper_{dataset}")
-    runs = run_sweep(
-        paper_sweep(dataset, cases, schemes, read_seeds(options.seeds) or [0]), overrides, out, options.jobs
-    )
-    return _report_on(runs, out, paper=True)
+    planned = paper_sweep(dataset, cases, schemes, read_seeds(options.seeds) or [0])
+    return _report_on(run_sweep(planned, overrides, out, options.jobs), out, paper=True)
 
 
 mnist, cifar10 = partial(_paper, "mnist"), partial(_paper, "cifar10")
 
 
 def leaderboard(words: list[str]) -> int:
-    parser = sweep_options("reproduce leaderboard", "Rank every scheme, and your own, on the same fading.", seeds="0-4")
+    parser = sweep_options("reproduce leaderboard", seeds="0-4")
     parser.add_argument("--cases", nargs="+", help="Some of: iid, noniid.")
     parser.add_argument("--schemes", nargs="+", help="Some of the schemes' presets. Default: all.")
     parser.add_argument(
@@ -56,8 +57,7 @@ def leaderboard(words: list[str]) -> int:
 
 
 def ris_fl(words: list[str]) -> int:
-    about = "Run RIS-FL on Fashion-MNIST, and set the results of its authors beside ours."
-    parser = sweep_options("reproduce ris_fl", about, seeds="1-5, where 1 has their first channel")
+    parser = sweep_options("reproduce ris_fl", seeds="1-5, where 1 has their first channel")
     parser.add_argument("--noiseless", action="store_true", help="Run ideal FedAvg too.")
     options, overrides = parser.parse_known_args(words)
     schemes = ["ChannelInversion", *(["IdealFedAvg"] if options.noiseless else [])]
@@ -66,7 +66,7 @@ def ris_fl(words: list[str]) -> int:
     out = options.out or Path("runs", "ris_fl")
     runs = run_sweep(planned, overrides, out, options.jobs)
     if finished := [run.folder.path for run in runs if run.outcome == "finished"]:
-        from wfl_lightning.experiments.ris_fl import compare  # only now, since a sweep itself starts without torch
+        from wfl_lightning.experiments.ris_fl import compare
 
         print(compare(finished, out / "ris_fl.csv"))
     return _report_on(runs, out, paper=False)
@@ -77,3 +77,35 @@ def _report_on(runs: list[SweepRun], out: Path, **choices: Any) -> int:
         cli_report.write([run.folder.path for run in runs], out / "report", papers_words=True, **choices)
     # That a baseline diverges is a result here, as it is in the paper.
     return int(any(run.outcome == "unfinished" for run in runs))
+
+
+def yang(words: list[str]) -> int:
+    parser = Options("reproduce yang", "These are the shares of their Figure 5.")
+    parser.add_argument("--draws", type=int, default=200, help="For each number of antennas. Default: 200.")
+    parser.add_argument("--seed", type=int, default=0, help="Keys the channels. Default: 0.")
+    parser.add_argument("--solver", default="search", help="As beams.solver. The paper's is dc. Default: search.")
+    options = _parse_with_out(parser, words, "runs/yang")
+    from wfl_lightning.cli.run import prepare_process
+    from wfl_lightning.experiments.yang import reproduce
+
+    prepare_process()
+    print(reproduce(options.out, options.draws, options.seed, options.solver))
+    print(f"Results are in {options.out}: yang.csv, yang.pdf, yang.png")
+    return 0
+
+
+def fedl(words: list[str]) -> int:
+    out = _parse_with_out(Options("reproduce fedl"), words, "runs/fedl").out
+    from wfl_lightning.experiments.fedl import reproduce
+
+    print(reproduce(out))
+    print(f"Results are in {out}: fedl.csv")
+    return 0
+
+
+def _parse_with_out(parser: Options, words: list[str], default_out: str) -> argparse.Namespace:
+    parser.add_argument("--out", type=user_path, default=default_out, help=f"Default: {default_out}.")
+    options = parser.parse_args(words)
+    if options.out.exists() and not options.out.is_dir():
+        raise InputError(f"--out is {options.out}, which is not a folder.")
+    return options

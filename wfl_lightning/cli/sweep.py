@@ -1,23 +1,17 @@
 """`wfl sweep`."""
 
-import contextlib
 import logging
 import re
 import signal
 import sys
 from collections import defaultdict
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
-from wfl_lightning.cli.main import main
-from wfl_lightning.cli.options import Options
-from wfl_lightning.experiments.launch import Forker
-from wfl_lightning.experiments.plan import SweepRun, beaten_configs, plan_runs, stored_rules
-from wfl_lightning.experiments.stale import find_stale
-from wfl_lightning.experiments.sweep import Program, run_all
-from wfl_lightning.experiments.sweep_file import Sweep, read_sweep
-from wfl_lightning.experiments.sweep_parameters import check_size
+from wfl_lightning.cli.main import Options, main
+from wfl_lightning.experiments.launch import Launcher, run_all
+from wfl_lightning.experiments.plan import SweepRun, beaten_configs, find_stale, plan_runs, stored_rules
+from wfl_lightning.experiments.sweep_file import Sweep, check_size, read_sweep
 from wfl_lightning.runs.sources import Digests
 from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.support.files import for_the_shell, shipped_folder, user_path
@@ -27,8 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 def sweep(words: list[str]) -> int:
-    description = "Run a W&B sweep file (grid or random) with no server. Run it again to continue."
-    parser = sweep_options("sweep", description, seeds="the file's")
+    parser = sweep_options("sweep", seeds="the file's")
     parser.usage = "%(prog)s [FILE] [--seeds SEED ...] [--out DIR] [--jobs N] [--count N] [flags of `wfl fit`]"
     parser.add_argument("--count", type=int, help="The number of runs. Default: the file's run_cap, or the whole grid.")
     options, others = parser.parse_known_args(words)
@@ -47,15 +40,14 @@ def sweep(words: list[str]) -> int:
     return int(any(run.outcome != "finished" for run in runs))
 
 
-def sweep_options(command: str, description: str, seeds: str) -> Options:
+def sweep_options(command: str, seeds: str) -> Options:
     """The options of any command that runs a sweep. `seeds` says which it takes by default."""
-    passed_on = "Any other flag goes to every run's `wfl fit`, as in --rounds 50 --data.root DIR."
-    parser = Options(command, description, passed_on)
+    parser = Options(command, "Any other flag goes to every run's `wfl fit`, as in --rounds 50 --data.root DIR.")
     parser.add_argument(
         "--seeds", nargs="+", default=[], help=f"Run all with each, as 0 1 2 or 0-49. Default: {seeds}."
     )
     parser.add_argument("--out", type=user_path, help="The folder for the runs. Default: one under runs/.")
-    parser.add_argument("--jobs", type=int, help="Runs side by side. Default: one for each core.")
+    parser.add_argument("--jobs", type=int, help="Runs side by side. Default: one for each GPU, or else for each core.")
     return parser
 
 
@@ -89,9 +81,9 @@ def _shipped_if_absent(file: Path) -> Path:
 
 def run_sweep(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None) -> list[SweepRun]:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))  # so that the runs are stopped too
-    forker = Forker("wfl_lightning.cli.fit")
-    digests = Digests(forker.call)
-    runs = plan_runs(sweep, overrides, out, digests, partial(forker.call, _have_unknown_settings))
+    launcher = Launcher(main, _check)
+    digests = Digests(launcher.call)
+    runs = plan_runs(sweep, overrides, out, digests, partial(launcher.call, _have_unknown_settings))
     for config, keys in beaten_configs(sweep, overrides).items():
         logger.warning(
             "Warning: the sweep sets %s itself, so --config %s does not. A flag such as --%s would win over the sweep.",
@@ -99,7 +91,7 @@ def run_sweep(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None) -
         )
     find_stale(runs, digests)
     skipped = sum(run.outcome == "finished" for run in runs)
-    run_all(runs, None if jobs is None else check_count("--jobs", jobs), Program(main, _check, _preload, forker))
+    run_all(runs, None if jobs is None else check_count("--jobs", jobs), launcher)
     _say_what_went_wrong(runs)
     finished = sum(run.outcome == "finished" for run in runs)
     print(f"{finished} of {len(runs)} runs are finished in {out} ({skipped} of them already were).")
@@ -127,19 +119,6 @@ def _have_unknown_settings(commands: list[list[str]]) -> list[bool]:
         return False
 
     return list(map(is_refused, commands))
-
-
-def _preload(runs: list[SweepRun]) -> None:
-    """Do once what these runs would each do. None of the user's code is among it."""
-    modules = [f"wfl_lightning.cli.{runs[0].command}"]
-    if any("sdr" in str(run.settings.get("power", "sdr")).lower() for run in runs):
-        modules += ["cvxpy"]
-    if any(run.command == "fit" and str(run.settings.get("wandb.mode")).lower() != "disabled" for run in runs):
-        modules += ["wandb", "wandb.sdk.launch.inputs.internal"]  # wandb.init spends a second on the latter
-    for module in modules:
-        with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as it would alone
-            import_module(module)
-    _check([])  # builds the parser
 
 
 def _say_what_went_wrong(runs: list[SweepRun]) -> None:

@@ -6,13 +6,13 @@ import inspect
 import os
 import pkgutil
 import sys
+import traceback
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
 from jsonargparse import ArgumentParser
 
-from wfl_lightning.config.failures import describe
 from wfl_lightning.support.errors import InputError, first_line, nearest
 
 # The modules whose classes go by their short names.
@@ -160,3 +160,26 @@ def parameter_types(found: Any) -> dict[str, Any]:
         if not any(p.kind is p.VAR_KEYWORD for p in parameters):
             break
     return types
+
+
+def describe(error: BaseException, module: str) -> str:
+    """Give an error's class and whole text in one line, with the last line of `module` that ran, and the very last."""
+    text = " ".join(str(error).split())
+    summary = f"{type(error).__name__}: {text}" if text else type(error).__name__
+    steps = [(frame.f_globals.get("__name__", ""), frame.f_code, line) for frame, line in _steps_below_us(error)]
+    in_module = [step for step in steps if step[0] == module]
+    places = [f"{_short(code.co_filename)}, line {line}" for _, code, line in [*in_module[-1:], *steps[-1:]]]
+    if isinstance(error, SyntaxError) or not places:  # the former names its own line
+        return summary
+    return f"{summary} (at {', then '.join(dict.fromkeys(places))})"
+
+
+def _steps_below_us(error: BaseException) -> list[Any]:
+    steps = list(traceback.walk_tb(error.__traceback__))[1:]
+    return [(frame, line) for frame, line in steps if not frame.f_globals.get("__name__", "").startswith("importlib")]
+
+
+def _short(path: str) -> str:
+    """Name a file as an import would find it."""
+    folders = [os.path.join(os.path.abspath(folder), "") for folder in sys.path]
+    return min((path.removeprefix(folder) for folder in folders), key=len, default=path)

@@ -9,23 +9,26 @@ import inspect
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 from jsonargparse import ArgumentParser
 from torch import nn
 from torch.utils.data import Dataset
 
-from wfl_lightning.config.classes import add_arguments
-from wfl_lightning.config.failures import call_named, carried
+from wfl_lightning.config.classes import add_arguments, describe
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.jsonargparse_private import actions_of, type_of
+from wfl_lightning.support.machine import is_out_of_memory
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.settings import map_texts
 from wfl_lightning.support.streams import seeded_globals, stream
 
 _STAND_IN_PATH = re.compile(rf"{re.escape(__name__)}\.(StandIn\d+)")
 _stand_ins: dict[tuple[str, str, Callable[..., Any]], type["StandIn"]] = {}
+_inside_the_parser = ContextVar("inside_the_parser", default=False)
 
 
 class StandIn(nn.Module, Dataset):
@@ -160,3 +163,42 @@ def _call_and_collect(function: Callable[..., Any], keywords: dict[str, Any]) ->
 
 def _kind(value: Any) -> str:
     return "None" if value is None else f"a {type(value).__name__}"
+
+
+class _PastTheParser(BaseException):
+    """Carries an error through jsonargparse, which takes any Exception to mean that the value has another type."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+@contextmanager
+def keeping_errors() -> Iterator[None]:
+    """While the parser builds objects, let what `call_named` raises come out as it is."""
+    token = _inside_the_parser.set(True)
+    try:
+        yield
+    except _PastTheParser as carrier:
+        raise carrier.error from carrier.error.__cause__
+    finally:
+        _inside_the_parser.reset(token)
+
+
+def call_named(named: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """Call a class or a function that a config names. Its failure becomes an InputError that says where it was."""
+    try:
+        return named(*arguments, **keywords)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, InputError):
+            raise carried(error) from error.__cause__
+        if is_out_of_memory(error):
+            raise carried(MemoryError(str(error))) from error
+        name = getattr(named, "__qualname__", repr(named))
+        failure = InputError(f"{name} raised {describe(error, getattr(named, '__module__', ''))}")
+        failure.__cause__ = error
+        raise carried(failure) from error
+
+
+def carried(error: Exception) -> BaseException:
+    """Return what to raise for `error` to reach the user. An optimiser is built later, with no parser in between."""
+    return _PastTheParser(error) if _inside_the_parser.get() else error

@@ -18,7 +18,6 @@ from wfl_lightning.callbacks import (
     finish_round,
 )
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.files import write_csv
 
 _BITS_OF_DATA = np.array([42285183.2, 55696563.6, 44570296.3, 54280259.0, 56162908.6])
@@ -61,10 +60,7 @@ def costs_at(price: float) -> tuple[float, ...]:
 
 def reproduce(out: Path) -> str:
     """Write the table into `out`, and return it as text."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out is {out}, which is not a folder.")
     ours = {price: costs_at(price) for price in PUBLISHED}
-    out.mkdir(parents=True, exist_ok=True)
     header = ["price", *COLUMNS, *(f"published_{name}" for name in COLUMNS)]
     write_csv(out / "fedl.csv", header, ([price, *ours[price], *theirs] for price, theirs in PUBLISHED.items()))
     lines = ["Our figures, with the authors' in brackets:"]

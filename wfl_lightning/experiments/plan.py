@@ -12,16 +12,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from filelock import FileLock, Timeout
+
 from wfl_lightning.config.arguments import load_config, read_arguments, read_config, split_flags
 from wfl_lightning.experiments.sweep_file import Point, Sweep, as_text, setting_of
 from wfl_lightning.runs.folder import RunFolder
-from wfl_lightning.runs.identity import essential_settings
-from wfl_lightning.runs.roster import Entry, read_roster, write_roster
-from wfl_lightning.runs.sources import Digests, names_a_file
+from wfl_lightning.runs.identity import essential_settings, settings_of
+from wfl_lightning.runs.roster import STALE, Entry, read_roster, write_roster
+from wfl_lightning.runs.sources import Digests, changed_sources, names_a_file, read_sources
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
 from wfl_lightning.support.setting_units import comparable
-from wfl_lightning.support.settings import flat_settings, map_texts
+from wfl_lightning.support.settings import flat_settings, map_texts, texts_in
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +50,15 @@ class SweepRun:
     def rounds(self) -> int | None:
         return self.count("draws" if self.command == "radio" else "rounds")
 
+    @property
+    def ranks(self) -> int | None:
+        """None if the run picks its own GPUs."""
+        return self.count("trainer.devices", default=1)
+
+    @property
+    def may_use_a_gpu(self) -> bool:
+        return self.command == "fit" and str(self.settings.get("trainer.accelerator")).lower() != "cpu"
+
     def count(self, key: str, default: int | None = None) -> int | None:
         text = str(self.settings.get(key, default))
         return int(text) if text.isdecimal() else None
@@ -68,7 +79,30 @@ class SweepRun:
         return "diverged" if summary.get("status") == "diverged" else "unfinished"
 
 
-def with_variables(text: str) -> str:
+class _Description(NamedTuple):
+    words: list[str]
+    settings: dict[str, Any]
+    as_written: dict[str, Any]
+    """The settings that tell it from other runs."""
+    appended: list[tuple[str, str]]
+    label: str
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return dict(map_texts(self.as_written, lambda key, text: _with_variables(text)))
+
+    @property
+    def meaning(self) -> str:
+        """The same for runs that differ only in how they spell a quantity, such as 20 dBm and 100 mW."""
+        return self.digest(comparable(self.identity))
+
+    def digest(self, identity: dict[str, Any]) -> str:
+        """Stored sweeps are found by this, so it must not change."""
+        texts = {key: as_text(value) for key, value in identity.items()}
+        return hashlib.sha256(json.dumps([texts, self.appended], sort_keys=True).encode()).hexdigest()[:10]
+
+
+def _with_variables(text: str) -> str:
     """Fill in each ${oc.env:NAME} that is set."""
     return _VARIABLE.sub(lambda match: os.environ.get(match[1], match[0]), text)
 
@@ -129,8 +163,8 @@ def plan_runs(
 
 def _foreign_arguments(
     keys: Iterable[str],
-    runs: "list[_Description]",
-    describe: "Callable[[int, Collection[str]], _Description]",
+    runs: list[_Description],
+    describe: Callable[[int, Collection[str]], _Description],
     have_unknown_settings: Callable[[list[list[str]]], list[bool]],
 ) -> dict[int, set[str]]:
     """By the number of a run, the keys that its class does not take, though that of another run does."""
@@ -140,9 +174,9 @@ def _foreign_arguments(
     foreign = defaultdict(set)
     for key, by_class in groups.items():
         # One run of each class is tried with this key alone, and with none, which shows whether the key is at fault.
-        with_it = have_unknown_settings([describe(first, groups.keys() - {key}).words for first, *_ in by_class])
-        without = have_unknown_settings([describe(first, groups.keys()).words for first, *_ in by_class])
-        refusing = [numbers for at, numbers in enumerate(by_class) if with_it[at] and not without[at]]
+        left_out = (groups.keys() - {key}, groups.keys())
+        refused = have_unknown_settings([describe(first, some).words for first, *_ in by_class for some in left_out])
+        refusing = [numbers for at, numbers in enumerate(by_class) if refused[2 * at] and not refused[2 * at + 1]]
         if 0 < len(refusing) < len(by_class):
             logger.warning("%s goes only to the runs whose %s takes it.", key, _owner(key))
             for number in itertools.chain(*refusing):
@@ -154,7 +188,7 @@ def _owner(key: str) -> str:
     return setting_of(key).rpartition(".")[0]
 
 
-def _numbers_by_class(owner: str, runs: "list[_Description]") -> list[list[int]]:
+def _numbers_by_class(owner: str, runs: list[_Description]) -> list[list[int]]:
     numbers = defaultdict(list)
     for number, run in enumerate(runs):
         numbers[as_text(run.settings.get(owner, run.settings.get(f"{owner}.class_path")))].append(number)
@@ -175,29 +209,6 @@ def beaten_configs(sweep: Sweep, overrides: list[str]) -> dict[str, list[str]]:
         if keys := [key for key, text in own.items() if swept.get(key, set()) - {text}]:
             beaten[name] = keys
     return beaten
-
-
-class _Description(NamedTuple):
-    words: list[str]
-    settings: dict[str, Any]
-    as_written: dict[str, Any]
-    """The settings that tell it from other runs."""
-    appended: list[tuple[str, str]]
-    label: str
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        return dict(map_texts(self.as_written, lambda key, text: with_variables(text)))
-
-    @property
-    def meaning(self) -> str:
-        """The same for runs that differ only in how they spell a quantity, such as 20 dBm and 100 mW."""
-        return self.digest(comparable(self.identity))
-
-    def digest(self, identity: dict[str, Any]) -> str:
-        """Stored sweeps are found by this, so it must not change."""
-        texts = {key: as_text(value) for key, value in identity.items()}
-        return hashlib.sha256(json.dumps([texts, self.appended], sort_keys=True).encode()).hexdigest()[:10]
 
 
 def _describe(command: str, words: list[str], varied: Point) -> _Description:
@@ -266,3 +277,68 @@ def enrol(runs: list[SweepRun]) -> None:
     failed = {name: entry for name, entry in earlier.items() if entry.error and entry.family in families}
     if (roster := started | failed | planned) != earlier:
         write_roster(out, roster)
+
+
+def find_stale(runs: list[SweepRun], digests: Digests) -> None:
+    """Set `changes` on each stale run. If a change was undone, bring back the run that it had outdated."""
+    restored = 0
+    for run in runs:
+        run.changes = _changes(run, run.folder, digests)
+        if run.folder.config.exists() and not run.changes:
+            continue
+        versions = map(RunFolder, sorted((run.folder.path.parent / STALE).glob(f"{run.folder.path.name}.*")))
+        valid = next((old for old in versions if old.sources.exists() and not _changes(run, old, digests)), None)
+        if valid is not None:
+            if run.folder.path.exists():
+                _move_aside(run)
+            valid.path.rename(run.folder.path)
+            run.changes = []
+            restored += 1
+    if restored:
+        logger.warning("A change was undone, so %d of the stale runs came back into use.", restored)
+
+
+def set_aside(runs: list[SweepRun]) -> None:
+    """Move stale runs away, so that they start afresh."""
+    if not runs:
+        return
+    changes = dict.fromkeys(change for run in runs for change in run.changes)
+    for run in runs:
+        _move_aside(run)
+        run.changes = []
+    logger.warning(
+        "%s out of date, because %s changed. The old results are kept in %s.",
+        "1 run is" if len(runs) == 1 else f"{len(runs)} runs are",
+        " and ".join(changes),
+        runs[0].folder.path.parent / STALE,
+    )
+
+
+def _changes(run: SweepRun, folder: RunFolder, digests: Digests) -> list[str]:
+    """Compare a folder's sources with those that the run's command names now."""
+    try:
+        recorded = read_sources(folder)
+        saved = settings_of(read_config(folder.config)) if recorded else {}
+    except InputError as error:
+        raise InputError(f"Cannot tell whether {folder.path} is up to date. {error}") from error
+    # The saved paths may be those of before a move. The saved class paths are the full ones.
+    written = texts_in({"data.root": "data"} | run.settings)
+    paths = {key: written[key] for key, source in recorded.items() if source.kind != "code" and key in written}
+
+    def current(key: str, saved_text: str) -> str:
+        text = _with_variables(paths.get(key, saved_text))
+        return saved_text if "${" in text else text
+
+    return list(changed_sources(recorded, map_texts(saved, current), digests).values())
+
+
+def _move_aside(run: SweepRun) -> None:
+    try:
+        with FileLock(run.folder.lock, timeout=3):
+            pass
+    except Timeout:
+        raise InputError(f"Another run is using {run.folder.path}.") from None
+    aside = run.folder.path.parent / STALE
+    aside.mkdir(exist_ok=True)
+    places = (aside / f"{run.folder.path.name}.{number}" for number in itertools.count(1))
+    run.folder.path.rename(next(place for place in places if not place.exists()))

@@ -12,7 +12,7 @@ from wfl_lightning.callbacks import AirCompAggregation, ChannelInversion, MaxMin
 from wfl_lightning.experiments.report.layout import COLUMN, PaperFigure, paper_style
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.simulation.radio import radio_trials
-from wfl_lightning.support.errors import InputError, check_count
+from wfl_lightning.support.errors import check_count
 from wfl_lightning.support.files import write_csv
 from wfl_lightning.wireless.arrays import Complexes
 
@@ -51,10 +51,7 @@ def feasible_shares(draws: int, seed: int = 0, solver: str = "search") -> pd.Dat
 def reproduce(out: Path, draws: int, seed: int, solver: str) -> str:
     """Write the table and the figure into `out`, and return the table as text."""
     check_count("--draws", draws)
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out is {out}, which is not a folder.")
     shares = feasible_shares(draws, seed, solver)
-    out.mkdir(parents=True, exist_ok=True)
     write_csv(out / "yang.csv", shares.columns, shares.itertuples(index=False))
     figure = _draw(shares)
     for suffix in ("pdf", "png"):

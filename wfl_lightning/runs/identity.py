@@ -9,8 +9,8 @@ from collections.abc import Collection
 from typing import Any, Literal, NamedTuple
 
 from wfl_lightning.runs.interpolation import as_used, expressions_in, followers
-from wfl_lightning.runs.own_code import Module
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.own_code import Module
 from wfl_lightning.support.setting_units import comparable
 from wfl_lightning.support.settings import escaped, flat_settings, map_texts, texts_in
 
@@ -52,7 +52,8 @@ def is_incidental(key: str) -> bool:
     """True for settings that say where and how fast a run goes, and change its results by rounding at most."""
     placement = ("devices", "num_nodes", "accelerator", "strategy", "enable_progress_bar", "max_time")
     return (
-        key in ("format_version", "run_dir", "resume", "name", "workers", "figure", "data.root", "model.engine")
+        key in ("format_version", "run_dir", "resume", "name", "workers", "figure", "data.root")
+        or key in ("model.engine", "model.spill")
         or key.startswith("wandb.")
         or (key.startswith("trainer.") and key.split(".")[1] in placement)
     )

@@ -2,21 +2,28 @@
 
 import hashlib
 import json
+import math
+import os
 import re
+import zipfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
-from wfl_lightning.runs import own_code
-from wfl_lightning.runs.file_digests import file_digest, files_in
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.identity import Kind, Settings, Source, Sources, essential_settings
+from wfl_lightning.support import own_code
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, user_path, write_atomically
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.settings import texts_in
 
+BLOCK_BYTES = 2**20
+MAX_BYTES = 2**30
+"""Of more than this, evenly spaced blocks are read, and every file's name and size."""
+
+_DATED_MATLAB_HEADER = 116
 if TYPE_CHECKING:
     from wfl_lightning.data.federation import Federation
 
@@ -25,6 +32,75 @@ _WRITTEN_AS_A_PATH = re.compile(r"\w[./\\]|[./\\]\w")
 _KEY_OF_A_PATH = re.compile(r"^data\..+\.|(path|file|dir|folder|root|data|weights)[^.]*(\.\d+)?$")
 _TRACE = "channel.fading.path"
 _ONLY_READ = ("model.", "data.", _TRACE)
+
+
+def files_in(path: Path) -> list[Path]:
+    """The file itself, a run folder's checkpoint, or all that lies below a folder and is not hidden."""
+    run = RunFolder(path)
+    if path.is_file():
+        return [path]
+    if run.config.is_file() and run.checkpoint.is_file():
+        return [run.checkpoint]
+    files, visited = [], set()
+    for folder, subfolders, names in os.walk(path, followlinks=True):
+        visited.add(os.path.realpath(folder))  # a link may lead back up
+        unvisited = (name for name in subfolders if os.path.realpath(Path(folder, name)) not in visited)
+        subfolders[:] = sorted(filter(_is_visible, unvisited))
+        files += [Path(folder, name) for name in sorted(names) if _is_visible(name)]
+    return [file for file in files if file.is_file()]
+
+
+def _is_visible(name: str) -> bool:
+    return not name.startswith(".") and name not in ("__pycache__", "__MACOSX", "Thumbs.db", "desktop.ini")
+
+
+def file_digest(path: Path) -> str | None:
+    """Return a digest of a file or a folder, or None if it cannot be read.
+
+    A folder's files count with their names, since the names can be labels.
+    """
+    try:
+        return _digest(path) if path.is_file() or path.is_dir() else None
+    except (OSError, ValueError):  # ValueError: text that no system allows as a path
+        return None
+
+
+def _digest(path: Path) -> str:
+    sizes = {file: file.stat().st_size for file in files_in(path)}
+    stride = max(math.ceil(sum(sizes.values()) / MAX_BYTES), 1)
+    digest = hashlib.sha256()
+    blocks_before = 0
+    for file, size in sizes.items():
+        digest.update(os.fsencode(file.relative_to(path).as_posix()) + b"\0")
+        if members := _archive_members(file):
+            digest.update(repr(members).encode())
+            continue
+        blocks = math.ceil(size / BLOCK_BYTES)
+        digest.update(f"{size}\0".encode())
+        for block in range(-blocks_before % stride, blocks, stride):
+            digest.update(_read_block(file, block))
+        blocks_before += blocks
+    return digest.hexdigest()
+
+
+def _archive_members(file: Path) -> list[tuple[str, int, int]]:
+    """Return the name, size and checksum of an archive's members. Its own bytes would also hold their dates."""
+    if file.suffix.lower() not in (".npz", ".zip", ".xlsx"):
+        return []
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return sorted((member.filename, member.file_size, member.CRC) for member in archive.infolist())
+    except zipfile.BadZipFile:
+        return []
+
+
+def _read_block(file: Path, block: int) -> bytes:
+    with file.open("rb") as stream:
+        stream.seek(block * BLOCK_BYTES)
+        content = stream.read(BLOCK_BYTES)
+    if block == 0 and file.suffix.lower() == ".mat" and content.startswith(b"MATLAB"):
+        return content[_DATED_MATLAB_HEADER:]
+    return content
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -13,8 +13,6 @@ from pathlib import Path
 
 import psutil
 
-from wfl_lightning.support import slurm
-
 PARENT_VARIABLE = "WFL_SWEEP_PROCESS"
 """Tells a sweep's run which process it must not outlive."""
 _CGROUP_MEMORY_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -25,12 +23,60 @@ def usable_cores(ranks_here: int = 1) -> int:
     """Count the cores for one of this machine's ranks, within the affinity, a container's quota and SLURM's grant."""
     import loky  # brings NumPy, which the help can do without
 
-    cores = int(loky.cpu_count())
-    granted = slurm.cores_per_task()
-    if granted is None:
+    cores, tasks = int(loky.cpu_count()), srun_tasks_per_node()
+    per_task, on_this_node = _slurm_number("CPUS_PER_TASK"), _slurm_number("CPUS_ON_NODE")
+    if not (per_task or on_this_node):
         return max(cores // ranks_here, 1)
-    ranks_in_this_task = max(ranks_here // slurm.tasks_per_node(), 1)
-    return max(min(cores, granted) // ranks_in_this_task, 1)
+    # A step may have fewer: some versions of srun do not inherit the job's --cpus-per-task, yet pass on its variable.
+    granted = min(cores, per_task or cores, on_this_node // tasks if on_this_node else cores)
+    ranks_in_this_task = max(ranks_here // tasks, 1)
+    return max(granted // ranks_in_this_task, 1)
+
+
+def usable_memory() -> int:
+    """Return the free bytes, within any limit that a container or SLURM sets."""
+    limits = [Path(name).read_text().strip() for name in _CGROUP_MEMORY_FILES if os.access(name, os.R_OK)]
+    limits_in_bytes = [int(limit) for limit in limits if limit.isdigit()]
+    cores = _slurm_number("CPUS_ON_NODE") or _slurm_number("CPUS_PER_TASK") * srun_tasks_per_node()
+    if megabytes := _slurm_number("MEM_PER_NODE") or _slurm_number("MEM_PER_CPU") * cores:  # --mem=0 asks for all
+        limits_in_bytes.append(megabytes * 2**20)
+    in_use = psutil.Process().memory_info().rss
+    return min([psutil.virtual_memory().available, *(limit - in_use for limit in limits_in_bytes)])
+
+
+def _slurm_number(name: str) -> int:
+    """Read SLURM_name. It is 0 if it is not set."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
+def srun_tasks() -> int:
+    """Count the copies of this command that srun started. Without srun it is 1.
+
+    A job is an allocation, and each call of `srun` in it is a step. SLURM_NTASKS and SLURM_NNODES may describe the job,
+    even in a batch script that started no task, so only SLURM_STEP_* tell how this process began.
+    """
+    tasks = _slurm_number("STEP_NUM_TASKS")
+    return tasks if tasks > 1 and not _typed_in_a_tasks_shell() else 1
+
+
+def _typed_in_a_tasks_shell() -> bool:
+    """Whether the command was typed in the interactive shell of a SLURM task.
+
+    After `srun --ntasks 4 --pty bash`, only the first task has a terminal, and only it runs what is typed.
+    """
+    task = _slurm_number("TASK_PID")
+    with contextlib.suppress(psutil.Error):
+        return task not in (0, os.getpid()) and psutil.Process(task).terminal() is not None
+    return False
+
+
+def srun_nodes() -> int:
+    return max(_slurm_number("STEP_NUM_NODES"), 1) if srun_tasks() > 1 else 1
+
+
+def srun_tasks_per_node() -> int:
+    return max(srun_tasks() // srun_nodes(), 1)
 
 
 @contextlib.contextmanager
@@ -44,16 +90,6 @@ def torch_threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def usable_memory() -> int:
-    """Return the free bytes, within any limit that a container or SLURM sets."""
-    limits = [Path(name).read_text().strip() for name in _CGROUP_MEMORY_FILES if os.access(name, os.R_OK)]
-    limits_in_bytes = [int(limit) for limit in limits if limit.isdigit()]
-    if granted := slurm.bytes_per_node():
-        limits_in_bytes.append(granted)
-    in_use = psutil.Process().memory_info().rss
-    return min([psutil.virtual_memory().available, *(limit - in_use for limit in limits_in_bytes)])
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,4 +1,4 @@
-"""The user's own code behind a dotted path such as mine.Scheme: the files that a run imported, each with a digest.
+"""The user's own code: what tells it from a library, and which of its files a run imported, each with a digest.
 
 A digest is of what a file says, without its layout, comments and docstrings. Checking one runs none of the code.
 """
@@ -13,13 +13,63 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from functools import cache
+from importlib import metadata
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wfl_lightning.support.libraries import is_library_file
-
+# These are libraries however they were installed. Clusters often build them from source.
+_FOUNDATIONS = {
+    "PIL",
+    "cvxpy",
+    "lightning",
+    "lightning_utilities",
+    "numpy",
+    "pandas",
+    "scipy",
+    "torch",
+    "torchmetrics",
+    "torchvision",
+    "wandb",
+    "wfl_lightning",
+}
 _executed_files: set[str] = set()
+
+
+def is_library(module_name: str) -> bool:
+    """Whether an imported module is part of Python, of what this package is built on, or of a package from an index.
+
+    All else is the user's own: loose files, and packages installed from a folder, a wheel file or a repository.
+    """
+    if module_name == "__main__" or module_name not in sys.modules:
+        return False
+    return _is_library_file(module_name, getattr(sys.modules[module_name], "__file__", None))
+
+
+@cache
+def _is_library_file(module_name: str, file: str | None) -> bool:
+    """The same for a module that need not be imported."""
+    package = module_name.partition(".")[0]
+    if file is None or package in _FOUNDATIONS:
+        return True
+    path = Path(file)
+    if package in sys.stdlib_module_names and path.is_relative_to(sysconfig.get_path("stdlib")):
+        return True
+    top = next((place for place in (path, *path.parents) if place.name.partition(".")[0] == package), None)
+    return top is not None and top.name in _installed_from_an_index(top.parent)
+
+
+@cache
+def _installed_from_an_index(folder: Path) -> set[str]:
+    """The names of the files and folders that such packages have put directly into `folder`."""
+    names = set()
+    for distribution in metadata.distributions(path=[str(folder)]):
+        installer = (distribution.read_text("INSTALLER") or "").strip()
+        # An installer writes direct_url.json for any source but an index. Conda's names the machine that built it.
+        if installer == "conda" or (installer and distribution.read_text("direct_url.json") is None):
+            lines = (distribution.read_text("RECORD") or "").splitlines()
+            names |= {line.partition(",")[0].partition("/")[0] for line in lines}
+    return names
 
 
 class Module(NamedTuple):
@@ -57,7 +107,7 @@ def imported_files() -> dict[str, str]:
             # Not `module.__file__`: a lazy module would run its code to answer.
             if isinstance(file := object.__getattribute__(module, "__dict__").get("__file__"), str):
                 names.setdefault(file, name)
-    own = {file: name for file, name in names.items() if name != "__main__" and not is_library_file(name, file)}
+    own = {file: name for file, name in names.items() if name != "__main__" and not _is_library_file(name, file)}
     # Not all of `sys.prefix`, which may be /usr or the project's own folder.
     libraries = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
     installed = tuple(folder + os.sep for folder in libraries)
@@ -108,7 +158,7 @@ def _own_modules(dotted_path: str) -> Iterator[ModuleSpec]:
     spec = _find_top_level(name)
     while spec is not None:
         if spec.has_location and spec.origin is not None:
-            if is_library_file(name, spec.origin):
+            if _is_library_file(name, spec.origin):
                 return
             yield spec
         if not (inner_names and spec.submodule_search_locations):
