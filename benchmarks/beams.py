@@ -10,10 +10,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from wfl_lightning.wireless import PowerProblem, max_min_beam
-from wfl_lightning.wireless.beams.least_gap import least_gap, least_gap_beams
-from wfl_lightning.wireless.beams.max_min import MaxMinProblem
-from wfl_lightning.wireless.beams.relaxation import dc_beam, relax, sca_beam, sdr_beam
-from wfl_lightning.wireless.beams.vectors import gains
+from wfl_lightning.wireless.beamforming import MaxMinProblem, gains, least_gap, least_gap_beams
+from wfl_lightning.wireless.semidefinite import dc_beam, relax, sca_beam, sdr_beam
 
 DEVICES = 20
 

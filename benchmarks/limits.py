@@ -11,7 +11,7 @@ from benchmarks.baselines import BATCH, DEVICES, STEPS
 from wfl_lightning import LocalSGD
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.convolutions import choose_method
+from wfl_lightning.engines.native.codegen import choose_method
 from wfl_lightning.engines.select import choose_engine
 from wfl_lightning.learning import CifarCNN, MnistCNN
 from wfl_lightning.learning.task import Task

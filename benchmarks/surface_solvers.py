@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks.beams import mean, rayleigh
 from wfl_lightning.wireless import max_min_surface
-from wfl_lightning.wireless.beams.relaxation import sdr_beam
-from wfl_lightning.wireless.beams.vectors import gains
+from wfl_lightning.wireless.beamforming import gains
+from wfl_lightning.wireless.semidefinite import sdr_beam
 
 SDR_SIZES = [(10, 1, 16), (10, 4, 16), (20, 4, 32), (20, 4, 64)]
 USUAL = {"K": 20, "N": 4, "L": 64}

@@ -5,7 +5,7 @@ import torch
 from torch.utils import backend_registration
 
 from tests.helpers import PROJECT, start
-from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
+from wfl_lightning.trainer.flags import prefer_deterministic_algorithms
 
 
 @pytest.mark.skipif(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wfl_lightning.data import Reading, Reserve
     from wfl_lightning.data.datamodule import FederatedData
-    from wfl_lightning.experiments.results import load_runs, report_figures
+    from wfl_lightning.experiments.report import load_runs, report_figures
     from wfl_lightning.learning.contract import Contract
     from wfl_lightning.learning.local import LocalSGD
     from wfl_lightning.module import FederatedModule

@@ -14,7 +14,6 @@ from torchmetrics import Metric
 
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
-from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.engines.select import EngineName
 from wfl_lightning.learning.contract import Contract
 from wfl_lightning.learning.local import LocalSGD
@@ -22,6 +21,7 @@ from wfl_lightning.learning.losses import Loss, cross_entropy, may_take_signs
 from wfl_lightning.learning.sizing import size_from_data, size_from_weights, unsized_networks
 from wfl_lightning.preflight.run import is_private
 from wfl_lightning.preflight.settings import FitSettings, NoiseOn, Spill, are_identical, parts_of
+from wfl_lightning.rounds.device_state import TrainingMemory
 from wfl_lightning.runs.checkpoint import Stamp, read_stamp, write_stamp
 from wfl_lightning.runs.initial_weights import load_initial_weights
 from wfl_lightning.runs.wandb_logger import finish_previous_stock_run, note_stock_run

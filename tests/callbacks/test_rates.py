@@ -20,7 +20,7 @@ from wfl_lightning.callbacks import (
     ShannonRates,
     WirelessChannel,
 )
-from wfl_lightning.cli.fedl import fedl
+from wfl_lightning.cli.reproduce import fedl
 from wfl_lightning.wireless.allocation import RateProblem, band_for_rate, least_cost, least_latency, match_to_blocks
 
 # With one watt and unit noise, the whole band of 100 Hz carries 400, 200, 100 and 100 bits a second.

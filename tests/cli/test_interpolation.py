@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import TINY, read_metrics
 from wfl_lightning.cli.run import parse
 from wfl_lightning.config.arguments import read_config
-from wfl_lightning.runs.formats import upgrade_config
+from wfl_lightning.runs.folder import upgrade_config
 from wfl_lightning.runs.identity import check_same_run, experiment, settings_for_any_seed, settings_of
 from wfl_lightning.support.settings import dump_yaml
 

@@ -10,7 +10,7 @@ from torch import nn
 
 from tests.helpers import PROJECT
 from wfl_lightning.support import lightning_private, torch_private
-from wfl_lightning.support.libraries import is_library
+from wfl_lightning.support.own_code import is_library
 
 
 def test_a_private_part_that_is_gone_is_named(monkeypatch):

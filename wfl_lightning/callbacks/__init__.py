@@ -44,18 +44,17 @@ from wfl_lightning.callbacks.topologies.graph import Graph
 from wfl_lightning.callbacks.until import Until
 from wfl_lightning.callbacks.uplinks.aircomp import AirCompAggregation, StandardisedAggregation
 from wfl_lightning.callbacks.uplinks.base import Aggregation
+from wfl_lightning.callbacks.uplinks.compressed import OneBitAggregation, SparseAggregation
 from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation
 from wfl_lightning.callbacks.uplinks.ofdm import OFDMAggregation
 from wfl_lightning.callbacks.uplinks.ofdm_channel import OFDMChannel
-from wfl_lightning.callbacks.uplinks.one_bit import OneBitAggregation
-from wfl_lightning.callbacks.uplinks.sparse import SparseAggregation
-from wfl_lightning.learning.hooks import LocalHook, LocalStep
+from wfl_lightning.learning.local import LocalHook, LocalStep
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.outputs import Airtime, Links
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import Plan
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.wireless.allocation import Allocation
 from wfl_lightning.wireless.channels.links import Cascade, Link
 

@@ -9,11 +9,11 @@ import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor
 
-from wfl_lightning.learning.hooks import LocalHook
+from wfl_lightning.learning.local import LocalHook
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import gaussian_like, stream

@@ -11,7 +11,7 @@ from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.outputs import ReceiveBeam, TransmitBeam
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.beamforming import max_min_beam

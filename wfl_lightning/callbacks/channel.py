@@ -30,11 +30,10 @@ from wfl_lightning.callbacks.receiver_noise import (
 )
 from wfl_lightning.rounds.callback import RoundCallback, may_draw_globally
 from wfl_lightning.rounds.declared import Setting, is_ours
-from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.outputs import Links
 from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
-from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.rounds.stages import Stages
+from wfl_lightning.rounds.stage_table import Need
+from wfl_lightning.rounds.stages import Stages, perfect_links
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of

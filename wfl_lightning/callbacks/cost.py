@@ -7,10 +7,9 @@ import numpy as np
 
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.outputs import Airtime, Costs
-from wfl_lightning.rounds.packets import PacketSchedule
+from wfl_lightning.rounds.outputs import Airtime, Costs, PacketSchedule
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats, all_of

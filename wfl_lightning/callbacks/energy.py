@@ -10,7 +10,7 @@ from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import EnergyQueues
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats, all_of
 from wfl_lightning.wireless.power_control import solve_priced

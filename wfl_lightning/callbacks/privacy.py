@@ -20,7 +20,7 @@ from wfl_lightning.rounds.callback import HOOKS, RoundCallback, overrides
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Limits
 from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn

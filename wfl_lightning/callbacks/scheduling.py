@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from wfl_lightning.callbacks.uplinks.one_bit import OneBitAggregation
+from wfl_lightning.callbacks.uplinks.compressed import OneBitAggregation
 from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats, Mask

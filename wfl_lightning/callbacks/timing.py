@@ -15,7 +15,7 @@ from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.record import Plan, Round, StagesInPlay
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.wireless.arrays import Floats, Mask
 

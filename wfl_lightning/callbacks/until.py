@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.support.errors import InputError, nearest, warn
 from wfl_lightning.support.lightning_private import callbacks_of

@@ -13,21 +13,21 @@ from wfl_lightning.callbacks import Until
 from wfl_lightning.cli.parser import FitCLI
 from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
 from wfl_lightning.config.arguments import Arguments
-from wfl_lightning.experiments.results import draw_run
+from wfl_lightning.experiments.report import draw_run
 from wfl_lightning.runs import slurm
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO, read_checkpoint
-from wfl_lightning.runs.csv_logger import CSVRoundLogger
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, describe_silence
-from wfl_lightning.runs.hardware import prefer_deterministic_algorithms
 from wfl_lightning.runs.identity import check_same_run, settings_of
 from wfl_lightning.runs.interpolation import as_used
 from wfl_lightning.runs.progress import RoundProgressBar
 from wfl_lightning.runs.recorder import RunRecorder, acquire, check_free
+from wfl_lightning.runs.round_logger import CSVRoundLogger
 from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import for_the_shell
 from wfl_lightning.support.rules import LATEST_RULES
+from wfl_lightning.trainer.flags import prefer_deterministic_algorithms
 
 _STOPPED_BY_A_LIMIT = 75
 

@@ -34,7 +34,7 @@ from wfl_lightning.config.stage_classes import (
 )
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.module import FederatedModule
-from wfl_lightning.runs.formats import FORMAT_VERSION
+from wfl_lightning.runs.folder import FORMAT_VERSION
 from wfl_lightning.runs.interpolation import expressions_in, followers, with_expressions
 from wfl_lightning.runs.slurm import check_launch
 from wfl_lightning.runs.wandb_logger import WandbRunLogger

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wfl_lightning.runs.formats import upgrade_config
+from wfl_lightning.runs.folder import upgrade_config
 from wfl_lightning.runs.interpolation import as_written
 from wfl_lightning.support.errors import InputError, nearest
 from wfl_lightning.support.files import shipped_folder, user_path

@@ -12,8 +12,7 @@ import torch
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.devices.fleet import Fleet
-from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.eager import EagerEngine
+from wfl_lightning.engines.base import EagerEngine, Engine
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.evaluation.loss import BatchLoss, combined, in_one_call, penalty_in
 from wfl_lightning.evaluation.metrics import Metrics, leave_unit_range

@@ -16,9 +16,8 @@ from filelock import FileLock, Timeout
 
 from wfl_lightning.config.arguments import load_config, read_arguments, read_config, split_flags
 from wfl_lightning.experiments.sweep_file import Point, Sweep, as_text, setting_of
-from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.folder import STALE, RosterEntry, RunFolder, read_roster, write_roster
 from wfl_lightning.runs.identity import essential_settings, settings_of
-from wfl_lightning.runs.roster import STALE, Entry, read_roster, write_roster
 from wfl_lightning.runs.sources import Digests, changed_sources, names_a_file, read_sources
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import LATEST_RULES, OLDEST_RULES
@@ -269,7 +268,7 @@ def enrol(runs: list[SweepRun]) -> None:
     out = runs[0].folder.path.parent
     earlier = read_roster(out)
     planned = {
-        run.folder.path.name: Entry(run.count("seed", default=0), run.rounds, run.family, run.content, run.error)
+        run.folder.path.name: RosterEntry(run.count("seed", default=0), run.rounds, run.family, run.content, run.error)
         for run in runs
     }
     started = {name: entry for name, entry in earlier.items() if (out / name).is_dir()}

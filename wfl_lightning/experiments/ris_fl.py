@@ -25,8 +25,8 @@ from wfl_lightning.support.files import user_path, write_csv
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.beams.surface import max_min_surface
 from wfl_lightning.wireless.channels.links import Cascade
+from wfl_lightning.wireless.surface_phases import max_min_surface
 
 if TYPE_CHECKING:
     import pandas as pd

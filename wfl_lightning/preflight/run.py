@@ -13,8 +13,8 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.engines.select import EngineChoice, choose_engine
+from wfl_lightning.engines.trials import checked_on_the_host
 from wfl_lightning.evaluation.scoring import Scoring
-from wfl_lightning.learning.host_checks import checked_on_the_host
 from wfl_lightning.learning.losses import may_take_signs
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.local_optimizer import beyond_theorem_1, check_local_optimizer
@@ -25,7 +25,7 @@ from wfl_lightning.rounds.device_state import device_states
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.stages import SeveralReceivers, Stages
 from wfl_lightning.state.change_detection import ObjectGraphHash
-from wfl_lightning.state.freezing import batch_norms
+from wfl_lightning.state.layers import batch_norms
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn

@@ -6,7 +6,7 @@ from typing import ClassVar, TypeVar
 
 from lightning import Callback
 
-from wfl_lightning.learning.hooks import LocalHook
+from wfl_lightning.learning.local import LocalHook
 from wfl_lightning.rounds.declared import HasSettings, is_ours
 from wfl_lightning.rounds.record import Round, StagesInPlay
 from wfl_lightning.rounds.stage_table import Need

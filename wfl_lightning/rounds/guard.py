@@ -12,7 +12,7 @@ from wfl_lightning.rounds.outputs import PARTS, Broadcast, LocalModels, Power, R
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.torch_private import change_count
 from wfl_lightning.wireless.channels.links import Link
-from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.power_control import PowerProblem
 from wfl_lightning.wireless.uplinks import Subcarriers
 
 _BEFORE_TRAINING = ("on_round_start", "on_transmit_beam", "on_broadcast", "local_hook")

@@ -12,7 +12,7 @@ from torch import Tensor
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.links import Link
-from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.power_control import PowerProblem
 from wfl_lightning.wireless.uplinks import Subcarriers
 
 

@@ -10,7 +10,7 @@ from lightning import Callback
 from numpy.typing import NDArray
 from torch import Tensor
 
-from wfl_lightning.learning.hooks import LocalHook
+from wfl_lightning.learning.local import LocalHook
 from wfl_lightning.rounds import outputs
 from wfl_lightning.rounds.guard import Guard
 from wfl_lightning.rounds.matrices import squared_norms, weighted_rows
@@ -23,7 +23,7 @@ from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.bound import Bound, Theory
 from wfl_lightning.wireless.channels.links import Link
-from wfl_lightning.wireless.power.problem import PowerProblem
+from wfl_lightning.wireless.power_control import PowerProblem
 
 Value = TypeVar("Value")
 

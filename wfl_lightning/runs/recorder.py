@@ -19,7 +19,7 @@ from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.identity import settings_of
 from wfl_lightning.runs.round_logger import CSVRoundLogger
-from wfl_lightning.runs.slurm_launch import Notice
+from wfl_lightning.runs.slurm import Notice
 from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line

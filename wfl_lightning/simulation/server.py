@@ -9,10 +9,10 @@ from torch.optim import Optimizer
 from wfl_lightning.preflight.settings import MakeOptimizer
 from wfl_lightning.rounds.matrices import weighted_rows
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.state.averaging import merged, renew_derived_weights, renew_spectral_norms
 from wfl_lightning.state.extras import ChangedExtras, Extras, present_values, put, value_of
-from wfl_lightning.state.freezing import parameters_by_name
+from wfl_lightning.state.layers import parameters_by_name, renew_derived_weights, renew_spectral_norms
 from wfl_lightning.state.sharing import Sharing
+from wfl_lightning.state.trees import merged
 from wfl_lightning.state.vectors import FlatView, ModelState, fill, flatten, pieces
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.wireless.arrays import any_of

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from wfl_lightning.state.extras import derived_names
 from wfl_lightning.state.trees import SCALARS
-from wfl_lightning.support.libraries import is_library
+from wfl_lightning.support.own_code import is_library
 from wfl_lightning.support.torch_private import buffer_table, change_count, parameter_table, tensor_hooks
 
 _CONTAINERS = (list, tuple, set, frozenset, deque, dict)

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import WeightAveraging
 from torch import nn
 
 from wfl_lightning.rounds.device_state import DeviceState, device_states
-from wfl_lightning.state.freezing import add_masks
+from wfl_lightning.state.layers import add_masks
 from wfl_lightning.support.lightning_private import callbacks_of
 from wfl_lightning.support.ranks import Ranks
 

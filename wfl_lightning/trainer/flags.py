@@ -15,7 +15,7 @@ from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import Site
 from wfl_lightning.runs.folder import SCORED_ROUNDS
-from wfl_lightning.runs.slurm_launch import check_slurm_launch
+from wfl_lightning.runs.slurm import check_slurm_launch
 from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.support.lightning_private import (
     data_of,

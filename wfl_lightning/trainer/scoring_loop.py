@@ -16,12 +16,12 @@ from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.rows import Batch, split
+from wfl_lightning.engines.trials import checked_on_the_host
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.evaluation.predictions import evaluating, own_batches, predict, whole_outputs
 from wfl_lightning.evaluation.scoring import Samples, find_scoring
 from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
-from wfl_lightning.learning.host_checks import checked_on_the_host
 from wfl_lightning.learning.sizing import size_from_data, unsized_networks
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import FitSettings

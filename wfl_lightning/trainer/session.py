@@ -11,19 +11,19 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from torch.optim import Optimizer
 
 from wfl_lightning.data.federation import Federation
-from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.evaluation.stuck import describe_stuck
 from wfl_lightning.preflight.run import preflight
 from wfl_lightning.preflight.settings import FitSettings, FixedSettings
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.device_state import TrainingMemory
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.checkpoint import Stamp
-from wfl_lightning.runs.slurm_launch import LightningsRequeue
+from wfl_lightning.runs.slurm import LightningsRequeue
 from wfl_lightning.simulation.loop import RoundResult, Simulation, timing
 from wfl_lightning.simulation.rates import Rates
 from wfl_lightning.simulation.server import Server
 from wfl_lightning.state.extras import ChangedExtras
-from wfl_lightning.state.freezing import LayerModes
+from wfl_lightning.state.layers import LayerModes
 from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of, data_of, detects_anomalies, logging_as_at_epoch_end

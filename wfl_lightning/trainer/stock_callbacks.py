@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from wfl_lightning.evaluation.evaluator import SCORE_PREFIXES
-from wfl_lightning.state.averaging import renew_derived_weights
+from wfl_lightning.state.layers import renew_derived_weights
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import (
     callbacks_of,

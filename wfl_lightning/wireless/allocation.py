@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
-from wfl_lightning.wireless.uplinks.packets import waterfall_errors
+from wfl_lightning.wireless.uplinks import waterfall_errors
 
 # Nearer to its branch point than this, Lambert's W loses more digits than a short series does.
 _NEAR_BRANCH = 1e-3

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from wfl_lightning.rounds.callback import RoundCallback, self_contained
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.fedavg import perfect_links
 from wfl_lightning.rounds.matrices import squared_norms
 from wfl_lightning.rounds.outputs import Power
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
+from wfl_lightning.rounds.stages import perfect_links
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.rules import Correction

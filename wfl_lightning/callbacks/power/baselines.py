@@ -6,7 +6,7 @@ import numpy as np
 
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import check_number
 from wfl_lightning.wireless.arrays import Floats

@@ -10,7 +10,7 @@ import numpy as np
 from wfl_lightning.callbacks.power.base import Candidates, PowerControl
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats
 from wfl_lightning.wireless.power_control import PowerProblem, balanced_problem, solve_closed_form

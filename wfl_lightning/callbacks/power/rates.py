@@ -11,16 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from wfl_lightning.callbacks.cost import meter_in
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.callbacks.receiver_noise import complex_noise_power
-from wfl_lightning.devices.memory import TrainingMemory
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.outputs import Airtime
-from wfl_lightning.rounds.packets import PacketSchedule
+from wfl_lightning.rounds.device_state import TrainingMemory
+from wfl_lightning.rounds.outputs import Airtime, PacketSchedule
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.allocation import Allocation, RateProblem, least_cost, least_latency, match_to_blocks
 from wfl_lightning.wireless.arrays import Floats, Mask, all_of, any_of, divide_or_inf
-from wfl_lightning.wireless.uplinks.packets import capacity, upload, waterfall_errors
+from wfl_lightning.wireless.uplinks import capacity, upload, waterfall_errors
 
 PACKETS = Need("packets on orthogonal channels", "aggregation", "Use DigitalAggregation (--config uplink/digital).")
 RATES = Need("a rate for each device", "power", "Use ShannonRates; the analog schemes do not apply to packets.")

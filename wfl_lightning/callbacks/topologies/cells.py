@@ -16,13 +16,12 @@ from wfl_lightning.callbacks.topologies.base import Integers, Topology, over, pa
 from wfl_lightning.callbacks.topologies.interference import Interference
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import begin_round
-from wfl_lightning.rounds.fedavg import PerfectLinks
 from wfl_lightning.rounds.matrices import weighted_rows
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.play import finish_round, play_exchanges
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.rounds.stages import Stages, TrainFrom
+from wfl_lightning.rounds.stage_table import Need
+from wfl_lightning.rounds.stages import PerfectLinks, Stages, TrainFrom
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.support.ranks import Ranks

@@ -16,12 +16,11 @@ from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD, log_snr
 from wfl_lightning.callbacks.topologies.base import Topology, draw_links, over, path_loss_in, weighted_sum
 from wfl_lightning.rounds.callback import RoundCallback, overrides
 from wfl_lightning.rounds.declared import Setting
-from wfl_lightning.rounds.fedavg import DataShares, ExactMean, PerfectLinks
 from wfl_lightning.rounds.outputs import Broadcast, Links, LocalModels
 from wfl_lightning.rounds.play import finish_round, play_exchanges, play_until_trained
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.rounds.requirements import Need
-from wfl_lightning.rounds.stages import Stages, TrainFrom
+from wfl_lightning.rounds.stage_table import Need
+from wfl_lightning.rounds.stages import DataShares, ExactMean, PerfectLinks, Stages, TrainFrom
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_choice, warn
 from wfl_lightning.support.ranks import Ranks

@@ -16,9 +16,8 @@ from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.streams import seeded_globals
 from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.channels.fading import Fading, complex_normal_array
+from wfl_lightning.wireless.channels.fading import Fading, SionnaTDL, complex_normal_array
 from wfl_lightning.wireless.channels.links import Link
-from wfl_lightning.wireless.channels.sionna import SionnaTDL
 from wfl_lightning.wireless.channels.trace import Trace
 from wfl_lightning.wireless.uplinks import Subcarriers
 

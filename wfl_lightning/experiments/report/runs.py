@@ -13,9 +13,16 @@ import pandas as pd
 
 from wfl_lightning.config.arguments import read_config
 from wfl_lightning.rounds.stage_table import STAGES
-from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder, describe_silence
+from wfl_lightning.runs.folder import (
+    ROSTER,
+    SCORED_ROUNDS,
+    STALE,
+    RosterEntry,
+    RunFolder,
+    describe_silence,
+    read_roster,
+)
 from wfl_lightning.runs.identity import Settings, is_optional, material, settings_for_any_seed, tell_versions_apart
-from wfl_lightning.runs.roster import ROSTER, STALE, Entry, read_roster
 from wfl_lightning.runs.sources import Sources, read_sources
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, spreadsheet_text
@@ -158,9 +165,9 @@ def _doubts(summary: dict[str, Any], metrics: pd.DataFrame) -> tuple[str, ...]:
     return tuple(filter(None, doubts))
 
 
-def _planned_runs(paths: list[Path]) -> dict[Path, Entry]:
+def _planned_runs(paths: list[Path]) -> dict[Path, RosterEntry]:
     """The entries of the sweeps below the paths, and of the runs that a path names itself."""
-    planned: dict[Path, Entry] = {}
+    planned: dict[Path, RosterEntry] = {}
     named = defaultdict(set)
     for path in map(Path.resolve, paths):
         named[path.parent].add(path.name)
@@ -172,7 +179,7 @@ def _planned_runs(paths: list[Path]) -> dict[Path, Entry]:
     return {path.resolve(): entry for path, entry in planned.items()}
 
 
-def _as_planned(found: dict[Path, Run], planned: dict[Path, Entry]) -> list[Run]:
+def _as_planned(found: dict[Path, Run], planned: dict[Path, RosterEntry]) -> list[Run]:
     """Add the planned runs that left no folder. Each takes its settings from another seed, if one has a folder."""
     siblings = {(path.parent, entry.family): found[path] for path, entry in planned.items() if path in found}
     runs = dict(found)
@@ -184,7 +191,7 @@ def _as_planned(found: dict[Path, Run], planned: dict[Path, Entry]) -> list[Run]
     return list(runs.values())
 
 
-def _absent_run(path: Path, entry: Entry, sibling: Run | None) -> Run:
+def _absent_run(path: Path, entry: RosterEntry, sibling: Run | None) -> Run:
     settings, sources = {}, {}
     if sibling and entry.seed is not None:
         settings, sources = sibling.settings | {"seed": entry.seed}, sibling.sources

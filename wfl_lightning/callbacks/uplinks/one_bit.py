@@ -1,1 +1,0 @@
-from wfl_lightning.callbacks.uplinks.compressed import OneBitAggregation  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.callbacks.uplinks.compressed import SparseAggregation  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.cli.reproduce import fedl  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.rounds.device_state import TrainingMemory  # noqa: F401 MOVED

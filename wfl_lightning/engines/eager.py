@@ -1,1 +1,0 @@
-from wfl_lightning.engines.base import EagerEngine  # noqa: F401 MOVED

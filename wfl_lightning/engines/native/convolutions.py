@@ -1,1 +1,0 @@
-from wfl_lightning.engines.native.codegen import choose_method  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.learning.local import LocalHook, LocalStep  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.rounds.outputs import PacketSchedule  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.rounds.stage_table import Need  # noqa: F401 MOVED

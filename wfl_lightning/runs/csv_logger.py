@@ -1,1 +1,0 @@
-from wfl_lightning.runs.round_logger import CSVRoundLogger  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.trainer.flags import prefer_deterministic_algorithms  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.support.own_code import is_library  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.wireless.beamforming import gains  # noqa: F401 MOVED

@@ -1,1 +1,0 @@
-from wfl_lightning.wireless.power_control import PowerProblem  # noqa: F401 MOVED
