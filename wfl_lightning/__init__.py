@@ -45,9 +45,9 @@ _HOMES = {
     "Round": "rounds.record",
     "Theory": "wireless.bound",
     "WflWarning": "support.errors",
-    "load_runs": "experiments.results",
+    "load_runs": "experiments.report",
     "radio_trials": "simulation.radio",
-    "report_figures": "experiments.results",
+    "report_figures": "experiments.report",
 }
 
 
