@@ -25,7 +25,13 @@ from tqdm import tqdm
 
 from wfl_lightning.experiments.plan import SweepRun, enrol, set_aside
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.machine import PARENT_VARIABLE, exit_with_parent, importing_torch, usable_cores
+from wfl_lightning.support.machine import (
+    PARENT_VARIABLE,
+    collector_paused,
+    exit_with_parent,
+    importing_torch,
+    usable_cores,
+)
 
 _NOTICES = [signal.SIGUSR1] if hasattr(signal, "SIGUSR1") else []
 _GPU_DRIVERS = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")  # NVIDIA's, AMD's, and that of Linux under Windows
@@ -58,11 +64,13 @@ class Launcher:
         cores = usable_cores()
         side_by_side = min(jobs or cores, len(runs))
         os.environ["OMP_NUM_THREADS"] = str(max(cores // side_by_side, 1))  # for libraries yet to be imported
-        self._gpu_count = self.call(_check_and_count_gpus, runs, self.check)
-        self._expects_gpus &= self._gpu_count > 0
         self._forks = self._import_for_forks()
         if self._forks:
             self._preload(runs)
+        self._gpu_count = self.call(_check_and_count_gpus, runs, self.check)
+        if self._expects_gpus and not self._gpu_count:  # as on a cluster's node whose GPUs belong to other jobs
+            self._expects_gpus = False
+            return self.prepare(runs, jobs)
         ranks = [run.ranks or self._gpu_count for run in runs if run.may_use_a_gpu]
         if jobs is None and self._gpu_count and ranks:
             side_by_side = min(side_by_side, max(self._gpu_count // max(ranks), 1))
@@ -97,11 +105,13 @@ class Launcher:
         if any("sdr" in str(run.settings.get("power", "sdr")).lower() for run in runs):
             modules += ["cvxpy"]
         if any(run.command == "fit" and str(run.settings.get("wandb.mode")).lower() != "disabled" for run in runs):
-            modules += ["wandb", "wandb.sdk.launch.inputs.internal"]  # wandb.init spends a second on the latter
-        for module in modules:
-            with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as it would alone
-                import_module(module)
-        self.check([])  # builds the parser
+            is_old = tuple(map(int, metadata.version("wandb").split(".")[:2])) < (0, 32)
+            modules += ["wandb.sdk.launch.inputs.internal" if is_old else "wandb"]  # an old wandb.init imports that
+        with collector_paused():
+            for module in modules:
+                with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as if alone
+                    import_module(module)
+            self.check([])  # builds the parser
 
 
 def is_untouched() -> bool:
@@ -168,7 +178,6 @@ class Fork:
             target=_run_as_a_command, args=(main, words, environment, log)
         )
         self._process.start()
-        gc.unfreeze()
         assert self._process.pid is not None
         self.pid = self._process.pid
 
@@ -199,7 +208,9 @@ def _run_as_a_command(main: Callable[[], int], words: list[str], environment: di
         sys.exit(main())
     finally:
         atexit._run_exitfuncs()
-        for file in [found for found in gc.get_objects() if issubclass(type(found), io.IOBase)]:
+        objects = gc.get_objects()
+        kinds_of_file = {kind for kind in set(map(type, objects)) if issubclass(kind, io.IOBase)}
+        for file in (found for found in objects if type(found) in kinds_of_file):
             with contextlib.suppress(OSError, ValueError):
                 file.flush()
 
@@ -255,7 +266,7 @@ def _run_side_by_side(runs: list[SweepRun], waiting: list[SweepRun], side_by_sid
             for slot in range(side_by_side):
                 if waiting and slot not in running and not notices:
                     running[slot] = launcher.start(waiting[0], slot), waiting.pop(0)
-            time.sleep(0.01)
+            time.sleep(0.005)
             for slot, (process, run) in list(running.items()):
                 if (status := process.poll()) is not None:
                     del running[slot]

@@ -111,20 +111,19 @@ def keep_freed_memory() -> None:
 
 
 @contextlib.contextmanager
-def importing_torch() -> Iterator[None]:
-    """Hide what these imports make from the garbage collector, whose visits to it add a quarter to a start and an exit.
-
-    It lasts, so it does nothing in a process that has torch already, which may be a user's own.
-    """
-    if "torch" in sys.modules:
-        yield
-        return
+def collector_paused() -> Iterator[None]:
+    """Hide what imports make from the garbage collector, for good. Its visits add a quarter to a start and an exit."""
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
         gc.enable()
+
+
+def importing_torch() -> contextlib.AbstractContextManager[None]:
+    """`collector_paused`, but not in a process that has torch already, which may be a user's own."""
+    return contextlib.nullcontext() if "torch" in sys.modules else collector_paused()
 
 
 def exit_with_parent(parent_id: int) -> None:
