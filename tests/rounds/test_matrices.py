@@ -29,7 +29,7 @@ def test_the_compiled_sums_have_the_bits_of_torchs():
         assert not length or mean_square(other[0]) == squared_norm(other[0]) / length
         for minus in (None, other):
             assert np.array_equal(squared_norms(matrix, minus), TorchSums().squared_norms(matrix, minus))
-            for weights in (WEIGHTS, np.stack([WEIGHTS + 1 / 3, WEIGHTS])):
+            for weights in (WEIGHTS, WEIGHTS + 1 / 3):
                 theirs = TorchSums().weighted_rows(weights, matrix, minus)
                 assert torch.equal(weighted_rows(weights, matrix, minus), theirs)
 

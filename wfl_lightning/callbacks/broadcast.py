@@ -13,7 +13,7 @@ from wfl_lightning.rounds.device_state import DeviceState
 from wfl_lightning.rounds.matrices import mean_square
 from wfl_lightning.rounds.outputs import Broadcast
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.state.vectors import empty_like, squared_norm
+from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import Streams
 from wfl_lightning.wireless.arrays import Floats, all_of, any_of
@@ -35,16 +35,16 @@ class ModelBroadcast(RoundCallback):
         record.write(Broadcast(None, variance))
         record.metrics["noise/downlink_predicted"] = _mean(variance[np.isfinite(variance)])
 
-    def _over_the_air(self, record: Round, vector: Tensor, power: float) -> tuple[Floats, Floats]:
-        """Put each device's copy of `vector` in `record.received`. Return the predicted and the measured noise."""
-        variance = record.downlink.broadcast_variance(mean_square(vector), power)
-        record.received = received = empty_like(vector, len(record.held))
+    def _over_the_air(self, record: Round, payload: Tensor, power: float) -> tuple[Floats, Floats]:
+        """Put each device's copy of `payload` in `record.received`. Return the predicted and the measured noise."""
+        variance = record.downlink.broadcast_variance(mean_square(payload), power)
+        record.received = received = record.new_matrix()
         scales, stds = record.downlink.alignment.real[record.held], np.sqrt(variance[record.held])
         if not any_of(stds) and all_of(scales == 1):
-            received.copy_(vector)
+            received.copy_(payload)
             return variance, np.zeros(len(received))
-        streams = Streams(record.seed, "downlink noise", record.number, record.held_devices)
-        return variance, streams.add_noise(vector, scales, stds, out=received)
+        streams = Streams(record.seed, "downlink noise", record.number, record.held_devices, record.placement.noise_on)
+        return variance, streams.add_noise(payload, scales, stds, out=received)
 
     def _finish(self, record: Round, variance: Floats, measured: Floats) -> None:
         record.write(Broadcast(record.received, variance))
@@ -82,12 +82,9 @@ class OffsetBroadcast(ModelBroadcast):
         return self._initial
 
     def send(self, record: Round, power: float) -> None:
-        noise = self._deliver(record, self.payload(record), power)
+        noise = self._over_the_air(record, self.payload(record), power)
         record.received.add_(self._anchor(record))
         self._finish(record, *noise)
-
-    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, Floats]:
-        return self._over_the_air(record, offset, power)
 
     def state_dict(self) -> dict[str, Any]:
         return {"initial": None if self._initial is None else self._initial.cpu()}
@@ -106,14 +103,14 @@ class TrackedBroadcast(OffsetBroadcast):
         self.means = DeviceState()
         self._variances = np.empty(0)
 
-    def _deliver(self, record: Round, offset: Tensor, power: float) -> tuple[Floats, Floats]:
+    def _over_the_air(self, record: Round, payload: Tensor, power: float) -> tuple[Floats, Floats]:
         if record.number == 1:
             self._variances = np.zeros(len(record.sizes))
-        copy_variance, _ = self._over_the_air(record, offset, power)
+        copy_variance, _ = super()._over_the_air(record, payload, power)
         noise, means = self._variances[record.devices], [self.means[device] for device in record.held_devices]
 
         def distances(vectors: Iterable[Tensor]) -> Floats:
-            return np.array([squared_norm(vector - offset) / len(offset) for vector in vectors])
+            return np.array([squared_norm(vector - payload) / len(payload) for vector in vectors])
 
         lag = record.gather(distances(means))
         gains = tracking_gain(noise, lag, copy_variance)
@@ -122,7 +119,7 @@ class TrackedBroadcast(OffsetBroadcast):
         ):
             if gain:  # with no channel at all, the copy is not finite
                 self.estimates[device].lerp_(received, gain)
-                mean.lerp_(offset, gain)
+                mean.lerp_(payload, gain)
             received.copy_(self.estimates[device])
         self._variances[record.devices] = noise = tracked_noise(noise, gains, copy_variance)
         lag *= (1 - gains) ** 2

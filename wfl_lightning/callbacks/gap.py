@@ -109,7 +109,7 @@ class GapTracker(RoundCallback):
 
     def _explain_absence(self, record: Round, cause: str) -> None:
         if record.reception.follows_bound is None:
-            uplink = type(record.stages.owners["aggregation"]).__name__ if record.stages else "The uplink"
+            uplink = type(record.owner("aggregation")).__name__ if record.stages else "The uplink"
             warn(
                 f"{uplink} does not say that the paper's bound describes it, so G(t), μ² and δ are not logged. Give "
                 "its class `follows_bound = True` if its aggregate is Σ ρ_k v_k plus noise, and False otherwise."

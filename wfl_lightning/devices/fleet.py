@@ -3,14 +3,14 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import Callback
 from lightning_utilities import apply_to_collection
-from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.gradient_probe import ProbeJob, probe_gradient
@@ -18,31 +18,32 @@ from wfl_lightning.devices.workers import Workers
 from wfl_lightning.engines.hybrid import train_jobs
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.replay import Disagreement, ReplayCalendar, replay
-from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import Task, Trained, TrainingJob
 from wfl_lightning.rounds.callback import HOOKS, overrides
+from wfl_lightning.rounds.declared import is_ours
 from wfl_lightning.rounds.device_state import TrainingMemory
+from wfl_lightning.rounds.matrices import all_finite, read_numbers
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.sharing import Sharing
-from wfl_lightning.state.vectors import CACHED_VALUES, FlatView, ModelState, empty_like, is_finite, squared_norm
+from wfl_lightning.state.vectors import CACHED_VALUES, FlatView, ModelState, is_finite, squared_norm
 from wfl_lightning.support.errors import DivergedError, InputError
 from wfl_lightning.support.ranks import Ranks
+from wfl_lightning.wireless.arrays import Floats
 
 _CALLS_PER_PROCESS = 4
+_HOOKS_BEFORE_TRAINING = HOOKS[: HOOKS.index("on_after_local_training")]
 
 
 class Fleet:
     """Owns the workers, and starts them afresh when the user's objects have changed."""
 
-    def __init__(self, task: Task, choice: EngineChoice, processes: int, cores: int, memory: TrainingMemory) -> None:
-        if choice.is_outdated(task):  # callbacks have had their turn since the preflight
-            choice = choice.reviewed(task)
-        self.workers, self._memory = Workers(task, choice, processes, cores), memory
+    def __init__(self, workers: Workers, memory: TrainingMemory) -> None:
+        self.workers, self._memory = workers, memory
         self.restarts = 0
-        self._followed, self._replays = task, ReplayCalendar()
+        self._followed, self._replays = workers.task, ReplayCalendar()
         self._personal_at_start: dict[int, Extras] = {}
 
     @property
@@ -89,60 +90,71 @@ class Fleet:
         if self.workers.task.personal:
             first_values, devices = self.sharing.read_personal(), record.held_devices.tolist()
             self._personal_at_start = {each: first_values | self._kept(each).get("personal", {}) for each in devices}
-        models, buffers = empty_like(record.global_model, len(record.held)), statistics.clone().contiguous()
-        changes: dict[int, Extras] = {}
-        is_active = record.active[record.held]
+        sent = LocalModels(record.new_matrix(), statistics.clone(memory_format=torch.contiguous_format))
 
         def job_of(row: int) -> TrainingJob:
             return self._job(record, row, ModelState(record.received[row], statistics[row]), options)
 
         replayed = self._replay_if_due(record, job_of)
-        losses = self._train_at_once(record, options, models, buffers)
-        rows = []
-        for row in np.isnan(losses).nonzero()[0].tolist():
-            if not (is_active[row] and is_finite(record.received[row])):
-                models[row] = record.received[row]
-            elif row not in replayed:
-                rows.append(row)
-        with closing(self._train_one_by_one(list(map(job_of, rows)))) as results:
-            for row, trained in itertools.chain(replayed.items(), zip(rows, results, strict=True)):
-                if not _is_sound(trained):
-                    models[row] = math.nan
-                    continue
-                losses[row] = trained.loss
-                (models[row], buffers[row]), changed = self._keep_what_stays(int(record.held_devices[row]), trained)
-                if changed:
-                    changes[int(record.held[row])] = changed
+        losses = self._train_at_once(record, options, sent)
+        if rows := [row for row in np.isnan(losses).nonzero()[0].tolist() if row not in replayed]:
+            rows = _leave_out_the_idle(record, rows, sent)
+        if rows or replayed:
+            with closing(self._train_one_by_one(record, rows, job_of)) as results:
+                trained = itertools.chain(replayed.items(), zip(rows, results, strict=True))
+                self._collect(record, trained, statistics, sent, losses)
         record.metrics["train/loss"] = loss = _mean_loss(record, losses)
         if math.isnan(loss) and record.limits is None:  # under privacy, no device's data may end the run
             self._check_clean_start(record, statistics, options)
-        return LocalModels(models, buffers, changes)
+        return sent
 
-    def _train_at_once(
-        self, record: Round, options: Options | None, models: Tensor, buffers: Tensor
-    ) -> NDArray[np.float64]:
+    def _train_at_once(self, record: Round, options: Options | None, sent: LocalModels) -> Floats:
         """Let the engine fill in the rows that it can take in one call. Return their losses, and NaN for the others."""
         if not self.sharing.sends_all:
             return np.full(len(record.held), np.nan)
-        assert record.device_steps is not None
+        assert record.device_steps is not None and sent.buffers is not None
         steps = record.device_steps[record.held_devices] * record.active[record.held]
         if hooked := [device for device, hooks in record.local_hooks.items() if hooks]:
             steps[np.isin(record.held_devices, hooked)] = 0
-        matrices = record.received, models, buffers
+        matrices = record.received, sent.models, sent.buffers
         return self.workers.engine.train_at_once(
             record.number, record.held_devices, steps, record.learning_rate, options, *matrices, self.workers.cores
         )
 
-    def _train_one_by_one(self, jobs: list[TrainingJob]) -> Generator[Trained, None, None]:
-        if not jobs:
-            return
+    def _train_one_by_one(
+        self, record: Round, rows: list[int], job_of: Callable[[int], TrainingJob]
+    ) -> Generator[Trained, None, None]:
         # Sending a small job takes as long as running it, so several go together, but in enough calls to share out.
-        small_enough = CACHED_VALUES // len(jobs[0].start.weights)
-        fair_share = len(jobs) // (_CALLS_PER_PROCESS * self.workers.processes)
-        size = self.workers.choice.batched or max(min(small_enough, fair_share), 1)
-        calls = [jobs[start : start + size] for start in range(0, len(jobs), size)]
-        with closing(self.workers.map(train_jobs, calls)) as results:
-            yield from itertools.chain.from_iterable(results)
+        enough_calls = _CALLS_PER_PROCESS * self.workers.processes
+        small_enough = CACHED_VALUES // sum(map(torch.numel, self.flat.parameters.values()))
+        size = self.workers.choice.batched or max(min(small_enough, len(rows) // enough_calls), 1)
+        # A job may hold a copy of the model, so a round that is short of memory makes only a few at a time.
+        for some_rows in _in_parts(rows, len(rows) if record.placement.spill == "never" else size * enough_calls):
+            calls = [list(map(job_of, call)) for call in _in_parts(some_rows, size)]
+            with closing(self.workers.map(train_jobs, calls)) as results:
+                yield from itertools.chain.from_iterable(results)
+
+    def _collect(
+        self, record: Round, results: Iterable[tuple[int, Trained]], start: Tensor, sent: LocalModels, losses: Floats
+    ) -> None:
+        """Fill in each row of `sent` and `losses`. A device that has not stayed finite keeps its `start` buffers."""
+        assert sent.buffers is not None
+        unread: dict[int, Tensor | float] = {}
+        for row, trained in results:
+            (sent.models[row], sent.buffers[row]), changes, personal = self.sharing.separated(
+                trained.state, trained.changes
+            )
+            loss = unread[row] = _loss_if_sound(trained)
+            if (personal or trained.optimizer_state is not None) and math.isfinite(loss):
+                kept = {"personal": personal, "optimizer": trained.optimizer_state}
+                self._memory.devices[record.held_devices[row]] = apply_to_collection(kept, Tensor, Tensor.cpu)
+            if changes and math.isfinite(loss):
+                sent.changes[int(record.held[row])] = apply_to_collection(changes, Tensor, Tensor.cpu)
+        for row, loss in zip(unread, read_numbers(list(unread.values())), strict=True):
+            if math.isfinite(loss):
+                losses[row] = loss
+            else:
+                sent.models[row], sent.buffers[row] = math.nan, start[row]
 
     def _replay_if_due(self, record: Round, job_of: Callable[[int], TrainingJob]) -> dict[int, Trained]:
         """Check the native engine, and leave it on all ranks if it fails on one. Return what was trained, by row."""
@@ -177,18 +189,13 @@ class Fleet:
         start, extras = self.sharing.joined(shared, self._personal_at_start.get(device, {}))
         # A copy even in this process, or the number of workers would decide what a hook's side effects reach.
         hooks = copy.deepcopy(record.local_hooks.get(device, ()))
+        if record.placement.accelerator is not None and record.placement.spill != "never":
+            for hook in hooks:  # whose tensors were made like the record's
+                vars(hook).update(apply_to_collection(vars(hook), Tensor, Tensor.to, record.placement.accelerator))
         steps, optimizer_state = record.steps_of(device), self._kept(device).get("optimizer")
         return TrainingJob(
             record.number, device, steps, record.learning_rate, start, hooks, options, optimizer_state, extras
         )
-
-    def _keep_what_stays(self, device: int, trained: Trained) -> tuple[ModelState, Extras]:
-        """Store what stays on a device, and return what it sends."""
-        shared, changes, personal = self.sharing.separated(trained.state, trained.changes)
-        if personal or trained.optimizer_state is not None:
-            kept = {"personal": personal, "optimizer": trained.optimizer_state}
-            self._memory.devices[device] = apply_to_collection(kept, Tensor, Tensor.cpu)
-        return shared, apply_to_collection(changes, Tensor, Tensor.cpu)
 
     def _follow_the_rounds_hooks(self) -> None:
         if not self.workers.are_stale():
@@ -209,7 +216,7 @@ class Fleet:
         for row in np.flatnonzero(np.isin(record.held, took_part[:1])).tolist():  # on the first one's rank
             job = self._job(record, row, ModelState(record.global_model, statistics[row]), options)
             [[trained]] = self.workers.map(train_jobs, [[job]])
-            is_sound[row] = _is_sound(trained)
+            is_sound[row] = math.isfinite(_loss_if_sound(trained))
         if not record.gather(is_sound).all():
             raise DivergedError(record.number, "local training is not finite even from the noise-free model")
 
@@ -236,20 +243,33 @@ class Fleet:
             whole, extras = self.sharing.joined(state, personal)
             return ProbeJob(record.number, device, whole, earlier_extras | extras)
 
-        jobs = map(job_of, record.held_devices.tolist())
-        results = list(self.workers.map(probe_gradient, jobs))
-        mean = record.weighted_sum(record.shares, lambda row: results[row].gradient, state.weights)
+        gradients, (variances, losses) = record.new_matrix(), np.empty((2, len(record.held)))
+        for row, result in enumerate(self.workers.map(probe_gradient, map(job_of, record.held_devices.tolist()))):
+            gradients[row], variances[row], losses[row] = result
+        mean = record.weighted_sum(record.shares, gradients.__getitem__, state.weights)
         return GradientMoments(
-            variance=float(record.gather([result.variance for result in results]).max()),
-            divergence=float(record.gather([squared_norm(result.gradient - mean) for result in results]).max()),
-            loss=float(record.shares @ record.gather([result.loss for result in results])),
+            variance=float(record.gather(variances).max()),
+            divergence=float(record.gather([squared_norm(gradient - mean) for gradient in gradients]).max()),
+            loss=float(record.shares @ record.gather(losses)),
         )
 
 
 def _may_change_the_network(callback: Callback) -> bool:
     """Only a user's callback that acts before local training may. The search for a change takes time."""
-    is_ours = type(callback).__module__.startswith("wfl_lightning.")
-    return not is_ours and any(overrides(callback, hook) for hook in HOOKS[: HOOKS.index("on_after_local_training")])
+    return not is_ours(type(callback)) and any(overrides(callback, hook) for hook in _HOOKS_BEFORE_TRAINING)
+
+
+def _leave_out_the_idle(record: Round, rows: list[int], sent: LocalModels) -> list[int]:
+    """Return the rows of the devices that are active and have a finite model. The others keep what they received."""
+    is_active = record.active[record.held]
+    can_train = read_numbers([is_active[row] and all_finite(record.received[row]) for row in rows])
+    for row in itertools.compress(rows, np.logical_not(can_train)):
+        sent.models[row] = record.received[row]
+    return list(itertools.compress(rows, can_train))
+
+
+def _in_parts(rows: list[int], size: int) -> list[list[int]]:
+    return [rows[start : start + size] for start in range(0, len(rows), max(size, 1))]
 
 
 def _row_to_replay(record: Round) -> int | None:
@@ -258,7 +278,7 @@ def _row_to_replay(record: Round) -> int | None:
     return next((row for row in rows.tolist() if is_finite(record.received[row])), None)
 
 
-def _mean_loss(record: Round, held_losses: NDArray[np.float64]) -> float:
+def _mean_loss(record: Round, held_losses: Floats) -> float:
     """Over the devices of all ranks that trained and stayed finite, or NaN if none did."""
     losses = record.gather(held_losses)
     is_sound = np.isfinite(losses)
@@ -266,8 +286,12 @@ def _mean_loss(record: Round, held_losses: NDArray[np.float64]) -> float:
     return float((losses[is_sound] * shares).sum() / shares.sum()) if len(shares) else math.nan
 
 
-def _is_sound(trained: Trained) -> bool:
-    return math.isfinite(trained.loss) and is_finite(*trained.state)
+def _loss_if_sound(trained: Trained) -> Tensor | float:
+    """The loss, or NaN unless the model has stayed finite. On an accelerator it is left there, for `read_numbers`."""
+    has_stayed_finite = all_finite(*trained.state)
+    if isinstance(has_stayed_finite, Tensor):
+        return torch.where(has_stayed_finite, trained.loss, math.nan)
+    return trained.loss if has_stayed_finite else math.nan
 
 
 def _layout(flat: FlatView) -> tuple[list[int], list[str]]:

@@ -26,10 +26,12 @@ from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.engines.trials import agree, trial_gradient
 from wfl_lightning.learning.task import Task
+from wfl_lightning.rounds.placement import datasets_to_upload, with_data_on
 from wfl_lightning.state.change_detection import ObjectGraphHash, trainable_and_modes
 from wfl_lightning.state.vectors import named_layers
 from wfl_lightning.support.errors import first_line, warn
 from wfl_lightning.support.machine import exit_with_parent, keep_freed_memory
+from wfl_lightning.support.torch_private import change_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -112,22 +114,27 @@ def can_fork() -> bool:
 class Workers:
     """Uses `cores` cores: as that many processes, or as threads in this one when there is one job at a time.
 
-    No result depends on whether the processes have started.
+    No result depends on whether the processes have started, or on `data_on`: an accelerator that is to hold a copy of
+    the samples.
     """
 
-    def __init__(self, task: Task, choice: EngineChoice, processes: int, cores: int) -> None:
-        self.processes, self.cores = processes, cores
+    def __init__(
+        self, task: Task, choice: EngineChoice, processes: int, cores: int, data_on: torch.device | None = None
+    ) -> None:
+        self.processes, self.cores, self._data_on = processes, cores, data_on
         self._threads_before = torch.get_num_threads()
         self._fresh_starts, self._seconds_unshared = 0, 0.0
         self._pool: Any = None
-        self.start(task, choice)
+        # Callbacks have had their turn since the preflight.
+        self.start(task, choice.reviewed(task) if choice.is_outdated(task) else choice)
 
     def _fingerprint(self) -> object:
         task, flat = self.task, self.engine.model.flat
         if task.contract.changes != "watched":
             return trainable_and_modes(named_layers(task.network, task.loss).values())
-        if self._pool is None:  # this process works on the very tensors, so their values cannot be stale
-            return ObjectGraphHash(task.user_code(), unread=None)
+        if self._pool is None:  # this process works on the very tensors, so only uploaded values can be stale
+            counts = [change_count(tensor) for dataset in self._uploaded for tensor in dataset.tensors]
+            return ObjectGraphHash(task.user_code(), None, self._uploaded), counts
         sent_with_jobs = [*flat.parameters.values(), *flat.statistics.values()]
         return ObjectGraphHash(task.user_code(), sent_with_jobs, self._data_sources)
 
@@ -141,7 +148,9 @@ class Workers:
     def start(self, task: Task, choice: EngineChoice) -> None:
         """Make the engines anew, from the user's objects as they are now."""
         self._stop_pool()
-        self.task, self.choice, self.engine = task, choice, choice.create(task)
+        self._uploaded = datasets_to_upload(task) if self._data_on else []
+        self.task, self.choice = task, choice
+        self.engine = choice.create(with_data_on(self._data_on, task) if self._data_on else task)
         self._data_sources = task.data_sources()
         torch.set_num_threads(self.cores if self.processes == 1 else 1)
         self.share_out_if_it_pays()

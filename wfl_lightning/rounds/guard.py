@@ -8,9 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wfl_lightning.rounds.callback import RoundCallback, is_self_contained, may_draw_globally
 from wfl_lightning.rounds.outputs import PARTS, Broadcast, LocalModels, Power, RecordPart
+from wfl_lightning.rounds.record import NoModelsError, Round
+from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.torch_private import change_count
+from wfl_lightning.wireless.arrays import Mask, any_of
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power_control import PowerProblem
 from wfl_lightning.wireless.uplinks import Subcarriers
@@ -39,42 +43,54 @@ class BreachError(InputError):
     """A callback changed something in the record that is not its own."""
 
 
-class Guard:
-    """Watches one hook of one callback. The record asks it before each assignment, and it finds edits in place.
+class Turn:
+    """One hook of one callback. Wherever a user's code may run in it, it plays under the guard."""
 
-    Args:
-        who: The callback and the hook, for messages.
-        hook: The hook's name.
-        stages: Those whose parts the callback may write.
-    """
+    def __init__(self, callback: RoundCallback, hook: str) -> None:
+        self.callback, self._hook, self._who = callback, hook, f"{type(callback).__name__}.{hook}"
+        self.may_run_users_code = may_draw_globally(callback) and not is_self_contained(callback, hook)
+        stages = [] if callback.stage is None else [callback.stage]
+        if Need.PERFECT_LINKS in callback.asks:  # it writes them itself if the channel has not
+            stages.append(Need.PERFECT_LINKS.stage)
+        self._closed = _closed_to(tuple(stages), hook)
 
-    def __init__(self, who: str, hook: str, stages: tuple[str, ...]) -> None:
-        self.who = who
-        self._closed = _closed_to(stages, hook)
-        self._may_wake = "timing" in stages  # a device that is absent now may have an update in flight
+    def play(self, record: Round, *arguments: Any) -> Any:
+        method = getattr(self.callback, self._hook)
+        try:
+            return self._guarded(method, record, *arguments) if self.may_run_users_code else method(record, *arguments)
+        except NoModelsError as error:
+            raise error.naming(type(self.callback).__name__) from error
 
-    def check_assignment(self, name: str, path: str) -> None:
-        """Refuse to set the record's attribute `name`, or the field of it that `path` names, unless that is allowed."""
-        if name in self._closed:
-            raise BreachError(f"{self.who} changes record.{path}, {self._closed[name]}")
-
-    def note(self, attributes: dict[str, Any]) -> list[_Noted]:
-        """Take note of each array that the hook must leave alone, given the record's attributes."""
+    def _guarded(self, method: Callable[..., Any], record: Round, *arguments: Any) -> Any:
+        """The record asks before each assignment. An edit in place shows by comparison afterwards."""
         noted: list[_Noted] = []
-        for name in self._closed:
-            if name in attributes:
-                _note_arrays(name, attributes[name], noted)
-        return noted
-
-    def check_edits(self, noted: list[_Noted]) -> None:
+        for name in self._closed.keys() & vars(record).keys():
+            _note_arrays(name, vars(record)[name], noted)
+        was_active = record.active.copy()
+        record.guard = self._check_assignment
+        try:
+            result = method(record, *arguments)
+        finally:
+            record.guard = None
         if edited := [path for path, read, contents in noted if read() != contents]:
-            self.check_assignment(min(edited).partition(".")[0], f"{min(edited)} in place")
+            self._check_assignment(min(edited).partition(".")[0], f"{min(edited)} in place")
+        if any_of(record.active != was_active):
+            self._check_active(record, was_active)
+        return result
 
-    def check_not_woken(self, devices: Collection[int]) -> None:
-        """Refuse if there are any `devices`, which something else had silenced and this hook has made active."""
-        if len(devices) and not self._may_wake:
+    def _check_assignment(self, name: str, path: str) -> None:
+        if name in self._closed:
+            raise BreachError(f"{self._who} changes record.{path}, {self._closed[name]}")
+
+    def _check_active(self, record: Round, was_active: Mask) -> None:
+        """A callback may wake only the devices that it has silenced, and a clock those with an update in flight."""
+        is_active = record.active = np.asarray(record.active, dtype=bool)
+        own = record.silenced_by.get(id(self.callback), False) | (was_active & ~is_active)
+        record.silenced_by[id(self.callback)] = own
+        woken = record.held_devices[(is_active & ~was_active & ~own)[record.held]]  # other ranks check their own
+        if len(woken) and self.callback.stage != "timing":
             raise BreachError(
-                f"{self.who} changes record.active to wake device {min(devices)}, which another callback or stage has "
+                f"{self._who} changes record.active to wake device {min(woken)}, which another callback or stage has "
                 "silenced. Only clear entries, as in `record.active &= chosen`."
             )
 

@@ -100,18 +100,16 @@ void wfl_squared_norms(const float* matrix, const float* minus, int64_t rows, in
   });
 }
 
-// Adds to `totals`, which has a row for each row of `weights`.
+// Adds the weighted rows to `total`.
 void wfl_weighted_rows(const float* matrix, const float* minus, int64_t rows, int64_t length, const double* weights,
-                       int64_t sums, double* totals) {
+                       double* total) {
   constexpr int64_t cached = 32768;
   with_values(matrix, minus, [&](auto value) {
     for (int64_t first = 0; first < length; first += cached) {
       const int64_t count = length - first < cached ? length - first : cached;
       for (int64_t row = 0; row < rows; row += group) {
-        for (int64_t sum = 0; sum < sums; sum++) {
-          const auto entry = [=](int64_t offset, int64_t at) { return value((row + offset) * length + first + at); };
-          add_rows(entry, weights + sum * rows + row, rows - row, totals + sum * length + first, count);
-        }
+        const auto entry = [=](int64_t offset, int64_t at) { return value((row + offset) * length + first + at); };
+        add_rows(entry, weights + row, rows - row, total + first, count);
       }
     }
   });

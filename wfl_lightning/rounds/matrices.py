@@ -4,15 +4,15 @@ Where there is a compiler, matrices.cpp takes all rows in one pass. It gives the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ctypes import c_int64, c_void_p
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wfl_lightning.state.vectors import CACHED_VALUES, squared_norm, widened
+from wfl_lightning.state.vectors import CACHED_VALUES, is_finite, squared_norm, widened
 from wfl_lightning.support.compiler import compiled_if_same, load_beside
 from wfl_lightning.support.streams import is_c_array
 from wfl_lightning.wireless.arrays import Floats
@@ -20,7 +20,7 @@ from wfl_lightning.wireless.arrays import Floats
 _MATRIX = [c_void_p, c_void_p, c_int64, c_int64]
 _SIGNATURES = {
     "wfl_squared_norms": (None, [*_MATRIX, c_int64, c_void_p]),
-    "wfl_weighted_rows": (None, [*_MATRIX, c_void_p, c_int64, c_void_p]),
+    "wfl_weighted_rows": (None, [*_MATRIX, c_void_p, c_void_p]),
 }
 
 
@@ -31,38 +31,50 @@ def read_numbers(values: Sequence[Tensor | float]) -> list[float]:
     return [next(read) if isinstance(value, Tensor) and not value.is_cpu else float(value) for value in values]
 
 
+def all_finite(*tensors: Tensor) -> Tensor | bool:
+    """Whether all values are finite. On an accelerator the answer stays a tensor, for `read_numbers`."""
+    if tensors[0].is_cpu:
+        return is_finite(*tensors)
+    return torch.stack([tensor.isfinite().all() for tensor in tensors]).all()
+
+
 def squared_norms(matrix: Tensor, minus: Tensor | None = None) -> Floats:
-    """Return the squared norm of each row of `matrix`, or of `matrix - minus`."""
+    """Return the squared norm of each row of `matrix`, or of `matrix - minus`. A vector counts as one row."""
     return _sums_for(matrix, minus).squared_norms(matrix, minus)
 
 
 def mean_square(vector: Tensor) -> float:
-    """Return the same for one vector, over its length."""
-    return float(_sums_for(vector, None).squared_norms(vector, None)[0]) / vector.shape[0]
+    return float(squared_norms(vector)[0]) / vector.shape[0]
 
 
 def weighted_rows(weights: Floats, matrix: Tensor, minus: Tensor | None = None) -> Tensor:
-    """Return Σ weights[k] × row k of the same. A row with no weight is left out, since it may hold NaN.
-
-    Several rows of weights give a row each, in one pass over the matrix.
-    """
+    """Return the `weighted_sum` of the rows of `matrix`, or of `matrix - minus`."""
     return _sums_for(matrix, minus).weighted_rows(weights, matrix, minus)
+
+
+def weighted_sum(weights: Floats, vector_of: Callable[[int], Tensor], like: Tensor) -> Tensor:
+    """Return Σ weights[k] × vector_of(k), shaped `like`. A vector with no weight is left out: it may hold NaN."""
+    total = widened(torch.zeros_like(like))
+    in_parts = total.is_cpu and total.ndim == 1 and len(total) > CACHED_VALUES  # torch would widen a whole copy
+    for row in np.flatnonzero(weights).tolist():
+        vector, weight = vector_of(row), float(weights[row])
+        if in_parts:
+            for part, added in zip(total.split(CACHED_VALUES), vector.split(CACHED_VALUES), strict=True):
+                part.add_(added, alpha=weight)
+        else:
+            total.add_(vector, alpha=weight)
+    return total
 
 
 class TorchSums:
     def squared_norms(self, matrix: Tensor, minus: Tensor | None) -> Floats:
         matrix = torch.atleast_2d(matrix)
-        return np.array([squared_norm(_row(matrix, minus, row)) for row in range(len(matrix))])
+        rows = map(partial(_row, matrix, minus), range(len(matrix)))
+        norms = [squared_norm(row) if row.is_cpu else widened(row).square().sum() for row in rows]
+        return np.array(read_numbers(norms))
 
     def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
-        if weights.ndim == 2:
-            return torch.stack([self.weighted_rows(each, matrix, minus) for each in weights])
-        total = widened(matrix.new_zeros(matrix.shape[1]))
-        part_size = CACHED_VALUES if total.is_cpu else len(total) + 1  # on a CPU, torch would widen a whole copy
-        for row in np.flatnonzero(weights).tolist():
-            for part, added in zip(total.split(part_size), _row(matrix, minus, row).split(part_size), strict=True):
-                part.add_(added, alpha=float(weights[row]))
-        return total
+        return weighted_sum(weights, partial(_row, matrix, minus), matrix.new_empty(matrix.shape[1]))
 
 
 def _row(matrix: Tensor, minus: Tensor | None, row: int) -> Tensor:
@@ -79,11 +91,10 @@ class CompiledSums(TorchSums):
         return norms
 
     def weighted_rows(self, weights: Floats, matrix: Tensor, minus: Tensor | None) -> Tensor:
-        assert weights.shape[-1] == matrix.shape[0]
-        totals = np.zeros((*weights.shape[:-1], matrix.shape[1]))
-        factors, sums = weights.astype(np.float64, copy=False).tobytes(), math.prod(weights.shape[:-1])
-        self._library.wfl_weighted_rows(*_described(matrix, minus), factors, sums, totals.ctypes.data)
-        return torch.from_numpy(totals)
+        assert weights.shape == matrix.shape[:1]
+        total, factors = np.zeros(matrix.shape[1]), weights.astype(np.float64, copy=False).tobytes()
+        self._library.wfl_weighted_rows(*_described(matrix, minus), factors, total.ctypes.data)
+        return torch.from_numpy(total)
 
 
 def _described(matrix: Tensor, minus: Tensor | None) -> tuple[int, int | None, int, int]:

@@ -2,14 +2,16 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from wfl_lightning.rounds.matrices import mean_square
 from wfl_lightning.rounds.record import NoModelsError, Round
-from wfl_lightning.wireless.arrays import Floats, Mask, any_of
+from wfl_lightning.wireless.arrays import Floats, any_of
 
 _MAX_DEVICES_LOGGED = 256
 
@@ -31,14 +33,14 @@ def _weight_names(devices: int) -> list[str]:
     return [f"rho/{device}" for device in range(devices)]
 
 
-def log_error(record: Round, trained: Mask) -> None:
+def log_error(record: Round) -> None:
     """Log how far the aggregate is from Σ q_k v_k, as a mean square per parameter.
 
     The sum is over the devices that trained and stayed finite, heard or not, with their shares q rescaled to add up
     to 1. v_k is the model or the update, before any encoding.
     """
     energies = getattr(record, "signal_energy", 0.0)  # an uplink that is no Aggregation may not have measured them
-    shares = record.shares * (trained & np.isfinite(energies))
+    shares = record.shares * (record.ready & np.isfinite(energies))
     if not (total := shares.sum()):
         record.metrics |= {"aggregation/mse": math.nan, "aggregation/nmse": math.nan}
         return
@@ -67,20 +69,22 @@ def _measured_error(record: Round, shares: Floats) -> _Error:
         return error, power, (_mean_square(noiseless - wanted), _mean_square(aggregate - noiseless))
 
 
-def _as_array(vector: Tensor) -> NDArray[np.floating]:
-    """A small round would notice each kind of call to torch, and NumPy's cost far less."""
-    return (vector.float() if vector.dtype == torch.bfloat16 else vector).numpy(force=True)
+def _as_array(vector: Tensor) -> Any:
+    """NumPy's calls cost a small round far less than torch's. A vector on an accelerator stays there."""
+    vector = vector.float() if vector.dtype == torch.bfloat16 else vector
+    return vector.numpy(force=True) if vector.is_cpu else vector
 
 
-def _mean_square(vector: NDArray[np.floating]) -> float:
+def _mean_square(vector: Tensor | NDArray[np.floating]) -> float:
+    if isinstance(vector, Tensor):
+        return mean_square(vector)
     return float(np.einsum("i,i", vector, vector, dtype=np.float64)) / len(vector)
 
 
 def _expected_error(record: Round, shares: Floats) -> _Error:
     """Σ (a_k ρ_k − q_k)² + σ_u²/ζ², for the independent signals of unit power that a draw assumes."""
     if record.reception.gains is None:
-        assert record.stages is not None
-        raise NoModelsError("its aggregate is no known sum").naming(type(record.stages.owners["aggregation"]).__name__)
+        raise NoModelsError("its aggregate is no known sum").naming(type(record.owner("aggregation")).__name__)
     missed = record.reception.gains - shares
     misalignment, noise = float(missed.dot(missed)), record.receiver_noise() if any_of(record.weights) else 0.0
     return misalignment + noise, float(shares.dot(shares)), (misalignment, noise)

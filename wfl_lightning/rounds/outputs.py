@@ -4,8 +4,9 @@ Arrays have an entry for each of the round's K devices. Matrices have a row for 
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.power_control import PowerProblem
 from wfl_lightning.wireless.uplinks import Subcarriers
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +199,7 @@ class Reception(RecordPart):
         noise: The variance per parameter that the receiver adds, if not the paper's σ_u²/ζ².
         follows_bound: Whether the aggregate is the one weighted sum that G(t) describes. None if that is not known.
         gains: In a draw, the factor a_k ρ_k with which each signal enters the aggregate.
+        is_pooled: Whether it stands for the several receivers of a topology.
     """
 
     name, owner, open_in = "reception", "aggregation", "on_aggregate"
@@ -204,6 +208,7 @@ class Reception(RecordPart):
     noise: float | None = None
     follows_bound: bool | None = None
     gains: Floats | None = None
+    is_pooled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,3 +239,98 @@ PARTS: tuple[type[RecordPart], ...] = (
     Reception,
     Costs,
 )
+
+
+class _ShortName(Generic[Value]):
+    """Stands for a field of one of the record's parts, as `record.weights` does for `record.power.weights`.
+
+    Setting it amends the part. A part that is not yet written is written once all its fields have been set.
+
+    Args:
+        places: Each part and field that may hold the value. The first part that has been written answers.
+    """
+
+    def __init__(self, *places: tuple[type[RecordPart], str]) -> None:
+        self._places = places
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, record: "WrittenParts", owner: type | None = None) -> Value:
+        if record is None:
+            return self
+        for part, name in self._places:
+            if (written := record.__dict__.get(part.name)) is not None:
+                value = getattr(written, name)
+                break
+        else:
+            value = record._drafts.get(part, {}).get(name)
+        return record._in_place_of(self._name) if value is None else value
+
+    def __set__(self, record: "WrittenParts", value: Value) -> None:
+        part, name = next((place for place in self._places if place[0].name in vars(record)), self._places[-1])
+        if record.guard is not None:
+            record.guard(part.name, f"{part.name}.{name}")
+        if part.name in vars(record):
+            setattr(record, part.name, replace(vars(record)[part.name], **{name: value}))
+            return
+        draft = record._drafts.get(part, {}) | {name: value}
+        record._drafts = record._drafts | {part: draft}  # a new mapping, since a copy of the record shares the old one
+        if draft.keys() >= _REQUIRED_FIELDS[part]:
+            setattr(record, part.name, part(**draft))
+
+
+_REQUIRED_FIELDS = {
+    part: {entry.name for entry in fields(part) if entry.default is entry.default_factory is MISSING} for part in PARTS
+}
+
+
+class WrittenParts:
+    """The half of a `Round` that holds the parts, each absent until it is written, and short names for their fields."""
+
+    links: Links
+    limits: Limits | None = None
+    transmit_beam: TransmitBeam
+    broadcast: Broadcast
+    training: LocalModels
+    signals: Signals
+    flat_equivalent: FlatEquivalent
+    receive_beam: ReceiveBeam
+    power: Power
+    reception: Reception
+    energy: EnergyQueues
+    costs: Costs
+
+    downlink = _ShortName[Link]((TransmitBeam, "link"), (Links, "downlink"))
+    """The downlink; once its beam is chosen, the effective one."""
+    uplink = _ShortName[Link]((ReceiveBeam, "link"), (FlatEquivalent, "link"), (Links, "uplink"))
+    """The uplink; once its beam or its subcarriers are chosen, the effective one."""
+    received = _ShortName[Tensor]((Broadcast, "received"))
+    """What the held devices start from, shape (held, d). Before the broadcast, copies of the global model."""
+    downlink_variance = _ShortName[Floats]((Broadcast, "variance"))
+    """The noise variance per parameter in each received model, shape (K,)."""
+    local_models = _ShortName[Tensor]((LocalModels, "models"))
+    """What the held devices trained, shape (held, d)."""
+    local_buffers = _ShortName[Tensor]((LocalModels, "buffers"))
+    """Their floating-point buffers, one row each, which the server averages with the weights ρ and no noise."""
+    signal_energy = _ShortName[Floats]((Signals, "energy"))
+    """‖v_k‖², shape (K,)."""
+    problem = _ShortName[PowerProblem]((Power, "problem"))
+    """What power control solved."""
+    amplitudes = _ShortName[Floats]((Power, "amplitudes"))
+    """p, shape (K,)."""
+    receive_scale = _ShortName[float]((Power, "receive_scale"))
+    """ζ."""
+    weights = _ShortName[Floats]((Power, "weights"))
+    """ρ, shape (K,)."""
+    aggregate = _ShortName[Tensor]((Reception, "aggregate"))
+    """The model that the server will step towards, shape (d,)."""
+
+    guard: Callable[[str, str], None] | None = None
+    """Refuses an attribute, or a path in it, that the hook in play may not set. None when hooks are called by hand."""
+    _drafts: dict[type[RecordPart], dict[str, Any]]
+    """The fields that short names have set of parts that are not yet written."""
+
+    def _in_place_of(self, short_name: str) -> Any:
+        """Answer for a short name that has no value yet."""
+        raise AttributeError(f"record.{short_name} comes later in the round, or not at all with these stages.")

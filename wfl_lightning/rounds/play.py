@@ -1,6 +1,7 @@
 """Playing a round: the phases in order. Lightning dispatches no hooks but its own, so this file does."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 from lightning import Callback
@@ -57,7 +58,7 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
         with _InPlay(record, stages):
             _play("on_aggregate", record, stages)
             log_weights(record)
-            log_error(record, record.ready)
+            log_error(record)
             _scale_the_step(record)
 
 
@@ -124,12 +125,16 @@ def _play(hook: str, record: Round, stages: Stages) -> None:
     # Draws are never resumed, so they seed the global generators only once.
     if record.has_models and any(turn.may_run_users_code for turn in turns):
         rank = record.ranks.rank if hook in _PHASES_ON_OWN_DEVICES else 0
-        with seeded_globals(record.stream(hook, rank), record.global_model.device):
+        with _seeded(record, hook, rank):
             for turn in turns:
                 turn.play(record)
     else:
         for turn in turns:
             turn.play(record)
+
+
+def _seeded(record: Round, purpose: str, number: int) -> AbstractContextManager[None]:
+    return seeded_globals(record.stream(purpose, number), record.placement.accelerator or record.global_model.device)
 
 
 def _train(record: Round, train: Train) -> None:
@@ -174,6 +179,6 @@ def _collect_local_hooks(record: Round, stages: Stages) -> None:
     if not (turns := stages.turns("local_hook")):
         return
     for device in record.held_devices[record.active[record.held]].tolist():
-        with seeded_globals(record.stream("local_hook", device), record.global_model.device):
+        with _seeded(record, "local_hook", device):
             hooks = [turn.play(record, device) for turn in turns]
         record.local_hooks[device] = tuple(hook for hook in hooks if hook is not None)

@@ -1,8 +1,8 @@
 """The record that a round's stages fill in."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -12,20 +12,15 @@ from torch import Tensor
 
 from wfl_lightning.learning.local import LocalHook
 from wfl_lightning.rounds import outputs
-from wfl_lightning.rounds.guard import Guard
-from wfl_lightning.rounds.matrices import squared_norms, weighted_rows
+from wfl_lightning.rounds.matrices import squared_norms, weighted_rows, weighted_sum
+from wfl_lightning.rounds.placement import Placement
 from wfl_lightning.rounds.stage_table import Need
-from wfl_lightning.state.vectors import CACHED_VALUES, empty_like, widened
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
-from wfl_lightning.support.streams import stream
+from wfl_lightning.support.streams import gaussian_like, stream
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.bound import Bound, Theory
-from wfl_lightning.wireless.channels.links import Link
-from wfl_lightning.wireless.power_control import PowerProblem
-
-Value = TypeVar("Value")
 
 
 class StagesInPlay(Protocol):
@@ -85,112 +80,8 @@ class LinearReception(NamedTuple):
     noisy: Tensor
 
 
-class _ShortName(Generic[Value]):
-    """Stands for a field of one of the record's parts, as `record.weights` does for `record.power.weights`.
-
-    Setting it amends the part. A part that is not yet written is written once all its fields have been set.
-
-    Args:
-        places: Each part and field that may hold the value. The first part that has been written answers.
-    """
-
-    def __init__(self, *places: tuple[type[outputs.RecordPart], str]) -> None:
-        self._places = places
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def _place_in(self, record: "Round") -> tuple[type[outputs.RecordPart], str]:
-        for place in self._places:
-            if place[0].name in vars(record):
-                return place
-        return self._places[-1]
-
-    def __get__(self, record: "Round", owner: type | None = None) -> Value:
-        if record is None:
-            return self
-        for part, name in self._places:
-            if (written := record.__dict__.get(part.name)) is not None:
-                value = getattr(written, name)
-                break
-        else:
-            value = record._drafts.get(part, {}).get(name)
-        return record._in_place_of(self._name) if value is None else value
-
-    def __set__(self, record: "Round", value: Value) -> None:
-        part, name = self._place_in(record)
-        if record.guard is not None:
-            record.guard.check_assignment(part.name, f"{part.name}.{name}")
-        if part.name in vars(record):
-            setattr(record, part.name, replace(vars(record)[part.name], **{name: value}))
-            return
-        draft = record._drafts.get(part, {}) | {name: value}
-        record._drafts = record._drafts | {part: draft}  # a new mapping, since a copy of the record shares the old one
-        if draft.keys() >= _REQUIRED_FIELDS[part]:
-            setattr(record, part.name, part(**draft))
-
-
-_REQUIRED_FIELDS = {
-    part: {entry.name for entry in fields(part) if entry.default is entry.default_factory is MISSING}
-    for part in outputs.PARTS
-}
-
-
-class _Parts:
-    """The stages' parts of a record, each absent until it is written, short names for their fields, and defaults."""
-
-    links: outputs.Links
-    limits: outputs.Limits | None = None
-    transmit_beam: outputs.TransmitBeam
-    broadcast: outputs.Broadcast
-    training: outputs.LocalModels
-    signals: outputs.Signals
-    flat_equivalent: outputs.FlatEquivalent
-    receive_beam: outputs.ReceiveBeam
-    power: outputs.Power
-    reception: outputs.Reception
-    energy: outputs.EnergyQueues
-    costs: outputs.Costs
-
-    downlink = _ShortName[Link]((outputs.TransmitBeam, "link"), (outputs.Links, "downlink"))
-    """The downlink; once its beam is chosen, the effective one."""
-    uplink = _ShortName[Link](
-        (outputs.ReceiveBeam, "link"), (outputs.FlatEquivalent, "link"), (outputs.Links, "uplink")
-    )
-    """The uplink; once its beam or its subcarriers are chosen, the effective one."""
-    received = _ShortName[Tensor]((outputs.Broadcast, "received"))
-    """What the held devices start from, shape (held, d). Before the broadcast, copies of the global model."""
-    downlink_variance = _ShortName[Floats]((outputs.Broadcast, "variance"))
-    """The noise variance per parameter in each received model, shape (K,)."""
-    local_models = _ShortName[Tensor]((outputs.LocalModels, "models"))
-    """What the held devices trained, shape (held, d)."""
-    local_buffers = _ShortName[Tensor]((outputs.LocalModels, "buffers"))
-    """Their floating-point buffers, one row each, which the server averages with the weights ρ and no noise."""
-    signal_energy = _ShortName[Floats]((outputs.Signals, "energy"))
-    """‖v_k‖², shape (K,)."""
-    problem = _ShortName[PowerProblem]((outputs.Power, "problem"))
-    """What power control solved."""
-    amplitudes = _ShortName[Floats]((outputs.Power, "amplitudes"))
-    """p, shape (K,)."""
-    receive_scale = _ShortName[float]((outputs.Power, "receive_scale"))
-    """ζ."""
-    weights = _ShortName[Floats]((outputs.Power, "weights"))
-    """ρ, shape (K,)."""
-    aggregate = _ShortName[Tensor]((outputs.Reception, "aggregate"))
-    """The model that the server will step towards, shape (d,)."""
-
-    sends_updates: bool = False
-    step: float | None = None
-    """How far the server goes towards the aggregate, if a stage weighs that."""
-    linear: LinearReception | None = None
-    stages: StagesInPlay | None = None
-    """Set while `communicate` or `finish_round` plays this record."""
-    guard: Guard | None = None
-    """That of the hook in play. None when hooks are called by hand, and then anything may be written."""
-
-
 @dataclass(eq=False)
-class Round(_Parts):
+class Round(outputs.WrittenParts):
     """One communication round, for K devices and d parameters.
 
     Arrays have one entry per device of the round. The matrices `received` and `local_models` have one row per
@@ -212,6 +103,7 @@ class Round(_Parts):
         rules: The version of the rules that the run follows. Only a stored run has an earlier one.
         local_momentum: That of the devices' SGD in this round. None unless they all use one plain momentum.
         receiver: Whose exchange this is, where a topology has several receivers: a cell's number, or a device's.
+        placement: Where the matrices are kept, and the noise is drawn.
 
     Example:
         >>> record = Round(1, torch.zeros(4), sizes=[10, 30], learning_rate=0.1, local_steps=5)
@@ -233,7 +125,14 @@ class Round(_Parts):
     rules: int = LATEST_RULES
     local_momentum: float | None = 0.0
     receiver: int | None = None
+    placement: Placement = field(default=Placement())
 
+    sends_updates: bool = field(default=False, init=False)
+    step: float | None = field(default=None, init=False)
+    """How far the server goes towards the aggregate, if a stage weighs that."""
+    linear: LinearReception | None = field(default=None, init=False, repr=False)
+    stages: StagesInPlay | None = field(default=None, init=False, repr=False)
+    """Set while `communicate` or `finish_round` plays this record."""
     has_models: ClassVar[bool] = True
     """False in a draw with no training, whose signals are known only by their power."""
 
@@ -253,21 +152,20 @@ class Round(_Parts):
         self.local_hooks: dict[int, tuple[LocalHook, ...]] = {}
         self.metrics: dict[str, float] = {}
         self.silenced_by: dict[int, Mask] = {}  # by the id of the callback, which alone may wake those devices again
-        self._drafts: dict[type[outputs.RecordPart], dict[str, Any]] = {}
+        self._drafts = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self.guard is not None:
-            self.guard.check_assignment(name, name)
+            self.guard(name, name)
         object.__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"stages": None, "guard": None}  # a copy is not in play
 
     def _in_place_of(self, short_name: str) -> Any:
-        """Answer for a short name that has no value yet."""
         if short_name != "received":
-            raise AttributeError(f"record.{short_name} comes later in the round, or not at all with these stages.")
-        copies = empty_like(self.global_model, len(self.held)).copy_(self.global_model)
+            return super()._in_place_of(short_name)
+        copies = self.new_matrix().copy_(self.global_model)
         draft = self._drafts.get(outputs.Broadcast, {}) | {"received": copies}
         self._drafts = self._drafts | {outputs.Broadcast: draft}
         return copies
@@ -300,6 +198,14 @@ class Round(_Parts):
         if self.receiver:
             purpose = f"{purpose}, receiver {self.receiver}"
         return stream(self.seed, purpose, self.number, device)
+
+    def noise_like(self, vector: Tensor, purpose: str, device: int = 0) -> Tensor:
+        """Standard normal noise from that `stream`, drawn where model.noise_on says."""
+        return gaussian_like(vector, self.stream(purpose, device), self.placement.noise_on)
+
+    def new_matrix(self) -> Tensor:
+        """Room for a model of each held device, shape (held, d). It spills as model.spill says."""
+        return self.placement.new_matrix(len(self.held), self.global_model)
 
     def gather(self, held_values: list[float] | Floats) -> Floats:
         """Turn one value per held device into one per device of the round, on every rank."""
@@ -375,17 +281,7 @@ class Round(_Parts):
 
     def weighted_sum(self, weights: Floats, vector_of: Callable[[int], Tensor], like: Tensor) -> Tensor:
         """Σ weights[k] × vector_of(k's row), over the devices of all ranks, in double precision."""
-        total = torch.zeros_like(like, dtype=widened(like.new_empty(0)).dtype)
-        in_parts = total.is_cpu and total.ndim == 1 and len(total) > CACHED_VALUES  # torch would widen a whole copy
-        for row, weight in enumerate(weights[self.held].tolist()):
-            if not weight:  # a silent device may hold NaN
-                continue
-            if in_parts:
-                for part, added in zip(total.split(CACHED_VALUES), vector_of(row).split(CACHED_VALUES), strict=True):
-                    part.add_(added, alpha=weight)
-            else:
-                total.add_(vector_of(row), alpha=weight)
-        return self.ranks.sum(total)
+        return self.ranks.sum(weighted_sum(weights[self.held], vector_of, like))
 
 
 def draw_cohort(seed: int, number: int, devices: int, cohort: int | None) -> NDArray[np.int64]:

@@ -1,21 +1,20 @@
 """Who owns each stage of a round. Where there is no radio, the owners are plain FedAvg's."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
 from lightning import Callback
 from torch import Tensor
 
-from wfl_lightning.rounds.callback import HOOKS, RoundCallback, is_self_contained, may_draw_globally, overrides
+from wfl_lightning.rounds.callback import HOOKS, RoundCallback, may_draw_globally, overrides
 from wfl_lightning.rounds.device_state import device_states
-from wfl_lightning.rounds.guard import Guard
+from wfl_lightning.rounds.guard import Turn
 from wfl_lightning.rounds.outputs import Broadcast, Links, LocalModels, Power, Reception
-from wfl_lightning.rounds.record import NoModelsError, Plan, Round
+from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.stage_table import STAGES, Need
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_choice
-from wfl_lightning.wireless.arrays import Mask, any_of
 from wfl_lightning.wireless.channels.links import Link
 
 _RADIO = {
@@ -92,44 +91,6 @@ class ExactMean(RoundCallback):
         if record.sends_updates or not record.weights.any():
             mean += model
         record.write(Reception(mean.to(model), follows_bound=True))
-
-
-class Turn:
-    """One hook of one callback. Wherever a user's code may run in it, it plays under a guard."""
-
-    def __init__(self, callback: RoundCallback, hook: str) -> None:
-        self.callback, self._hook = callback, hook
-        self.may_run_users_code = may_draw_globally(callback) and not is_self_contained(callback, hook)
-        stages = [] if callback.stage is None else [callback.stage]
-        if Need.PERFECT_LINKS in callback.asks:  # it writes them itself if the channel has not
-            stages.append(Need.PERFECT_LINKS.stage)
-        self._guard = Guard(f"{type(callback).__name__}.{hook}", hook, tuple(stages))
-
-    def play(self, record: Round, *arguments: Any) -> Any:
-        method = getattr(self.callback, self._hook)
-        try:
-            return self._guarded(method, record, *arguments) if self.may_run_users_code else method(record, *arguments)
-        except NoModelsError as error:
-            raise error.naming(type(self.callback).__name__) from error
-
-    def _guarded(self, method: Callable[..., Any], record: Round, *arguments: Any) -> Any:
-        noted, was_active = self._guard.note(vars(record)), record.active.copy()
-        record.guard = self._guard
-        try:
-            result = method(record, *arguments)
-        finally:
-            record.guard = None
-        self._guard.check_edits(noted)
-        if any_of(record.active != was_active):
-            self._check_active(record, was_active)
-        return result
-
-    def _check_active(self, record: Round, was_active: Mask) -> None:
-        is_active = record.active = np.asarray(record.active, dtype=bool)
-        own = record.silenced_by.get(id(self.callback), False) | (was_active & ~is_active)
-        record.silenced_by[id(self.callback)] = own
-        woken = is_active & ~was_active & ~own
-        self._guard.check_not_woken(record.held_devices[woken[record.held]])  # other ranks decide on their own devices
 
 
 class Stages:

@@ -14,14 +14,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.fleet import Fleet
+from wfl_lightning.devices.workers import Workers
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.learning.schedule import Options, momentum_in
 from wfl_lightning.preflight.local_optimizer import check_local_optimizer
-from wfl_lightning.preflight.run import ExecutionPlan, check_it_fits, check_size
+from wfl_lightning.preflight.memory import find_placement
+from wfl_lightning.preflight.run import ExecutionPlan, check_size
 from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.rounds.device_state import TrainingMemory
+from wfl_lightning.rounds.matrices import all_finite
 from wfl_lightning.rounds.outputs import LocalModels
+from wfl_lightning.rounds.placement import Placement
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import GradientMoments, Round, draw_cohort
 from wfl_lightning.rounds.stages import Stages
@@ -29,7 +33,7 @@ from wfl_lightning.simulation.rates import Rates, rescaled
 from wfl_lightning.simulation.server import Server
 from wfl_lightning.state.change_detection import WeightsSeen
 from wfl_lightning.state.extras import Extras
-from wfl_lightning.state.vectors import FlatView, is_finite, squared_norm
+from wfl_lightning.state.vectors import FlatView, ModelState, squared_norm
 from wfl_lightning.support.errors import DivergedError, InputError, warn
 from wfl_lightning.wireless.arrays import any_of
 
@@ -66,7 +70,9 @@ class Simulation:
         self._memory = memory or TrainingMemory()
         self._rates = Rates(plan.sizes, self._memory)
         self._settings, self._plan, self._server = settings, plan, server
-        self._fleet = Fleet(plan.task, plan.engine, plan.processes, plan.cores, self._memory)
+        self._placement = getattr(plan, "placement", Placement())
+        data_on = self._placement.accelerator if self._placement.holds_data else None
+        self._fleet = Fleet(Workers(plan.task, plan.engine, plan.processes, plan.cores, data_on), self._memory)
         self._evaluator = Evaluator(plan.scoring, plan.site.ranks)
         self._watch = _DivergenceWatch(settings.server_optimizer is not None)
         self._scored: WeightsSeen | None = None
@@ -118,6 +124,8 @@ class Simulation:
             self._follow(number, settings)
             self._fleet.begin_round()
             state = self._fleet.sharing.read()
+            if self._placement.spill != "never":
+                state = ModelState(state.weights.cpu(), state.statistics.cpu())
             rate, options = self._rates.in_round(number, settings, self._fleet.flat.parameters)
             record = self._new_record(number, state.weights, rate, options)
             overwritten: Extras = {}  # the probe measures at w(t), even after the server has stepped
@@ -179,7 +187,7 @@ class Simulation:
         if settings.cohort != before.cohort:
             check_size(size._replace(cohort=settings.cohort or size.devices), stages, settings.seed)
         if settings.cohort != before.cohort or new.without_rate() != old.without_rate():
-            check_it_fits(self._plan, settings, stages)
+            self._placement = find_placement(self._plan, settings, stages)
             self._device_steps = _steps_of_each(settings, self._plan.sizes)
 
     def _follow(self, number: int, settings: FitSettings) -> None:
@@ -206,6 +214,7 @@ class Simulation:
             device_steps=self._device_steps,
             rules=settings.rules,
             local_momentum=momentum_in(settings.local, options),
+            placement=self._placement,
         )
 
     def _score(self, number: int, settings: FitSettings) -> dict[str, float]:
@@ -233,7 +242,7 @@ class _DivergenceWatch:
 
     @staticmethod
     def check_finite(number: int, flat: FlatView) -> None:
-        if not is_finite(*(tensor.detach() for tensor in (flat.parameters | flat.statistics).values())):
+        if not all_finite(*(tensor.detach() for tensor in (flat.parameters | flat.statistics).values())):
             raise DivergedError(number, "the global model is not finite")
 
     @contextmanager

@@ -30,7 +30,8 @@ def build_optimizer(make: MakeOptimizer | None, parameters: Iterable[Tensor]) ->
 @torch.no_grad()
 def _set_gradients(parameters: Collection[Tensor], aggregate: Tensor) -> Tensor:
     """Give the parameters the gradient of ‖w − aggregate‖²/2, and return that loss."""
-    difference = flatten(parameters).sub_(aggregate)
+    difference = flatten(parameters)
+    difference -= aggregate.to(difference.device)
     for parameter, piece in pieces(parameters, difference):
         # With the parameter's strides, since a fused optimiser walks through the memory of both.
         parameter.grad = torch.empty_like(parameter).copy_(piece)

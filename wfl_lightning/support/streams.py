@@ -48,9 +48,16 @@ def _key(seed: int, purpose: str, round_number: int) -> bytes:
     return int(seed).to_bytes(4 * seed_words, "little") + spawn_key
 
 
-def gaussian_like(vector: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
-    """Draw standard normal noise on the CPU, so that every accelerator meets the same values."""
-    return torch.from_numpy(standard_normal(rng, vector.numel()).reshape(vector.shape)).to(vector)
+def gaussian_like(vector: Tensor, rng: np.random.Generator, accelerator: torch.device | None = None) -> Tensor:
+    """Draw standard normal noise. The host's is the same on all hardware, and an accelerator's is its own."""
+    if accelerator is None:
+        return torch.from_numpy(standard_normal(rng, vector.numel()).reshape(vector.shape)).to(vector)
+    backend = torch.get_device_module(accelerator)
+    state = backend.get_rng_state()
+    backend.manual_seed(int(rng.integers(2**63)))
+    noise = torch.randn(vector.shape, dtype=torch.float32, device=accelerator)
+    backend.set_rng_state(state)
+    return noise.to(vector)
 
 
 def standard_normal(rng: np.random.Generator, count: int) -> NDArray[np.float32]:
@@ -67,6 +74,8 @@ class Streams:
     purpose: str
     round_number: int
     devices: Integers
+    accelerator: torch.device | None = None
+    """What draws their noise, if not the host."""
 
     def __iter__(self) -> Iterator[np.random.Generator]:
         return (stream(self.seed, self.purpose, self.round_number, device) for device in self.devices)
@@ -80,7 +89,8 @@ class Streams:
 
         Return the variances that were added. They are less than was drawn, where rounding has swallowed some.
         """
-        return quickest_draws().add_noise(self, clean, scales, stds, out) / clean.shape[0]
+        draws = quickest_draws() if clean.is_cpu and self.accelerator is None else NumpyDraws()
+        return draws.add_noise(self, clean, scales, stds, out) / clean.shape[0]
 
 
 class NumpyDraws:
@@ -94,14 +104,15 @@ class NumpyDraws:
         return np.concatenate(draws)
 
     def add_noise(self, streams: Streams, clean: Tensor, scales: Floats, stds: Floats, out: Tensor) -> Floats:
-        energies, rows = np.zeros(len(scales)), out.view(len(scales), len(clean))
+        energies = clean.new_zeros(len(scales), dtype=torch.float32 if clean.is_mps else torch.float64)
+        rows = out.view(len(scales), len(clean))
+        part_size = _CACHED_VALUES if clean.is_cpu and streams.accelerator is None else len(clean)
         for row, rng in enumerate(streams):
-            for part, noisy in zip(clean.split(_CACHED_VALUES), rows[row].split(_CACHED_VALUES), strict=True):
-                scaled = part * float(scales[row])
-                noise = torch.from_numpy(self.standard_normal(rng, len(part))).to(part)
+            for part, noisy in zip(clean.split(part_size), rows[row].split(part_size), strict=True):
+                scaled, noise = part * float(scales[row]), gaussian_like(part, rng, streams.accelerator)
                 added = torch.add(scaled, noise.mul_(float(stds[row])), out=noisy) - scaled
-                energies[row] += float((added if added.is_mps else added.double()).square_().sum())
-        return energies
+                energies[row].add_(added.to(energies).square_().sum())
+        return np.array(energies.tolist())
 
 
 class CompiledDraws(NumpyDraws):

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from wfl_lightning.callbacks.uplinks.base import Aggregation
@@ -19,7 +20,6 @@ class AirCompAggregation(Aggregation):
     The server gets Σ ρ_k Re(h_k/ĥ_k) v_k, shape (d,), plus noise of variance σ_u²/ζ² per parameter.
 
     Example:
-        >>> import torch
         >>> from wfl_lightning import Round, callbacks as cb
         >>> record = Round(1, torch.ones(4), sizes=[10, 30], learning_rate=0.001, local_steps=5)
         >>> stages = [cb.WirelessChannel(0, 0), cb.ChannelInversion(), AirCompAggregation()]
@@ -59,7 +59,8 @@ class AirCompAggregation(Aggregation):
         noiseless, std = self._noiseless(record), self._noise_std(record)
         aggregate = empty_like(noiseless)
         # Every rank draws the same noise after the sum, so it enters once.
-        server = Streams(record.seed, "uplink noise", record.number, np.array([record.receiver or 0]))
+        receiver = np.array([record.receiver or 0])
+        server = Streams(record.seed, "uplink noise", record.number, receiver, record.placement.noise_on)
         [measured] = server.add_noise(noiseless, np.array([1.0]), np.array([std]), out=aggregate)
         self._log_noise(record, std * std, float(measured))
         record.note_linear(noiseless, aggregate)
@@ -75,7 +76,6 @@ class StandardisedAggregation(AirCompAggregation):
     Example:
         The mean of these models costs no power:
 
-        >>> import torch
         >>> from wfl_lightning import Round, callbacks as cb
         >>> record = Round(1, torch.tensor([99.0, 101.0]), sizes=[10, 30], learning_rate=0.001, local_steps=5)
         >>> stages = [cb.WirelessChannel(0, 0), cb.ChannelInversion(), StandardisedAggregation()]
@@ -84,15 +84,18 @@ class StandardisedAggregation(AirCompAggregation):
     """
 
     label = "Standardised"
+    model_copies = 2
 
     def _plain_signals(self, record: Round) -> Tensor:
-        return record.local_models - record.received if record.sends_updates else record.local_models
+        if record.sends_updates:
+            return torch.sub(record.local_models, record.received, out=record.new_matrix())
+        return record.local_models
 
     def encode(self, record: Round) -> Tensor | None:
         if not record.has_models:  # a draw's signals are standardised already
             return None
         signals = self._plain_signals(record)
-        return signals - signals.mean(1, keepdim=True)
+        return torch.sub(signals, signals.mean(1, keepdim=True), out=record.new_matrix())
 
     def _noiseless(self, record: Round) -> Tensor:
         means, heard = record.gather(self._plain_signals(record).mean(1).tolist()), record.weights > 0

@@ -40,6 +40,8 @@ class Aggregation(RoundCallback, ABC):
     Attributes:
         follows_bound: True if the aggregate is Σ ρ_k v_k plus noise, which G(t) describes. False if it is not.
         needs_updates: Whether it makes no sense for models, so that `send` must be "update".
+        model_copies: The room that it takes with `record.new_matrix`, in models for each device, for the estimate
+            of a fit's memory.
 
     Args:
         send: Devices send their model, as in the paper, or their update, which the server adds to its own model.
@@ -64,6 +66,7 @@ class Aggregation(RoundCallback, ABC):
     stage = "aggregation"
     follows_bound: ClassVar[bool | None] = None
     needs_updates: ClassVar[bool] = False
+    model_copies: ClassVar[int] = 0
 
     send = Setting[str]("aggregation.send")
 
@@ -155,7 +158,7 @@ class Aggregation(RoundCallback, ABC):
         return vars(self), *_of_users_classes(kind)
 
     def _has_assumed_costs(self, record: Round) -> bool:
-        if record.stages is None or "cost" not in record.stages.owners or type(self).airtime is not Aggregation.airtime:
+        if record.owner("cost") is None or type(self).airtime is not Aggregation.airtime:
             return False
         encoded = record.signals.encoded
         if encoded is not None and record.signals.symbols is None and encoded.shape[1] != record.symbols:

@@ -18,9 +18,9 @@ from wfl_lightning.callbacks.uplinks.ofdm import (
 )
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import DeviceState
+from wfl_lightning.rounds.matrices import read_numbers
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.state.vectors import widened
-from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.uplinks import heard_shares
 
 
@@ -72,7 +72,8 @@ class OneBitAggregation(SubcarrierAggregation):
 
     def _step(self, record: Round) -> float:
         """Return the step, from the median of a number that each device reports. A minority cannot set it by lying."""
-        sizes = record.gather([float(widened(record.update(row)).abs().mean()) for row in range(len(record.held))])
+        own = [widened(record.update(row)).abs().mean() for row in range(len(record.held))]
+        sizes = record.gather(read_numbers(own))
         return self.step_factor * float(np.median(sizes[record.weights > 0]))
 
     def receive(self, record: Round) -> Tensor:
@@ -81,7 +82,7 @@ class OneBitAggregation(SubcarrierAggregation):
         if alignment.imag.any():  # an error of phase mixes the two signs of a symbol
             votes += _times_i(self.superposed(record, alignment.imag))
         std = math.sqrt(complex_noise_power(record) / 2) / record.receive_scale
-        votes += std * gaussian_like(votes, record.stream("uplink noise"))
+        votes += std * record.noise_like(votes, "uplink noise")
         heard = by_parameter(heard_shares(record.weights, self.inverted(record)) > 0, self.carriers(record), votes)
         return record.global_model + self._step(record) * heard * votes.sign()
 

@@ -47,6 +47,7 @@ class DigitalAggregation(Aggregation):
     refuses = (Need.PERFECT_LINKS,)
     follows_bound = False
     needs_updates = True
+    model_copies = 3  # the quantised update, and the packet that arrives, in double precision
 
     levels = Setting[int | list[int]]("aggregation.levels", np.ndarray.tolist)
     bucket = Setting[int | None]("aggregation.bucket")
@@ -86,7 +87,7 @@ class DigitalAggregation(Aggregation):
         return min(self.bucket or len(record.global_model), len(record.global_model))
 
     def encode(self, record: Round) -> Tensor:
-        encoded, bucket = torch.zeros_like(record.local_models), self._bucket_in(record)
+        encoded, bucket = record.new_matrix(), self._bucket_in(record)
         levels = self._levels_of_each(len(record.sizes))
         for row, device in enumerate(record.held_devices):
             update = widened(record.update(row).cpu()).numpy()
@@ -107,7 +108,8 @@ class DigitalAggregation(Aggregation):
 
     def receive(self, record: Round) -> Tensor:
         arrived, model = record.weights > 0, record.global_model
-        packets, places = widened(model).new_zeros(int(arrived.sum()), len(model)), np.cumsum(arrived) - 1
+        packets = record.placement.new_matrix(int(arrived.sum()), widened(model)).zero_()
+        places = np.cumsum(arrived) - 1
         for row in np.flatnonzero(arrived[record.held]).tolist():
             packets[places[record.held[row]]] = record.signal(row)
         return model + self.combine(record.ranks.sum(packets), torch.from_numpy(record.weights[arrived]).to(packets))

@@ -17,7 +17,6 @@ from wfl_lightning.rounds.outputs import FlatEquivalent
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import squared_norm, widened
-from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.uplinks import Subcarriers, equivalent_gains, heard_shares
@@ -50,6 +49,7 @@ class SubcarrierAggregation(Aggregation):
     offers = (USES_SUBCARRIERS,)
     refuses = (Need.PERFECT_LINKS,)
     follows_bound = False
+    model_copies = 1
 
     cutoff = Setting[float]("aggregation.cutoff")
 
@@ -97,7 +97,7 @@ class SubcarrierAggregation(Aggregation):
 
     def encode(self, record: Round) -> Tensor:
         carriers, inverted = self.carriers(record), self.inverted(record)
-        encoded = torch.empty_like(record.local_models)
+        encoded = record.new_matrix()
         for row, position in enumerate(record.held):
             encoded[row] = self.values(record, row) * by_parameter(inverted[position], carriers, encoded)
         return encoded
@@ -137,7 +137,7 @@ class LinearAggregation(SubcarrierAggregation):
         total = self.superposed(record, subcarriers_of(record).link.alignment.real)
         factors = by_parameter(self.rescaling(record), self.carriers(record), total)
         std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
-        noise = std * factors * gaussian_like(total, record.stream("uplink noise"))
+        noise = std * factors * record.noise_like(total, "uplink noise")
         self._log_noise(record, self.added_noise(record), squared_norm(noise) / len(model))
         noiseless, aggregate = (
             model + estimate if record.sends_updates else torch.where(factors > 0, estimate, model)
