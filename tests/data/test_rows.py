@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset, WeightedRandomSa
 from tests.helpers import assert_identical, blobs, fit, small_network
 from wfl_lightning import FederatedData, InputError, LocalSGD
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(also in the training data|true labels withheld)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*true labels withheld")
 
 X, Y = blobs(24).tensors
 PAIRS = list(zip(X, Y, strict=True))

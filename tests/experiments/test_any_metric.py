@@ -9,6 +9,7 @@ from scipy import stats
 
 from tests.experiments.stored_runs import compare, latex_rows, legend_of, make_run, without_figures
 from wfl_lightning import report_figures
+from wfl_lightning.experiments.report import files
 from wfl_lightning.experiments.report.figures import curves_figure
 from wfl_lightning.experiments.report.metrics import ACCURACY
 
@@ -114,7 +115,8 @@ def test_a_metric_takes_no_other_files_place_and_undefined_values_are_named(repo
     assert "would share their files" in report("--metric", "a/b", "a_b")
 
 
-def test_draws_are_scored_by_the_mean_of_all_and_stay_apart_from_fits(wfl):
+def test_draws_are_scored_by_the_mean_of_all_and_stay_apart_from_fits(wfl, monkeypatch):
+    monkeypatch.setattr(files, "_render", lambda figure, file_format: b"")
     errors = np.random.default_rng(0).exponential(1e-6, (2, 200))
     for snr, mse in zip((0, 10), errors, strict=True):
         make_run(f"snr{snr}", 0, logs={"aggregation/mse": mse}, draws=200, channel={"snr_db": snr})
@@ -160,9 +162,10 @@ def test_schemes_are_compared_at_equal_cost(report):
     assert (ideal["Notes"], slow["Difference"]) == ("its final score, since it has no cost", pytest.approx(-80))
     losses = pd.read_csv("report/train_loss_at_cost_table.csv")["train/loss at 0.6 s"]
     np.testing.assert_allclose(losses, [np.nan, 1 / 6, 1 / 2])
-    assert scores("--at", 0.3)[0] == pytest.approx([90, 30, 10])  # though 0.1 + 0.1 + 0.1 > 0.3
+    assert scores("--at", "300ms")[0] == pytest.approx([90, 30, 10])  # though 0.1 + 0.1 + 0.1 > 0.3
     assert scores("--at", 0.9)[1][1]["Status"] == "seed 0 ended sooner"
     assert scores("--at", 0.2)[1][2]["Status"] == "seed 0 had no score by then"
+    assert "a time such as" in report("--against", "cost/seconds", "--at", "3 J")
     report()
     assert not list(Path("report").glob("at_cost*"))
 

@@ -132,8 +132,8 @@ def _steps_of(transform: Any) -> list[Transform]:
     return [transform]
 
 
-class Flip(NamedTuple):
-    """Like Crop, it takes (images, height, width, channels) and draws for each image. It works in place."""
+class _Flip(NamedTuple):
+    """Like _Crop, it takes (images, height, width, channels) and draws for each image. It works in place."""
 
     axis: int
     probability: float
@@ -144,7 +144,7 @@ class Flip(NamedTuple):
         return images.index_copy_(0, chosen, flipped)
 
 
-class Crop(NamedTuple):
+class _Crop(NamedTuple):
     size: tuple[int, int]
     padding: tuple[tuple[int, int], tuple[int, int]]
     """(top, bottom) and (left, right)."""
@@ -177,12 +177,12 @@ def _beside(images: Tensor, indices: np.ndarray) -> Tensor:
     return torch.from_numpy(indices).to(images.device)
 
 
-def _leading_moves(steps: list[Any]) -> Iterator[Flip | Crop]:
+def _leading_moves(steps: list[Any]) -> Iterator[_Flip | _Crop]:
     """Yield the steps up to the first that is no flip or plain crop, of either version of torchvision."""
     for step in takewhile(_is_torchvisions, steps):
         name = type(step).__name__
         if name in _FLIPPED_AXES:
-            yield Flip(_FLIPPED_AXES[name], step.p)
+            yield _Flip(_FLIPPED_AXES[name], step.p)
             continue
         if name != "RandomCrop" or step.pad_if_needed or step.fill != 0:
             return
@@ -193,7 +193,7 @@ def _leading_moves(steps: list[Any]) -> Iterator[Flip | Crop]:
             left, right, top, bottom = sides
         else:
             left, top, right, bottom = sides
-        yield Crop((step.size[0], step.size[1]), ((top, bottom), (left, right)), step.padding_mode)
+        yield _Crop((step.size[0], step.size[1]), ((top, bottom), (left, right)), step.padding_mode)
 
 
 def _is_torchvisions(step: object) -> bool:

@@ -40,8 +40,8 @@ class Division:
     """
 
     def __init__(self, groups: Groups) -> None:
-        self.devices: list[Shard]
-        self._give_out(groups["train"])
+        self.pool, self.names = list(groups["train"].values()), list(groups["train"])
+        self.devices = list(self.pool)
         self.evaluation = {key: [groups[key][0]] for key in groups if key in ("test", "validation")}
         if empty := [key for key, [shard] in self.evaluation.items() if not len(shard)]:
             raise InputError(f"The {empty[0]} data set is empty.")
@@ -55,7 +55,9 @@ class Division:
         if not len(whole):
             raise InputError("data.dataset is empty.")
         whole, users = _separate_users(whole, by)
-        self._give_out({user: whole.take(own) for user, own in _group_by_user(users).items()})
+        rows = _group_by_user(users)
+        self.pool, self.names = [whole.take(own) for own in rows.values()], list(rows)
+        self.devices = list(self.pool)
         if stated_devices not in (None, len(self.devices)):
             raise InputError(
                 f"data.devices is {stated_devices}, but data.partition natural finds {len(self.devices)} users. "
@@ -68,6 +70,32 @@ class Division:
             if key == "test" and any(str(user) in groups for user in self.names):
                 self.evaluation["held_out"] = [shard.take(groups.get(str(user), np.arange(0))) for user in self.names]
                 self.holds_out_test_samples = True
+
+    def reserve(self, shares: dict[str, float], purpose: str, seed: int, at_least: int = 0) -> None:
+        """Take random samples from each device for each set. All keep their order, and each device keeps one."""
+        if not (shares := {key: share for key, share in shares.items() if share}):
+            return
+        taken: dict[str, list[Shard]] = {key: [] for key in shares}
+        total = sum(map(len, self.devices))
+        for number, shard in enumerate(self.devices):
+            counts = [max(round(share * len(shard)), at_least) for share in shares.values()]
+            order = stream(seed, purpose, device=number).permutation(len(shard))
+            *parts, left = np.split(order, np.minimum(np.cumsum(counts), len(shard) - 1))
+            self.devices[number] = shard.take(np.sort(left))
+            for key, positions in zip(shares, parts, strict=True):
+                taken[key].append(shard.take(np.sort(positions)))
+        for key, shards in taken.items():
+            if not any(shards):
+                raise InputError(f"There are too few samples for data.reserve.{key} to take {shares[key]} of them.")
+            count, wanted = sum(map(len, shards)), shares[key] * total
+            if abs(count - wanted) > max(wanted / 4, _FEW_SAMPLES):
+                warn(
+                    f"data.reserve.{key} is {shares[key]:g}, but takes {count / total:.1%} of the samples, from "
+                    f"{sum(map(bool, shards))} of {len(shards)} devices. Each gives a whole number of samples and "
+                    "keeps one, and many have too few for that share."
+                )
+        self.evaluation |= taken
+        self.reserved |= shares.keys()
 
     def deal(self, positions: list[Indices]) -> None:
         [whole] = self.devices
@@ -97,9 +125,6 @@ class Division:
     def reserved_shards(self) -> list[Shard]:
         return [shard for key in self.reserved for shard in self.evaluation[key]]
 
-    def _give_out(self, owned: dict[Any, Shard]) -> None:
-        self.pool, self.devices, self.names = list(owned.values()), list(owned.values()), list(owned)
-
     def _separated(self, shard: Shard) -> tuple[Shard, dict[str, Indices]]:
         """Return the shard and each user's rows, by the user's name as text: one file may have 7 and another '7'."""
         if len(shard):
@@ -107,32 +132,6 @@ class Division:
                 shard, users = _separate_users(shard, self.by)
                 return shard, {str(user): own for user, own in _group_by_user(users).items()}
         return shard, {}
-
-    def reserve(self, shares: dict[str, float], purpose: str, seed: int, at_least: int = 0) -> None:
-        """Take random samples from each device for each set. All keep their order, and each device keeps one."""
-        if not (shares := {key: share for key, share in shares.items() if share}):
-            return
-        taken: dict[str, list[Shard]] = {key: [] for key in shares}
-        total = sum(map(len, self.devices))
-        for number, shard in enumerate(self.devices):
-            counts = [max(round(share * len(shard)), at_least) for share in shares.values()]
-            order = stream(seed, purpose, device=number).permutation(len(shard))
-            *parts, left = np.split(order, np.minimum(np.cumsum(counts), len(shard) - 1))
-            self.devices[number] = shard.take(np.sort(left))
-            for key, positions in zip(shares, parts, strict=True):
-                taken[key].append(shard.take(np.sort(positions)))
-        for key, shards in taken.items():
-            if not any(shards):
-                raise InputError(f"There are too few samples for data.reserve.{key} to take {shares[key]} of them.")
-            count, wanted = sum(map(len, shards)), shares[key] * total
-            if abs(count - wanted) > max(wanted / 4, _FEW_SAMPLES):
-                warn(
-                    f"data.reserve.{key} is {shares[key]:g}, but takes {count / total:.1%} of the samples, from "
-                    f"{sum(map(bool, shards))} of {len(shards)} devices. Each gives a whole number of samples and "
-                    "keeps one, and many have too few for that share."
-                )
-        self.evaluation |= taken
-        self.reserved |= shares.keys()
 
 
 class _NoUsers(InputError):

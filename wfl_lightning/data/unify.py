@@ -69,12 +69,15 @@ def _make_alike(parts: list[RawData]) -> None:
             raise InputError(f"{parts[0].name} has {describe(parts[0])}, but {part.name} has {describe(part)}.")
     real = [part for part in parts if isinstance(part.inputs, np.ndarray) and part.inputs.dtype.kind in "fc"]
     for part in real:
-        if not np.isfinite(part.inputs).all():
-            sample = np.argwhere(~np.isfinite(part.inputs))[0][0]
-            raise InputError(f"{part.name}: the input of sample {sample} holds a number that is not finite.")
+        _check_finite(part.inputs, f"{part.name}: the input")
     for part in parts:
         if real and part.stored_as == "json":
             part.inputs = part.inputs.astype(np.float32, copy=False)
+
+
+def _check_finite(values: np.ndarray, what: str) -> None:
+    if len(faulty := np.argwhere(~np.isfinite(values))):
+        raise InputError(f"{what} of sample {faulty[0][0]} holds a number that is not finite.")
 
 
 def _joined(name: str, shards: list[RawData]) -> RawData:
@@ -219,9 +222,8 @@ def _declared_labels(table: Table) -> np.ndarray:
 def _decide_classes(parts: list[RawData], keep_signs: bool) -> Classes:
     """Set each part's targets. Labels of -1 and 1 become 0 and 1, unless the loss is one to `keep_signs` for."""
     for part in parts:
-        if part.labels.dtype.kind in "fc" and not np.isfinite(part.labels).all():
-            sample = np.argwhere(~np.isfinite(part.labels))[0][0]
-            raise InputError(f"{part.name}: the label of sample {sample} holds a number that is not finite.")
+        if part.labels.dtype.kind in "fc":
+            _check_finite(part.labels, f"{part.name}: the label")
     if any(isinstance(part.classes, list) or _are_names(part.labels) for part in parts):
         return _number_by_name(parts)
     if not all(_are_whole(part.labels) for part in parts):

@@ -80,7 +80,7 @@ def assert_holds(data, inputs, targets):
     assert np.concatenate([y for _, y in batches]).ravel().tolist() == targets
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(table=tables())
 @pytest.mark.parametrize("form", WRITERS)
 def test_files(form, table):

@@ -20,6 +20,7 @@ from wfl_lightning.experiments.report.metrics import (
     Columns,
     Goal,
     Metric,
+    Reference,
     curve_metric,
     metric_named,
 )
@@ -32,7 +33,7 @@ from wfl_lightning.experiments.report.scores import (
     scores,
     whose_score,
 )
-from wfl_lightning.experiments.report.tables import Reference, Table
+from wfl_lightning.experiments.report.tables import FullTable
 from wfl_lightning.experiments.report.wording import capitalised
 from wfl_lightning.support.errors import InputError, check_choice, nearest
 from wfl_lightning.support.quantities import DURATION, ENERGY, NUMBER, read_quantity
@@ -182,7 +183,7 @@ class Comparison:
             drawn |= {name: draw(runs) for name, draw in DIAGNOSTICS.items() if name == "cell" or not self.of_draws}
         return drawn
 
-    def tables(self, section: Section) -> dict[str, Table]:
+    def tables(self, section: Section) -> dict[str, FullTable]:
         """The full tables, by their kinds."""
         runs, columns = self.table_order, section.columns
         made = {

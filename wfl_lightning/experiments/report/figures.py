@@ -28,10 +28,9 @@ from wfl_lightning.experiments.report.layout import (
     space_markers,
     use_log_scale,
 )
-from wfl_lightning.experiments.report.metrics import Metric
+from wfl_lightning.experiments.report.metrics import Metric, Reference
 from wfl_lightning.experiments.report.runs import Run, any_logs, logged, root
 from wfl_lightning.experiments.report.scores import CONFIDENCE, Estimate, Estimates, difference_heading, scores
-from wfl_lightning.experiments.report.tables import Reference
 from wfl_lightning.experiments.report.wording import number, on_an_axis, quantity
 
 _MAX_ROWS_IN_A_COLUMN = 20

@@ -15,7 +15,7 @@ from wfl_lightning.experiments.report.labels import dataset_names, labelled
 from wfl_lightning.experiments.report.layout import PaperFigure, paper_style
 from wfl_lightning.experiments.report.metrics import Metric
 from wfl_lightning.experiments.report.runs import read_run
-from wfl_lightning.experiments.report.tables import Table, as_cells, as_markdown
+from wfl_lightning.experiments.report.tables import FullTable, as_cells, as_markdown
 from wfl_lightning.runs.folder import SCORED_ROUNDS, RunFolder
 from wfl_lightning.support.files import spreadsheet_text, write_atomically, write_csv
 
@@ -80,7 +80,9 @@ def _render(figure: Figure, file_format: str) -> bytes:
     return buffer.getvalue()
 
 
-def _page(comparison: Comparison, tables: dict[str, dict[str, Table]], images: list[tuple[str, str, str, str]]) -> str:
+def _page(
+    comparison: Comparison, tables: dict[str, dict[str, FullTable]], images: list[tuple[str, str, str, str]]
+) -> str:
     groups = groups_of(comparison.runs)
     sections = [
         {

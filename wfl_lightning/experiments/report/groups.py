@@ -18,7 +18,7 @@ from wfl_lightning.support.rules import rules_may_matter
 _PLACES = tuple(f"channel.path_loss{name}" for name in ("", ".positions", ".min_distance", ".max_distance"))
 
 
-class Phrase(NamedTuple):
+class LabelPart(NamedTuple):
     """A piece of a label: the power control, the uplink, or a setting that tells a group from the others."""
 
     text: str
@@ -55,7 +55,7 @@ class Group:
     is_named: bool
     left_behind: dict[int, int]
     differences: Settings = field(default_factory=dict)
-    parts: tuple[Phrase, ...] = ()
+    parts: tuple[LabelPart, ...] = ()
     place: float = math.inf
     case_place: float = math.inf
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from wfl_lightning.experiments.report import wording
-from wfl_lightning.experiments.report.groups import Group, Phrase, is_of_the_scheme, pool, with_groups
+from wfl_lightning.experiments.report.groups import Group, LabelPart, is_of_the_scheme, pool, with_groups
 from wfl_lightning.experiments.report.runs import root
 from wfl_lightning.runs.identity import Settings, is_optional
 from wfl_lightning.support.errors import InputError, nearest
@@ -67,13 +67,15 @@ def _by_what_differs(groups: list[Group]) -> list[Group]:
     return [replace(group, parts=_parts(group, all_values, shared_labels)) for group in groups]
 
 
-def _parts(group: Group, all_values: dict[str, list[Any]], shared_labels: set[tuple[str, str]]) -> tuple[Phrase, ...]:
+def _parts(
+    group: Group, all_values: dict[str, list[Any]], shared_labels: set[tuple[str, str]]
+) -> tuple[LabelPart, ...]:
     """`all_values` has each differing setting's values. A class goes by its path if others share its label."""
 
-    def stage_part(stage: str, text: str | None = None) -> Phrase:
+    def stage_part(stage: str, text: str | None = None) -> LabelPart:
         path, label = group.settings[stage], group.stages[stage]["label"]
         words = path if (stage, label) in shared_labels else label
-        return Phrase(text or words, words, is_of_the_scheme(stage), stage, (path, path.rpartition(".")[2]))
+        return LabelPart(text or words, words, is_of_the_scheme(stage), stage, (path, path.rpartition(".")[2]))
 
     parts = [stage_part(stage) for stage in _ALWAYS_NAMED if stage in group.stages]
     for key, value in group.differences.items():
@@ -83,9 +85,9 @@ def _parts(group: Group, all_values: dict[str, list[Any]], shared_labels: set[tu
         if key in group.stages:
             parts.append(stage_part(key, text))
         else:
-            parts.append(Phrase(text, _in_words(key, group.differences, all_values), is_of_the_scheme(key), key))
+            parts.append(LabelPart(text, _in_words(key, group.differences, all_values), is_of_the_scheme(key), key))
     absent = [stage for stage in all_values if stage in ("attack", "privacy") and stage not in group.differences]
-    return (*parts, *(Phrase("", f"no {stage}", False, stage) for stage in absent))
+    return (*parts, *(LabelPart("", f"no {stage}", False, stage) for stage in absent))
 
 
 def _in_words(key: str, differences: Settings, all_values: dict[str, list[Any]]) -> str:
@@ -103,7 +105,7 @@ def _told_apart(groups: list[Group]) -> list[Group]:
     """Where settings do not make labels differ, add the rules, then the run's name, and then its path."""
 
     def noted(group: Group, note: str) -> Group:
-        return replace(group, parts=(*group.parts, Phrase(note, note)))
+        return replace(group, parts=(*group.parts, LabelPart(note, note)))
 
     if len({group.rules for group in groups} - {None}) > 1:
         old = [group for group in groups if group.rules not in (None, LATEST_RULES)]
@@ -129,7 +131,7 @@ def _as_entrant(group: Group, ideal: Group) -> Group:
     return replace(group, parts=(*kept, *moved))
 
 
-def _in_papers_words(part: Phrase) -> Phrase:
+def _in_papers_words(part: LabelPart) -> LabelPart:
     if part.key != "power" or not part.text.startswith(_AUTHORS):
         return part
     name = part.text.replace(_AUTHORS, "Proposed")
@@ -174,11 +176,11 @@ def _known(old: str, groups: list[Group]) -> str:
     raise InputError(f"The legend names '{old}', which no run has.{nearest(old, names)} The schemes are: {shown}.")
 
 
-def _names(part: Phrase) -> list[str]:
+def _names(part: LabelPart) -> list[str]:
     return [name for name in (part.text, part.words, *part.aliases) if name]
 
 
-def _matching(old: str, parts: Sequence[Phrase]) -> list[Phrase]:
+def _matching(old: str, parts: Sequence[LabelPart]) -> list[LabelPart]:
     """The parts whose names, with commas between them, make up `old`. Empty if there are none."""
     found, rest = [], _comparable(old) + ","
     for part in sorted(parts, key=lambda part: not part.of_scheme):
@@ -209,7 +211,7 @@ def _renamed(group: Group, entries: list[_Entry]) -> tuple[Group, list[_Entry]]:
             place = entries.index(entry)
         if entry.new is not None:
             key, aliases = ("", ()) if others else (first.key, tuple(_names(first)))
-            new = Phrase(entry.new, entry.new, first.of_scheme, key, aliases)
+            new = LabelPart(entry.new, entry.new, first.of_scheme, key, aliases)
             parts = [new if part == first else part for part in parts if part not in others]
         used.append(entry)
     return replace(group, parts=tuple(parts), place=place, case_place=case_place), used

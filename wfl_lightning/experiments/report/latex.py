@@ -14,7 +14,7 @@ import pandas as pd
 
 from wfl_lightning.experiments.report.arrangement import by_case, heading_of, in_legend_order, swept_keys
 from wfl_lightning.experiments.report.groups import Group
-from wfl_lightning.experiments.report.metrics import ACCURACY, Goal, Metric
+from wfl_lightning.experiments.report.metrics import ACCURACY, Goal, Metric, Reference
 from wfl_lightning.experiments.report.scores import (
     CONFIDENCE,
     Estimate,
@@ -25,7 +25,6 @@ from wfl_lightning.experiments.report.scores import (
     lost_notes,
     scores,
 )
-from wfl_lightning.experiments.report.tables import Reference
 from wfl_lightning.experiments.report.wording import digits_to_tell_apart, number, on_an_axis, quantity, uncapitalised
 
 _SIGNS = {

@@ -1,5 +1,6 @@
 """The metrics that a report can show: their headings, their good ends, and where a run is scored by them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -8,6 +9,10 @@ import pandas as pd
 
 from wfl_lightning.experiments.report.runs import any_logs
 from wfl_lightning.experiments.report.wording import number, quantity
+from wfl_lightning.runs.identity import Settings
+
+Reference = Callable[[Settings], float | str | None]
+"""Gives the paper's accuracy for some settings."""
 
 
 class Budget(NamedTuple):

@@ -3,17 +3,13 @@
 import math
 import re
 import statistics
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from wfl_lightning.experiments.report.groups import Group, by_group, finished, groups_of, lost
-from wfl_lightning.experiments.report.metrics import (
-    Columns,
-    Goal,
-    Metric,
-)
+from wfl_lightning.experiments.report.metrics import Columns, Goal, Metric, Reference
 from wfl_lightning.experiments.report.runs import Run, any_logs, rules_of
 from wfl_lightning.experiments.report.scores import (
     Estimate,
@@ -24,16 +20,12 @@ from wfl_lightning.experiments.report.scores import (
     scores,
     whose_score,
 )
-from wfl_lightning.runs.identity import Settings
 from wfl_lightning.support.rules import LATEST_RULES
-
-Reference = Callable[[Settings], float | str | None]
-"""Gives the paper's accuracy for some settings."""
 
 _DIFFERENCE_COLUMNS = ("Difference", "Difference low", "Difference high")
 
 
-class Table(NamedTuple):
+class FullTable(NamedTuple):
     rows: list[dict[str, Any]]
     formats: dict[str, str]
     """For showing a column's numbers, where four significant digits would not do. A CSV file has all digits."""
@@ -41,7 +33,7 @@ class Table(NamedTuple):
 
 def score_table(
     runs: pd.DataFrame, columns: Columns, shown: Metric, differences: Estimates, reference: Reference | None = None
-) -> Table:
+) -> FullTable:
     """A row for each group, with the means over its finished runs. Its status and notes are of the `shown` metric."""
     (heading, first), *others = columns.items()
     found = {metric: scores(runs, metric) for metric in dict.fromkeys([shown, *columns.values()])}
@@ -68,10 +60,10 @@ def score_table(
     if first.in_percent:
         formats |= {"Std": ".2f", "Paper (%)": ".2f"}
     formats |= dict.fromkeys(_DIFFERENCE_COLUMNS, "+.2f" if first.in_percent else "+.4g")
-    return Table(_completed(rows, runs, kept=_DIFFERENCE_COLUMNS if differences else ()), formats)
+    return FullTable(_completed(rows, runs, kept=_DIFFERENCE_COLUMNS if differences else ()), formats)
 
 
-def seed_table(runs: pd.DataFrame, columns: Columns) -> Table:
+def seed_table(runs: pd.DataFrame, columns: Columns) -> FullTable:
     """A row for each run, from which a reader can pair any two schemes. Only finished runs have scores."""
     (heading, first), *others = columns.items()
     rows = []
@@ -91,10 +83,10 @@ def seed_table(runs: pd.DataFrame, columns: Columns) -> Table:
                 "Notes": _joined(doubts_on(run, first) + [note for each in scored for note in whose_score(run, each)]),
             }
         )
-    return Table(_completed(rows, runs), {})
+    return FullTable(_completed(rows, runs), {})
 
 
-def cost_table(runs: pd.DataFrame, metric: Metric, goal: Goal) -> Table:
+def cost_table(runs: pd.DataFrame, metric: Metric, goal: Goal) -> FullTable:
     """A row for each group, with what its seeds spent to reach the target."""
     found, rows = costs(runs, metric, goal), []
     for group, seeds in by_group(runs).items():
@@ -112,7 +104,7 @@ def cost_table(runs: pd.DataFrame, metric: Metric, goal: Goal) -> Table:
             }
         )
     kept = ["Cost", "Notes"] if len(lost(runs)) else ["Cost"]
-    return Table(_completed(rows, runs, kept, status_column="Notes"), {})
+    return FullTable(_completed(rows, runs, kept, status_column="Notes"), {})
 
 
 def _names(group: Group) -> dict[str, Any]:
@@ -154,7 +146,7 @@ def _completed(
     return [{name: row.get(name) for name in columns} for row in rows + more]
 
 
-def as_cells(table: Table) -> list[list[str]]:
+def as_cells(table: FullTable) -> list[list[str]]:
     """The header and the rows, as one line of text a cell."""
 
     def text(column: str, value: Any) -> str:
@@ -167,7 +159,7 @@ def as_cells(table: Table) -> list[list[str]]:
     return [list(table.rows[0]), *([text(*cell) for cell in row.items()] for row in table.rows)]
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: FullTable) -> str:
     header, *rows = ([re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", cell) for cell in row] for row in as_cells(table))
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
 
