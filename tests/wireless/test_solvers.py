@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from wfl_lightning import InputError
 from wfl_lightning.wireless import PowerProblem, solve_closed_form, solve_sdr
-from wfl_lightning.wireless.semidefinite import _program, relax_and_recover
+from wfl_lightning.wireless.semidefinite import _power_program, relax_and_recover
 
 SOLVERS = pytest.mark.parametrize("solve", [solve_sdr, solve_closed_form])
 CONSTRAINTS = pytest.mark.parametrize("constraint", ["individual", "sum"])
@@ -117,10 +117,10 @@ def test_a_zero_gain_on_either_link_silences_the_device(solve, constraint):
 
 def test_the_program_is_compiled_once():
     solve_sdr(random_problem(0, 4, "individual", 0))
-    compiled = _program.cache_info().misses
+    compiled = _power_program.cache_info().misses
     solve_sdr(random_problem(1, 4, "individual", 0))
-    assert _program.cache_info().misses == compiled
-    assert _program(4, False).problem.is_dpp()
+    assert _power_program.cache_info().misses == compiled
+    assert _power_program(4, False).is_dpp()
 
 
 @pytest.mark.parametrize(

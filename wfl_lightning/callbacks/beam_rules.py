@@ -89,8 +89,7 @@ class LeastGapBeams(Beams):
     def _expected_problem(self, record: Round) -> PowerProblem | None:
         """The problem at unit gains, before training: a local model has about the energy of w, an update any."""
         power, model_energy = self._power(record), squared_norm(record.global_model)
-        channel = record.stages and record.stages.owners["channel"]
-        variance_in = getattr(channel, "variance_at_unit_gain", None)
+        variance_in = getattr(record.owner("channel"), "variance_at_unit_gain", None)
         if record.sends_updates or not model_energy > 0 or variance_in is None:
             return None
         return PowerProblem(

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.rounds.callback import RoundCallback
@@ -13,7 +13,7 @@ from wfl_lightning.rounds.outputs import ReceiveBeam, TransmitBeam
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.wireless.arrays import Complexes, Floats
+from wfl_lightning.wireless.arrays import Complexes, Floats, Integers
 from wfl_lightning.wireless.beamforming import max_min_beam
 from wfl_lightning.wireless.channels.fading import as_coefficients
 from wfl_lightning.wireless.channels.links import Link
@@ -51,7 +51,7 @@ class SurfaceProblem:
     """
 
     link: str
-    devices: NDArray[np.int64]
+    devices: Integers
     direct: Complexes
     cascade: Complexes
     shares: Floats
@@ -171,7 +171,7 @@ class Beams(RoundCallback, ABC):
     def _power(self, record: Round) -> PowerControl:
         if record.stages is None:
             raise InputError(f"{type(self).__name__} consults the other stages, so play the round with `communicate`.")
-        if not isinstance(power := record.stages.owners["power"], PowerControl):
+        if not isinstance(power := record.owner("power"), PowerControl):
             raise InputError(
                 f"{type(self).__name__} steers by the budgets of a PowerControl, which {type(power).__name__} is not. "
                 "Subclass PowerControl, or write Beams of your own."

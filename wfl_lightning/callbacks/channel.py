@@ -1,4 +1,4 @@
-"""The wireless channel: fading on both links, and the noisy analog broadcast."""
+"""The channel stage, which draws both links and sends the broadcast over one of them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,6 +18,7 @@ from wfl_lightning.callbacks.fading_source import (
     FadingSource,
     SurfaceSource,
     check_fits_in_memory,
+    draw_path_gains,
     layout_of,
 )
 from wfl_lightning.callbacks.receiver_noise import (
@@ -38,17 +39,15 @@ from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.lightning_private import callbacks_of
 from wfl_lightning.support.rules import Correction
-from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Complexes, Floats
 from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, as_fading, complex_normal_array
-from wfl_lightning.wireless.channels.links import Cascade, Link
+from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.channels.path_loss import PathLoss
 from wfl_lightning.wireless.channels.surface import Surface
 from wfl_lightning.wireless.channels.trace import Trace
 
 # The fading, errors and estimates on both links, and their temporary copies.
 BYTES_PER_COEFFICIENT = 256
-_LINKS = (DOWNLINK, UPLINK)
 
 
 class WirelessChannel(RoundCallback):
@@ -135,13 +134,7 @@ class WirelessChannel(RoundCallback):
         self._surface_source = SurfaceSource()
         self._broadcaster = ModelBroadcast()
         self._history = ChannelHistory()
-        # Of the latest round, for the whole federation.
-        self._seed = 0
         self._known_path_gains: Floats | None = None
-        self._drawn: Complexes | None = None  # the coefficients, before a subclass has had its say
-        self._cascades: list[Cascade] = []  # the same for what the surface reflects
-        self._mean_snrs: list[Floats] = []
-        self._redrawn: set[int] = set()  # the links whose coefficients a subclass has ever changed
 
         self.downlink_noise_std, self.uplink_noise_std = downlink_noise_std, uplink_noise_std
         self.snr_db, self.downlink_snr_db, self.uplink_snr_db = snr_db, downlink_snr_db, uplink_snr_db
@@ -224,7 +217,7 @@ class WirelessChannel(RoundCallback):
         self.fading.check_run(plan.rounds or 1, plan.devices)
         if isinstance(self.fading, Trace) and Correction.PHASES_REQUIRED.holds_under(plan.rules):
             self.fading.check_phases(self.antennas, self.reciprocal)
-        self._draw_path_gains(plan.devices, seed=0)
+        draw_path_gains(self.path_loss, plan.devices, seed=0)
         if self.surface is not None:
             layout_of(self.surface, self.path_loss, plan.devices, self.antennas, seed=0)
 
@@ -242,7 +235,7 @@ class WirelessChannel(RoundCallback):
             )
 
     def on_round_start(self, record: Round) -> None:
-        self._drawn = None
+        self._history.drawn = None
         links = self.draw(record)  # also when it goes unused, so that an exported trace is whole
         self._note_links(record, links)
         record.write(perfect_links(record) if record.asks_for(Need.PERFECT_LINKS) else links)
@@ -265,31 +258,25 @@ class WirelessChannel(RoundCallback):
                 estimates[link, record.devices] = self._estimates(record, link, fading[link], errors[link])
         if self.antennas == 1:
             coefficients, estimates = coefficients[..., 0], estimates[..., 0]
-        self._drawn = coefficients
+        self._history.drawn = coefficients
         true, known = coefficients.take(record.devices, axis=1), estimates.take(record.devices, axis=1)
         downlink = Link(true[DOWNLINK], known[DOWNLINK], self._noise_variance(record, DOWNLINK))
         uplink = Link(true[UPLINK], known[UPLINK], self._noise_variance(record, UPLINK))
-        if self.has_surface:
-            self._cascades = self._draw_cascades(record)
-            downlink = replace(downlink, cascade=self._cascades[DOWNLINK].of(record.devices))
-            uplink = replace(uplink, cascade=self._cascades[UPLINK].of(record.devices))
+        if self.surface is not None and self.has_surface:
+            layout = layout_of(self.surface, self.path_loss, devices, self.antennas, record.seed)
+            cascades = self._surface_source.draw(record, layout, self._source, self.csi_errors, self.surface.bits)
+            downlink = replace(downlink, cascade=cascades[DOWNLINK].of(record.devices))
+            uplink = replace(uplink, cascade=cascades[UPLINK].of(record.devices))
+            self._history.cascades = cascades
         if self.broadcast == "perfect":
             downlink = Link.perfect(len(record.devices))
         return Links(downlink, uplink, self._noise_share)
 
-    def _draw_cascades(self, record: Round) -> list[Cascade]:
-        assert self.surface is not None
-        layout = layout_of(self.surface, self.path_loss, len(record.sizes), self.antennas, record.seed)
-        return self._surface_source.draw(record, layout, self._source, self.csi_errors, self.surface.bits)
-
     def _path_gains(self, record: Round) -> Floats:
-        """The gain that each device's distance and shadowing give it, shape (K,). It is drawn once a round."""
+        """Shape (K,). They are drawn once a round."""
         if self._known_path_gains is None:
-            self._known_path_gains = self._draw_path_gains(len(record.sizes), record.seed)
+            self._known_path_gains = draw_path_gains(self.path_loss, len(record.sizes), record.seed)
         return self._known_path_gains
-
-    def _draw_path_gains(self, devices: int, seed: int) -> Floats:
-        return np.ones(devices) if self.path_loss is None else self.path_loss.gains(devices, stream(seed, "path loss"))
 
     def _estimates(self, record: Round, link: int, fading: Complexes, errors: Complexes) -> Complexes:
         """ĥ for the round's devices on one link, from the federation's fading and CN(0, 1) errors, of shape (K, n)."""
@@ -305,9 +292,8 @@ class WirelessChannel(RoundCallback):
 
     def _noise_variance(self, record: Round, link: int) -> float:
         """σ², on each real dimension."""
-        if (variance := self.noise_variances[link]) is not None:
-            return variance
-        noise = self._noise[link]
+        if (noise := self._noise[link]).variance is not None:
+            return noise.variance
         if noise.snr_db is None:
             return noise.over_the_band(record.stages)
         noise.check_stages(record.stages)
@@ -315,56 +301,23 @@ class WirelessChannel(RoundCallback):
 
     def _mean_received_powers(self, record: Round, link: int) -> Floats:
         """P_k Ω_k for the whole federation, so that the noise does not depend on the cohort. Shape (K,)."""
-        if self._source.is_gaussian:  # Ω is the path gain alone
-            return self._powers(record, link) * self._path_gains(record)
-        if self._noise[link].snr_db is None:
-            gains = self._source.gains_without_survey(record)
-        else:
-            gains = self._source.gains_for_snr(record)
-        return self._powers(record, link) * gains[link] * self._path_gains(record)
-
-    def _powers(self, record: Round, link: int) -> float | Floats:
-        """The sender's power in a channel use, for every device of the federation. NaN if the scheme has no budgets."""
-        if link == DOWNLINK:
-            return self.downlink_power
-        power = power_control_in(record.stages)
-        return np.nan if power is None else power.budgets_per_use(len(record.sizes))
+        powers = self.downlink_power if link == DOWNLINK else _budgets_per_use(record)
+        if not self._source.is_gaussian:  # or Ω is the path gain alone
+            powers = powers * self._source.gains_for_snr(record, may_survey=self._noise[link].snr_db is not None)[link]
+        return powers * self._path_gains(record)
 
     def _note_links(self, record: Round, links: Links) -> None:
         """Find out whether a subclass has changed what was drawn, and keep for the export what the run meets."""
-        if self.export is None and not may_draw_globally(self):
-            return
-        met = [links.downlink.coefficients, links.uplink.coefficients]
-        for link in (DOWNLINK, UPLINK):
-            if self._drawn is not None and self._is_as_drawn(record, link, met[link], self._drawn[link]):
-                met[link] = self._drawn[link]
-                continue
-            self._redrawn = self._redrawn | {link}
-            if self._drawn is not None and (noise := self._noise[link]).snr_db is not None:
+        history = self._history
+        changed = history.find_changes(record, links, self.broadcast == "perfect") if may_draw_globally(self) else []
+        for link in changed:
+            if history.drawn is not None and (noise := self._noise[link]).snr_db is not None:
                 warn(
                     f"{noise.setting} is the SNR of the {noise.link} before {type(self).__name__} changes it. "
                     f"The metric snr/{noise.link}_db is that of the link which the run meets."
                 )
         if self.export is not None:
-            self._history.note(record, [self._with_reflections(record, links, link, met[link]) for link in _LINKS])
-
-    def _with_reflections(self, record: Round, links: Links, link: int, direct: Complexes) -> Complexes:
-        """Add to a link's direct coefficients what the surface reflects, once its phases have been chosen."""
-        cascade = (links.downlink, links.uplink)[link].cascade
-        beam = getattr(record, ("transmit_beam", "receive_beam")[link], None)
-        if cascade is None or beam is None:
-            return direct
-        paths = cascade.coefficients
-        if self._cascades and np.array_equal(paths, (everyones := self._cascades[link].coefficients)[record.devices]):
-            paths = everyones
-        if len(paths) != len(direct):  # a subclass has changed one of them, for the cohort alone
-            paths, direct = cascade.coefficients, (links.downlink, links.uplink)[link].coefficients
-        return direct + (paths @ beam.phases).reshape(direct.shape)
-
-    def _is_as_drawn(self, record: Round, link: int, met: Complexes, drawn: Complexes) -> bool:
-        if (link == DOWNLINK and self.broadcast == "perfect") or not may_draw_globally(self):
-            return True
-        return np.array_equal(met, drawn[record.devices])
+            history.keep(record, links, changed)
 
     def variance_at_unit_gain(self, record: Round) -> float:
         """σ_d²/p_s², the noise in this round's broadcast before any fading, which a transmit beam is chosen by."""
@@ -387,7 +340,8 @@ class WirelessChannel(RoundCallback):
                 "With perfect links nobody chooses the surface's phases, so channel.export has the direct paths alone."
             )
         self._log_snr(record)
-        self._seed, self._mean_snrs = record.seed, [self._mean_snr(record, DOWNLINK), self._mean_snr(record, UPLINK)]
+        self._history.seed = record.seed
+        self._history.mean_snrs = [self._mean_snr(record, DOWNLINK), self._mean_snr(record, UPLINK)]
         if any(self.csi_errors):
             record.metrics["csi/downlink_misalignment"] = record.downlink.misalignment(record.weights)
             record.metrics["csi/uplink_misalignment"] = record.uplink.misalignment(record.weights)
@@ -410,7 +364,7 @@ class WirelessChannel(RoundCallback):
     def _mean_snr(self, record: Round, link: int) -> Floats:
         """P_k Ω_k/σ² for every device of the federation, or NaN."""
         noise_variance = (record.links.downlink, record.links.uplink)[link].noise_variance
-        if link in self._redrawn or not has_snr(record, noise_variance):
+        if link in self._history.redrawn or not has_snr(record, noise_variance):
             return np.full(len(record.sizes), np.nan)
         return self._mean_received_powers(record, link) / noise_variance
 
@@ -429,37 +383,25 @@ class WirelessChannel(RoundCallback):
             >>> table["distance_m"].tolist(), table["uplink_snr_db"].round(1).tolist()
             ([50.0, 50.0], [3.0, 12.6])
         """
-        if not self._mean_snrs:
-            return {}
-        downlink, uplink = self._mean_snrs
-        devices = len(downlink)
-        positions, distances = np.full((devices, 3), np.nan), np.full(devices, np.nan)
-        if isinstance(self.path_loss, PathLoss) and self.path_loss.places_its_devices:
-            positions, distances = self.path_loss.placement(devices, stream(self._seed, "path loss"))
-        path_gains = np.full(devices, np.nan) if self._redrawn else self._draw_path_gains(devices, self._seed)
-        ratios = {"path_gain_db": path_gains, "downlink_snr_db": downlink, "uplink_snr_db": uplink}
-        if self.surface is not None and self.has_surface and not self._redrawn:
-            layout = layout_of(self.surface, self.path_loss, devices, self.antennas, self._seed)
-            ratios["element_gain_db"] = layout.gains
-        with np.errstate(divide="ignore"):  # a device with no budget has an SNR of minus infinity
-            decibels = {name: 10 * np.log10(ratio) for name, ratio in ratios.items()}
-        x, y, z = positions.T
-        return {"x_m": x, "y_m": y, "z_m": z, "distance_m": distances} | decibels
+        return self._history.link_budget(self.path_loss, self.surface, self.antennas)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.export is not None and trainer.is_global_zero:
             self._history.write(Path(trainer.default_root_dir) / self.export)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"fading": self.fading.state_dict(), "history": self._history.stored(), "redrawn": sorted(self._redrawn)}
-        return own | self._source.state_dict() | self._surface_source.state_dict() | self._broadcaster.state_dict()
+        state = {"fading": self.fading.state_dict()} | self._history.state_dict() | self._source.state_dict()
+        return state | self._surface_source.state_dict() | self._broadcaster.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.fading.load_state_dict(state_dict["fading"])
-        self._source.load_state_dict(state_dict)
-        self._surface_source.load_state_dict(state_dict)
         if self._broadcaster.state_dict().keys() - state_dict.keys():
             raise InputError(f"The checkpoint was not written with channel.broadcast {self.broadcast}.")
-        self._broadcaster.load_state_dict(state_dict)
-        self._history.restore(state_dict["history"])
-        self._redrawn = set(state_dict.get("redrawn", ()))  # formats 1 to 3 lack it
+        for part in (self._history, self._source, self._surface_source, self._broadcaster):
+            part.load_state_dict(state_dict)
+
+
+def _budgets_per_use(record: Round) -> float | Floats:
+    """Every device's power in a channel use, for the whole federation. NaN if the scheme has no budgets."""
+    power = power_control_in(record.stages)
+    return np.nan if power is None else power.budgets_per_use(len(record.sizes))

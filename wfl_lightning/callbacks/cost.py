@@ -11,6 +11,7 @@ from wfl_lightning.rounds.outputs import Airtime, Costs, PacketSchedule
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.stage_settings import for_each_device
 from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Floats, all_of
 
@@ -18,7 +19,7 @@ COSTS = Need("each device's time and energy", "cost", "Add a CostMeter.")
 
 _TOTALS = ("cost/seconds", "cost/joules", "cost/channel_uses")
 _OF_EACH_DEVICE = ("computing_seconds", "computing_joules", "sending_seconds", "sending_joules")
-_of_each_device = attrgetter(*_OF_EACH_DEVICE)
+of_each_device = attrgetter(*_OF_EACH_DEVICE)
 _PROCESSOR_SETTINGS = ("cycles_per_step", "cpu_frequency", "capacitance")
 _CPU_FREQUENCY, _CAPACITANCE = 1e9, 1e-28
 _NO_AIRTIME = Airtime(0, 0.0)
@@ -47,7 +48,7 @@ class Processors(NamedTuple):
 
     @property
     def total_joules(self) -> float:
-        """For like processors, rounded as stored runs have it."""
+        """The sum of `joules`. For like processors it is worked out so as to round as in stored runs."""
         per_cycle = self.capacitance * self.frequency**2
         return float(per_cycle[0] * self.cycles.sum() if all_of(per_cycle == per_cycle[0]) else per_cycle @ self.cycles)
 
@@ -122,9 +123,7 @@ class CostMeter(RoundCallback):
         """A setting's values for the whole federation, so that neither the cohort nor the scheme has a part in them."""
         given = getattr(self, name)
         if not hasattr(given, "rvs"):
-            if np.shape(given) not in ((), (devices,)):
-                raise InputError(f"cost.{name} lists {np.size(given)} values for {devices} devices.")
-            return np.full(devices, given)
+            return for_each_device(f"cost.{name}", np.asarray(given), devices)
         rng = stream(seed, f"cost {name}", number if getattr(given, "each_round", False) else 0)
         drawn = np.asarray(given.rvs(size=devices, random_state=rng), dtype=np.float64)
         if not all_of(np.isfinite(drawn) & (drawn > 0 if name == "cpu_frequency" else drawn >= 0)):
@@ -154,7 +153,7 @@ class CostMeter(RoundCallback):
     def _broadcast(self, record: Round) -> Airtime:
         if not self.count_broadcast:
             return _NO_AIRTIME
-        channel = None if record.stages is None else record.stages.owners["channel"]
+        channel = record.owner("channel")
         if (power := getattr(channel, "downlink_power", None)) is None:
             raise InputError(f"cost.count_broadcast needs a downlink_power, which {type(channel).__name__} lacks.")
         return Airtime(len(record.global_model), len(record.global_model) * power)
@@ -172,7 +171,8 @@ class CostMeter(RoundCallback):
             working = self._at_work(record, packets)
             computing, computing_joules = working.seconds, working.joules
             is_parallel = packets is not None and not packets.in_turns and packets.add_up_to(airtime)
-            sends_when_ready = is_parallel and not _ranks_the_updates(record)
+            # A scheduler that ranks the updates must know of all before any device may send.
+            sends_when_ready = is_parallel and not getattr(record.owner("scheduling"), "reads_updates", False)
             seconds = (computing + sending).max() if sends_when_ready else seconds + computing.max()
             joules += working.total_joules
         broadcast = self._broadcast(record)
@@ -212,7 +212,7 @@ class CostMeter(RoundCallback):
         record.metrics |= zip(_TOTALS, self._totals.tolist(), strict=True)
         if self._device_totals is not None and self._device_totals.shape[1] == len(record.sizes):
             columns = slice(None) if record.devices.size == len(record.sizes) else record.devices  # a slice is quicker
-            self._device_totals[:, columns] += _of_each_device(costs)
+            self._device_totals[:, columns] += of_each_device(costs)
         else:
             self._device_totals = None
 
@@ -234,13 +234,7 @@ class CostMeter(RoundCallback):
 
 def meter_in(record: Round) -> CostMeter:
     """Return the round's meter. Without one, the band is 1 MHz and training takes no time."""
-    meter = None if record.stages is None else record.stages.owners.get("cost")
-    return meter if isinstance(meter, CostMeter) else CostMeter()
-
-
-def _ranks_the_updates(record: Round) -> bool:
-    """Whether a scheduler must know of all updates before any device may send."""
-    return record.stages is not None and getattr(record.stages.owners.get("scheduling"), "reads_updates", False)
+    return meter if isinstance(meter := record.owner("cost"), CostMeter) else CostMeter()
 
 
 def _airtime(record: Round) -> Airtime | None:

@@ -12,6 +12,7 @@ from wfl_lightning.rounds.outputs import EnergyQueues
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.stage_settings import for_each_device
 from wfl_lightning.wireless.arrays import Floats, all_of
 from wfl_lightning.wireless.power_control import solve_priced
 
@@ -57,9 +58,7 @@ class EnergyBudget(RoundCallback):
         self._budgets(plan.devices)
 
     def _budgets(self, devices: int) -> Floats:
-        if self.budget.shape not in ((), (devices,)):
-            raise InputError(f"energy.budget lists {self.budget.size} values for {devices} devices.")
-        return np.full(devices, self.budget)
+        return for_each_device("energy.budget", self.budget, devices)
 
     def on_round_start(self, record: Round) -> None:
         devices = len(record.sizes)
@@ -78,8 +77,7 @@ class EnergyBudget(RoundCallback):
             return
         costs, spent = meter_in(record).measure(record), np.zeros(len(record.sizes))
         if costs is None or not all_of(np.isfinite(costs.sending_joules)):
-            assert record.stages is not None
-            uplink = type(record.stages.owners["aggregation"]).__name__
+            uplink = type(record.owner("aggregation")).__name__
             raise InputError(f"EnergyBudget needs each device's joules, which the airtime of {uplink} does not give.")
         spent[record.devices] = costs.computing_joules + costs.sending_joules
         budgets = self._budgets(len(spent))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from wfl_lightning.rounds.record import Round
 from wfl_lightning.support.errors import InputError
@@ -23,10 +24,11 @@ from wfl_lightning.wireless.channels.fading import (
     Rician,
     SionnaTDL,
     complex_normal_array,
+    gauss_markov,
     steering_vectors,
 )
 from wfl_lightning.wireless.channels.links import Cascade
-from wfl_lightning.wireless.channels.path_loss import PathLoss
+from wfl_lightning.wireless.channels.path_loss import PathLoss, Placement
 from wfl_lightning.wireless.channels.surface import Layout, Surface
 from wfl_lightning.wireless.channels.trace import Trace
 
@@ -71,32 +73,21 @@ class FadingSource:
         # For a source that states no mean gain: |h|² added up over the rounds drawn, shape (2, K).
         self._gain_sums, self._rounds_summed = np.full((2, 1), np.nan), 0
         self.is_gaussian = type(fading) in (Rayleigh, Rician)
+        has_unit_gain = self.is_gaussian or type(fading) is SionnaTDL
+        self._states_its_gain = has_unit_gain or type(fading).mean_gain is not Fading.mean_gain
         self._surveyed: dict[tuple[int, int], list[SampledLaw]] = {}
-
-    @property
-    def states_its_gain(self) -> bool:
-        """Whether the mean gain is known without a survey."""
-        has_unit_gain = self.is_gaussian or type(self.fading) is SionnaTDL
-        return has_unit_gain or type(self.fading).mean_gain is not Fading.mean_gain
 
     def draw(self, record: Round) -> Complexes:
         """Return the round's coefficients on both links, shape (2, K, N)."""
         values = self._draw(self.fading, record, record.number, "fading")
         if self.antennas > 1 and Correction.PHASES_REQUIRED.holds_under(record.rules):
             self._check_phases(values, record)
-        if not self.states_its_gain:
-            self._add_gains(np.mean(np.abs(values) ** 2, axis=2), afresh=record.number == 1)
+        if not self._states_its_gain:
+            gains = np.mean(np.abs(values) ** 2, axis=2)
+            if record.number == 1 or not self._rounds_summed or gains.shape != self._gain_sums.shape:
+                self._gain_sums, self._rounds_summed = np.zeros_like(gains), 0
+            self._gain_sums, self._rounds_summed = self._gain_sums + gains, self._rounds_summed + 1
         return values
-
-    def _add_gains(self, gains: Floats, afresh: bool) -> None:
-        if afresh or not self._rounds_summed or gains.shape != self._gain_sums.shape:
-            self._gain_sums, self._rounds_summed = np.zeros_like(gains), 0
-        self._gain_sums = self._gain_sums + gains
-        self._rounds_summed += 1
-
-    def gains_without_survey(self, record: Round) -> Floats:
-        """Return Ω as stated, or else as the rounds so far had it. A survey could disturb a source with a memory."""
-        return self.gains_for_snr(record) if self.states_its_gain else self._gain_sums / max(self._rounds_summed, 1)
 
     def state_dict(self) -> dict[str, Any]:
         if not self._rounds_summed:
@@ -112,63 +103,61 @@ class FadingSource:
         devices = len(record.sizes)
         if self.is_gaussian:
             return np.ones((2, devices))
-        if self.states_its_gain or not Correction.MEASURED_FADING.holds_under(record.rules):
+        if self._states_its_gain or not Correction.MEASURED_FADING.holds_under(record.rules):
             return self._on_both_links(np.broadcast_to(self.fading.mean_gain(devices), (2, devices)))
         return np.array([law.mean_gains for law in self._laws(record)])
 
-    def gains_for_snr(self, record: Round) -> Floats:
-        """Return Ω like `mean_gains`, but under any rules, and of a trace only at the antennas that the run uses."""
+    def gains_for_snr(self, record: Round, may_survey: bool) -> Floats:
+        """Return Ω like `mean_gains`, but under any rules, and of a trace only at the antennas that the run uses.
+
+        A survey could disturb a source with a memory. Without one, an unstated Ω is as the rounds so far had it.
+        """
         if type(self.fading) is Trace:
             return self._on_both_links(self.fading.mean_gain_at(len(record.sizes), self.antennas))
-        if self.states_its_gain:
+        if self._states_its_gain:
             return self.mean_gains(record)
-        return np.array([law.mean_gains for law in self._laws(record)])
+        if may_survey:
+            return np.array([law.mean_gains for law in self._laws(record)])
+        return self._gain_sums / max(self._rounds_summed, 1)
 
-    def _on_both_links(self, gains: Floats) -> Floats:
-        return gains[[DOWNLINK, DOWNLINK]] if self.reciprocal else gains
+    def _on_both_links(self, by_link: NDArray[Any]) -> NDArray[Any]:
+        return by_link[[DOWNLINK, DOWNLINK]] if self.reciprocal else by_link
 
     def estimates(self, record: Round, link: int, true: Complexes, pilots: Complexes, variance: Floats) -> Complexes:
         """Return ĥ = E[h | pilots] on one link, for the round's devices, with a column for each antenna or subcarrier.
 
-        Args:
-            record: The round.
-            link: DOWNLINK or UPLINK.
-            true: h.
-            pilots: h plus an error.
-            variance: That error's, with one entry for each device.
+        The pilots are the true h plus an error, whose variance has an entry for each device.
         """
         if isinstance(self.fading, Rician) and self.is_gaussian:
             scattered = 1 / (self.fading.k_factor + 1)
-            line_of_sight = np.sqrt(1 - scattered) * self._steering(record)[record.devices]
+            steering = _lines_of_sight(record.seed, len(record.sizes), self.antennas)
+            line_of_sight = np.sqrt(1 - scattered) * steering[record.devices]
             return gaussian_estimates(pilots, variance[:, None], line_of_sight, np.array(scattered))
         law, count = self._laws(record)[link], pilots.shape[1] // self.antennas
         subcarriers = zip(np.hsplit(pilots, count), np.hsplit(true, count), strict=True)
         return np.hstack([law.estimates(record.devices, seen, variance, h) for seen, h in subcarriers])
 
-    def _steering(self, record: Round) -> Complexes:
-        return _lines_of_sight(record.seed, len(record.sizes), self.antennas).copy()
-
     def _draw(self, fading: Fading, record: Round, number: int, purpose: str) -> Complexes:
-        devices, steering = len(record.sizes), self._steering(record)
-
-        def call(purpose: str) -> Complexes:
-            rng = stream(record.seed, purpose, number, 0)
-            if self.is_gaussian:  # our own code, which needs no seeding and no check
-                return fading.at_antennas(number, devices, rng, steering)
-            with seeded_globals(stream(record.seed, f"{purpose}, global", number, 0)):
-                values = fading.at_antennas(number, devices, rng, steering)
-            if values.shape not in (steering.shape, (2, *steering.shape)) or not np.isfinite(values).all():
-                raise InputError(
-                    f"In round {number} the fading source returned shape "
-                    f"{values.shape if values.ndim == 3 else values.shape[:-1]}; it must return finite values of shape "
-                    f"({devices},), (2, {devices}) or, by antenna, (2, {devices}, {self.antennas})."
-                )
-            return values
-
-        first = call(purpose)
+        first = self._call(fading, record, number, purpose)
         if first.ndim == 3:
-            return first[[DOWNLINK, DOWNLINK]] if self.reciprocal else first
-        return np.stack([first, first if self.reciprocal else call(f"uplink {purpose}")])
+            return self._on_both_links(first)
+        return np.stack([first, first if self.reciprocal else self._call(fading, record, number, f"uplink {purpose}")])
+
+    def _call(self, fading: Fading, record: Round, number: int, purpose: str) -> Complexes:
+        """Return the source's answer: shape (2, K, N), or (K, N) if it draws one link at a time."""
+        devices, rng = len(record.sizes), stream(record.seed, purpose, number, 0)
+        steering = _lines_of_sight(record.seed, devices, self.antennas)
+        if self.is_gaussian:  # our own code, which needs no seeding and no check
+            return fading.at_antennas(number, devices, rng, steering)
+        with seeded_globals(stream(record.seed, f"{purpose}, global", number, 0)):
+            values = fading.at_antennas(number, devices, rng, steering.copy())
+        if values.shape not in (steering.shape, (2, *steering.shape)) or not np.isfinite(values).all():
+            raise InputError(
+                f"In round {number} the fading source returned shape "
+                f"{values.shape if values.ndim == 3 else values.shape[:-1]}; it must return finite values of shape "
+                f"({devices},), (2, {devices}) or, by antenna, (2, {devices}, {self.antennas})."
+            )
+        return values
 
     def _survey(self, record: Round) -> Iterator[Complexes]:
         fading, numbers = _copy_of(self._unplayed), np.arange(1, _SURVEYED_ROUNDS + 1)
@@ -224,6 +213,16 @@ def _copy_of(fading: Fading) -> Fading:
         return copy.copy(fading)
 
 
+def draw_path_gains(path_loss: PathLoss | None, devices: int, seed: int) -> Floats:
+    """The gain that each device's distance and shadowing give it, shape (K,)."""
+    return np.ones(devices) if path_loss is None else path_loss.gains(devices, stream(seed, "path loss"))
+
+
+def placement_of(path_loss: PathLoss, devices: int, seed: int) -> Placement:
+    """Where the devices with those gains stand."""
+    return path_loss.placement(devices, stream(seed, "path loss"))
+
+
 def layout_of(surface: Surface, path_loss: PathLoss | None, devices: int, antennas: int, seed: int) -> Layout:
     """The surface's layout, among the places that the path loss gives with this seed."""
     if (path_loss is None) != (surface.position is None):
@@ -234,7 +233,7 @@ def layout_of(surface: Surface, path_loss: PathLoss | None, devices: int, antenn
             raise InputError(
                 f"channel.surface needs the devices' places. Give {type(path_loss).__name__} a `placement`."
             )
-        server, places = path_loss.server_position, path_loss.placement(devices, stream(seed, "path loss")).positions
+        server, places = path_loss.server_position, placement_of(path_loss, devices, seed).positions
     return surface.layout(server, places, antennas, stream(seed, "surface angles"))
 
 
@@ -261,11 +260,11 @@ class SurfaceSource:
 
         def cascade_of(hops: Complexes) -> Complexes:
             to_server, to_devices = hops[: direct.antennas], hops[direct.antennas :]
-            product = to_server * (to_devices * np.sqrt(layout.gains)[:, None])[:, None]
-            return np.asarray(product)
+            return np.asarray(to_server * (to_devices * np.sqrt(layout.gains)[:, None])[:, None])
 
-        correlation = direct.fading.correlation if isinstance(direct.fading, Rician) else 0.0
-        scattered = self._following_the_last(record, noise("surface fading"), correlation)
+        scattered, last, self._scattered = noise("surface fading"), self._scattered, None
+        if isinstance(direct.fading, Rician) and direct.fading.correlation:
+            scattered = self._scattered = gauss_markov(record.number, last, scattered, direct.fading.correlation)
         hops = layout.line_of_sight + np.sqrt(layout.scattered) * scattered
         errors = noise("surface csi error") if any(csi_errors) else np.zeros((2, 1, 1))
         cascades = []
@@ -280,14 +279,6 @@ class SurfaceSource:
                 known = cascade_of(gaussian_estimates(pilots, variance, layout.line_of_sight, layout.scattered))
             cascades.append(Cascade(true, known, bits))
         return cascades
-
-    def _following_the_last(self, record: Round, fresh: Complexes, correlation: float) -> Complexes:
-        if correlation and record.number > 1:
-            if self._scattered is None:
-                raise InputError("Correlated fading must be drawn round by round, starting from round 1.")
-            fresh = correlation * self._scattered + math.sqrt(1 - correlation**2) * fresh
-        self._scattered = fresh if correlation else None
-        return fresh
 
     def state_dict(self) -> dict[str, Any]:
         return {} if self._scattered is None else {"surface": torch.tensor(self._scattered)}

@@ -8,6 +8,7 @@ from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.support.errors import InputError, check_count
+from wfl_lightning.support.stage_settings import for_each_device
 from wfl_lightning.wireless.arrays import Floats
 
 
@@ -58,12 +59,8 @@ class Participation(RoundCallback):
         return callable(self.steps)
 
     def check_plan(self, plan: Plan) -> None:
-        listed = {"availability": self.availability, "dropout": self.dropout, "stragglers": self.stragglers}
-        if isinstance(self.steps, list):
-            listed["steps"] = np.array(self.steps)
-        for name, values in listed.items():
-            if values.shape not in ((), (plan.devices,)):
-                raise InputError(f"participation.{name} lists {values.size} values for {plan.devices} devices.")
+        for name in ("availability", "dropout", "stragglers", "steps"):
+            for_each_device(f"participation.{name}", np.asarray(getattr(self, name)), plan.devices)
 
     def on_round_start(self, record: Round) -> None:
         steps = record.device_steps

@@ -40,7 +40,6 @@ class Until(Callback):
         self.monitor = metric
         self.value = read_quantity("The value of until", value, _KINDS.get(metric, NUMBER), above=True)
         self._total = math.nan  # as last logged
-        self._usual_interval: int | None = None  # the module's evaluate_every, while every round is evaluated
 
     @classmethod
     def from_text(cls, text: str) -> "Until":
@@ -59,21 +58,9 @@ class Until(Callback):
         if trainer.global_step and self.monitor in (history := pl_module.history):
             self._note(trainer, float(history[self.monitor].ffill().iloc[-1]))
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        rounds = trainer.global_step
-        is_near = not rounds or self._total * (rounds + _ROUNDS_SCORED) / rounds >= self.value
-        if is_near and self._usual_interval is None:
-            self._usual_interval, pl_module.evaluate_every = pl_module.evaluate_every, 1
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *step: object) -> None:
-        self._restore_interval(pl_module)
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        self._restore_interval(pl_module)
-
-    def _restore_interval(self, pl_module: Any) -> None:
-        if self._usual_interval is not None:
-            pl_module.evaluate_every, self._usual_interval = self._usual_interval, None
+    def wants_scores(self, rounds_played: int) -> bool:
+        """Whether the coming round may be among the last. The fit asks before each round."""
+        return not rounds_played or self._total * (rounds_played + _ROUNDS_SCORED) / rounds_played >= self.value
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.monitor not in trainer.callback_metrics:

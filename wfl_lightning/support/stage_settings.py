@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wfl_lightning.support.errors import InputError, check_choice, check_count, check_number
 from wfl_lightning.support.files import user_path
@@ -307,3 +308,10 @@ def read_setting(key: str, value: Any) -> Any:
         ([0.1, 2.0], 'real')
     """
     return STAGE_SETTINGS[key].read(key, value)
+
+
+def for_each_device(key: str, values: NDArray[Any], devices: int) -> NDArray[Any]:
+    """Return a new array with a setting's value for each device, from one value for all or a list of one each."""
+    if values.shape not in ((), (devices,)):
+        raise InputError(f"{key} lists {values.size} values for {devices} devices.")
+    return values.copy() if values.ndim else values.repeat(devices)

@@ -1,10 +1,11 @@
-"""Array types, and the division rule that the link formulas share."""
+"""Array types, and the few operations on them that all the link formulas share."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 

@@ -5,30 +5,27 @@ Channels have shape (K, N). A beam f is a unit vector of shape (N,), and beams m
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
 
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.wireless.arrays import Complexes, Floats, Mask, divide_or_inf
 from wfl_lightning.wireless.power_control import PowerProblem, solve_closed_form
 
-# A lower floor would be lost in rounding. Raising it to this costs J about as little.
-_MIN_FLOOR = 1e-9
-_STARTS = 192
-_PENALTIES = np.geomspace(1, 4, 80)
-_FINALISTS = 6
+# For the max-min beam.
+_MIN_FLOOR = 1e-9  # a lower one would be lost in rounding, and raising it to this costs J about as little
+_ADMM_STARTS, _ADMM_PENALTIES, _FINALISTS = 192, np.geomspace(1, 4, 80), 6
 _SAME_BEAM = 0.98  # |fᴴf′| above which two starts have found one optimum
-_SCA_TOLERANCE = 1e-6
-_SCA_MAX_STEPS = 200
-# A max-min beam leaves several devices equally weak, but for the solver's tolerance.
-_TIE = 1e-2
+_SCA_TOLERANCE, _SCA_MAX_STEPS = 1e-6, 200
+_TIE = 1e-2  # a max-min beam leaves several devices equally weak, but for the solver's tolerance
+# For the least gap.
 _DRAWN_STARTS = 7
-# Steps that lower ln V by less than these end the descent from every start, and then from the best.
-_ROUGH, _FINE = 1e-3, 1e-7
-# A gain of exactly zero has no slope, so no start may put a device in a null.
-_NUDGE = 0.01
+_ROUGH, _FINE = 1e-3, 1e-7  # steps that lower ln V by less end the descent from every start, and then from the best
+_NUDGE = 0.01  # a gain of exactly zero has no slope, so no start may put a device in a null
 
 
 def unit(vectors: Complexes) -> Complexes:
@@ -56,9 +53,9 @@ def fixed_draws(count: int, size: int) -> Complexes:
 
 
 class MaxMinProblem:
-    """The problem with all numbers near 1: find the shortest x with |xᴴu_k| ≥ r_k, and let f = x/‖x‖.
+    """Maximising J(f) = min_k |fᴴb_k|², with all numbers near 1: find the shortest x with |xᴴu_k| ≥ r_k.
 
-    Rows of zeros are left out, since no beam can help them.
+    Then f = x/‖x‖. Rows of zeros are left out, since no beam can help them.
 
     Attributes:
         directions: u_k = b_k/‖b_k‖.
@@ -127,9 +124,9 @@ def _search(problem: MaxMinProblem) -> Complexes:
     u, floors = problem.directions, problem.floors
     eigenvalues, basis = np.linalg.eigh(u.T @ u.conj())
     rotated = u @ basis.conj()  # in this basis the x-step's matrix, Σ u_k u_kᴴ + I/penalty, is diagonal
-    z = responses(u, fixed_draws(_STARTS, problem.antennas))
+    z = responses(u, fixed_draws(_ADMM_STARTS, problem.antennas))
     dual = np.zeros_like(z)
-    for penalty in _PENALTIES:
+    for penalty in _ADMM_PENALTIES:
         x = (z - dual).conj() @ (rotated / (eigenvalues + 1 / penalty))
         wanted = responses(rotated, x) + dual
         z = wanted * np.maximum(1, floors / (np.abs(wanted) + 1e-300))
@@ -184,7 +181,6 @@ def select_greedily(
     noise_variance: float,
     max_error: float,
     solve: Callable[[Complexes], Complexes] = max_min_beam,
-    *,
     pooled: bool = False,
 ) -> tuple[Mask, Complexes]:
     """Drop the weakest device and steer again until the error is at most `max_error`. Return the rest, and their beam.
@@ -211,7 +207,11 @@ def select_greedily(
 
 
 def least_gap_beams(at_unit_gain: PowerProblem, downlink: Complexes, uplink: Complexes) -> tuple[Complexes, Complexes]:
-    """Return the transmit and the receive beam with the least V found, for channels of shape (K, N)."""
+    """Return the transmit and the receive beam with the least V found.
+
+    `at_unit_gain` is the power problem as it would be if every gain were 1. Beams turn it into the round's own problem,
+    with θ_k/g_k^dl and c_k/g_k^up. V is that problem's least value, which the closed form gives.
+    """
     usable = at_unit_gain.usable & uplink.any(axis=1)
     # Without uplink noise V = θ/Σ g_k^dl, and this beam is the exact optimum.
     transmit = strongest_beam(downlink * usable[:, None])
@@ -232,9 +232,7 @@ def least_gap(at_unit_gain: PowerProblem, downlink_gains: Floats, uplink_gains: 
     By the envelope theorem the amplitudes count as fixed, but for those that a budget ties to the uplink's gain.
     """
     theta, cost = divide_or_inf(at_unit_gain.theta, downlink_gains), divide_or_inf(at_unit_gain.cost, uplink_gains)
-    problem = PowerProblem(
-        theta, at_unit_gain.noise, cost, at_unit_gain.budget, "sum" if at_unit_gain.pooled else "individual"
-    )
+    problem = PowerProblem(theta, at_unit_gain.noise, cost, at_unit_gain.budget, at_unit_gain.constraint)
     amplitudes = solve_closed_form(problem)
     value = problem.objective(amplitudes)
     if not 0 < value < np.inf:
@@ -244,14 +242,20 @@ def least_gap(at_unit_gain: PowerProblem, downlink_gains: Floats, uplink_gains: 
     return value, np.stack([-downlink_share, downlink_share - weights])
 
 
+def log_least_gap(at_unit_gain: PowerProblem, downlink_gains: Floats, uplink_gains: Floats) -> tuple[float, Floats]:
+    """The same with ln V, which is kept finite."""
+    value, slopes = least_gap(at_unit_gain, downlink_gains, uplink_gains)
+    return math.log(min(max(value, 1e-300), 1e300)), slopes
+
+
 def log_gap(
     beams: Complexes, at_unit_gain: PowerProblem, downlink: Complexes, uplink: Complexes
 ) -> tuple[float, Complexes]:
     """Return ln V and its gradient, for both beams end to end and at any length."""
     transmit, receive = beams[: downlink.shape[1]], beams[downlink.shape[1] :]
-    value, slopes = least_gap(at_unit_gain, gains(downlink, unit(transmit)), gains(uplink, unit(receive)))
+    value, slopes = log_least_gap(at_unit_gain, gains(downlink, unit(transmit)), gains(uplink, unit(receive)))
     gradient = np.append(beam_gradient(downlink, transmit, slopes[0]), beam_gradient(uplink, receive, slopes[1]))
-    return math.log(min(max(value, 1e-300), 1e300)), gradient
+    return value, gradient
 
 
 def beam_gradient(channels: Complexes, beam: Complexes, slopes: Floats) -> Complexes:
@@ -270,8 +274,6 @@ def _descend(
     at_unit_gain: PowerProblem, downlink: Complexes, uplink: Complexes, transmit: Complexes, receives: list[Complexes]
 ) -> tuple[Complexes, Complexes]:
     """L-BFGS from each start, over the beams' real and imaginary parts."""
-    from scipy.optimize import minimize  # takes half a second, which runs with one antenna need not pay
-
     starts = np.array([np.append(transmit, receive) for receive in receives])
     starts += _NUDGE * unit(fixed_draws(*starts.shape))
     origin = log_gap(starts[0], at_unit_gain, downlink, uplink)[0]  # the solver's tolerance grows with |cost|
@@ -280,7 +282,20 @@ def _descend(
         value, gradient = log_gap(parts.view(np.complex128), at_unit_gain, downlink, uplink)
         return value - origin, gradient.view(np.float64)
 
-    descend = partial(minimize, cost, jac=True, method="L-BFGS-B")
-    ends = [descend(start, options={"ftol": _ROUGH}) for start in starts.view(np.float64)]
-    best = descend(min(ends, key=lambda end: end.fun).x, options={"ftol": _FINE}).x.view(np.complex128)
+    ends = [run_lbfgs(cost, start, ftol=_ROUGH) for start in starts.view(np.float64)]
+    best = run_lbfgs(cost, min(ends, key=lambda end: end.fun).x, ftol=_FINE).x.view(np.complex128)
     return unit(best[: len(transmit)]), unit(best[len(transmit) :])
+
+
+def run_lbfgs(cost_and_gradient: Callable[[Floats], tuple[float, Floats]], start: Floats, **options: float) -> Any:
+    """Return SciPy's result. BLAS gets one thread, since on a busy machine several wait far longer than they work."""
+    from scipy.optimize import minimize
+
+    with _blas_libraries().limit(limits=1):
+        return minimize(cost_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    """Those that are loaded by now, which must include SciPy's."""
+    return ThreadpoolController().select(user_api="blas")

@@ -4,15 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.wireless.arrays import Floats
-
-Integers = NDArray[np.int64]
+from wfl_lightning.wireless.arrays import Floats, Integers
 
 _TOLERANCE = 1e-6
 

@@ -13,7 +13,7 @@ from wfl_lightning.support.errors import InputError, check_choice, check_number
 from wfl_lightning.wireless.arrays import Floats, Mask, all_of, any_of, divide_or_inf
 
 Constraint = Literal["individual", "sum"]
-# With no uplink noise, less power is always better. This share of the most is taken for the least.
+# With a price and no uplink noise, less power is always better. The search for Σp stops at this share of the most.
 _LEAST_SHARE = 1e-9
 
 
@@ -79,12 +79,8 @@ class PowerProblem:
     def restricted_to(self, kept: Mask) -> "PowerProblem":
         """The problem of some devices alone. It needs no new checks."""
         part = object.__new__(PowerProblem)
-        part.theta, part.noise, part.cost, part.constraint = (
-            self.theta[kept],
-            self.noise,
-            self.cost[kept],
-            self.constraint,
-        )
+        part.theta, part.cost = self.theta[kept], self.cost[kept]
+        part.noise, part.constraint = self.noise, self.constraint
         part.budget = self.budget.copy() if self.pooled else self.budget[kept]
         return part
 

@@ -6,7 +6,7 @@ Each raises an SDRError if SCS does not converge.
 import signal
 import warnings
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,82 +17,55 @@ from wfl_lightning.wireless.beamforming import MaxMinProblem, fixed_draws, refin
 from wfl_lightning.wireless.power_control import PowerProblem, solve_closed_form
 
 _SCS_INTERRUPTED = -5  # scs.SIGINT
-_POWER_TOLERANCE = 1e-8
-_POWER_MAX_ITERATIONS = 20_000
-_BEAM_TOLERANCE = 1e-6
-_BEAM_MAX_ITERATIONS = 100_000
-_DRAWS = 100
-_DC_PENALTY = 5.0
-_DC_TOLERANCE = 1e-4
-_DC_MAX_STEPS = 100
+_POWER_TOLERANCE, _POWER_MAX_ITERATIONS = 1e-8, 20_000
+_BEAM_TOLERANCE, _BEAM_MAX_ITERATIONS = 1e-6, 100_000
+_RANDOM_BEAMS = 100
+_DC_PENALTY, _DC_TOLERANCE, _DC_MAX_STEPS = 5.0, 1e-4, 100
 
 
 class SDRError(RuntimeError):
     """SCS gave no usable answer."""
 
 
-def solve_with_scs(problem: Any, values: dict[Any, Any], tolerance: float, max_iterations: int) -> None:
-    """Give the program's parameters these values and solve it, or raise an SDRError."""
+def _solve(program: Any, tolerance: float, max_iterations: int, **values: Floats) -> Floats:
+    """Give a program's parameters these values, and return the matrix that solves it."""
+    options = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": max_iterations}
     try:
-        for parameter, value in values.items():
-            parameter.value = value
+        for parameter in program.parameters():
+            parameter.value = values[parameter.name()]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says the same
-            _run(problem, {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": max_iterations})
+            _run_scs(program, options)
     except Exception as error:
         raise SDRError(f"SCS failed: {first_line(error)}") from error
-    if problem.status != "optimal":
-        raise SDRError(f"SCS ended with status '{problem.status}'")
+    if program.status != "optimal":
+        raise SDRError(f"SCS ended with status '{program.status}'")
+    return np.asarray(program.variables()[0].value)
 
 
-def _run(problem: Any, options: dict[str, float]) -> None:
+def _run_scs(program: Any, options: dict[str, float]) -> None:
     """`Problem.solve` in its three steps, since it reports Ctrl-C as a failure of the solver."""
-    data, chain, inverse_data = problem.get_problem_data("SCS", solver_opts={})
+    data, chain, inverse_data = program.get_problem_data("SCS", solver_opts={})
     while True:
         # A warm start would make a round depend on the one before, and resume inexact.
-        result = chain.solve_via_data(problem, data, warm_start=False, solver_opts=dict(options))
+        result = chain.solve_via_data(program, data, warm_start=False, solver_opts=dict(options))
         if result["info"]["status_val"] != _SCS_INTERRUPTED:
             break
         signal.raise_signal(signal.SIGINT)  # SCS took it from the process's own handler, which may let us go on
-    problem.unpack_results(result, chain, inverse_data)
+    program.unpack_results(result, chain, inverse_data)
 
 
-class SDRSolution(NamedTuple):
-    amplitudes: Floats
-    rank_one_residual: float
-    """The share of the leading block's trace that lies outside its top eigenvalue."""
-
-
-class _PowerProgram:
+@lru_cache(maxsize=64)
+def _power_program(devices: int, pooled: bool) -> Any:
     """The relaxed program for one size, with its data as parameters so that CVXPY compiles it once."""
+    import cvxpy  # takes a second, which runs of other schemes need not pay
 
-    def __init__(self, devices: int, pooled: bool) -> None:
-        import cvxpy  # takes a second, which runs of other schemes need not pay
-
-        self.lifted = cvxpy.Variable((devices + 1, devices + 1), PSD=True)
-        self.objective_weights = cvxpy.Parameter(devices + 1)
-        self.budget_weights = cvxpy.Parameter(devices)
-        self.denominator = cvxpy.Parameter((devices, devices))
-        diagonal = cvxpy.diag(self.lifted)
-        spent = cvxpy.multiply(self.budget_weights, diagonal[:-1])
-        self.problem = cvxpy.Problem(
-            cvxpy.Minimize(self.objective_weights @ diagonal),
-            [
-                cvxpy.sum(cvxpy.multiply(self.denominator, self.lifted[:-1, :-1])) == 1,
-                (cvxpy.sum(spent) if pooled else spent) <= diagonal[-1],
-            ],
-        )
-
-    def solve(self, objective_weights: Floats, budget_weights: Floats, direction: Floats) -> Floats:
-        values = {
-            self.objective_weights: objective_weights,
-            self.budget_weights: budget_weights,
-            self.denominator: np.outer(direction, direction),
-        }
-        solve_with_scs(self.problem, values, _POWER_TOLERANCE, _POWER_MAX_ITERATIONS)
-        return np.asarray(self.lifted.value)
-
-
-_program = lru_cache(maxsize=64)(_PowerProgram)
+    lifted = cvxpy.Variable((devices + 1, devices + 1), PSD=True)
+    diagonal = cvxpy.diag(lifted)
+    numerator = cvxpy.Parameter(devices + 1, "numerator") @ diagonal
+    spent = cvxpy.multiply(cvxpy.Parameter(devices, "costs"), diagonal[:-1])
+    denominator = cvxpy.sum(cvxpy.multiply(cvxpy.Parameter((devices, devices), "denominator"), lifted[:-1, :-1]))
+    within_budget = (cvxpy.sum(spent) if pooled else spent) <= diagonal[-1]
+    return cvxpy.Problem(cvxpy.Minimize(numerator), [denominator == 1, within_budget])
 
 
 def solve_sdr(problem: PowerProblem) -> Floats:
@@ -105,14 +78,15 @@ def solve_sdr(problem: PowerProblem) -> Floats:
         >>> solve_sdr(problem).round(3).tolist()
         [1.0, 0.2]
     """
-    return relax_and_recover(problem).amplitudes
+    return relax_and_recover(problem)[0]
 
 
-def relax_and_recover(problem: PowerProblem) -> SDRSolution:
+def relax_and_recover(problem: PowerProblem) -> tuple[Floats, float]:
+    """Return the amplitudes, and the share of the leading block's trace that lies outside its top eigenvalue."""
     usable = problem.usable
     if not usable.any() or (problem.noise == 0 and problem.theta.min() == 0):
         # The objective is infinite for every p, or zero for some: there is nothing to relax.
-        return SDRSolution(solve_closed_form(problem), 0.0)
+        return solve_closed_form(problem), 0.0
     reduced = problem.restricted_to(usable)
     devices = len(reduced.theta)
 
@@ -123,8 +97,14 @@ def relax_and_recover(problem: PowerProblem) -> SDRSolution:
     budget_weights = relative_cost * scale**2
     expected_spend = budget_weights * direction**2
     unit = expected_spend.sum() if reduced.pooled else expected_spend.max()
-    objective_weights = np.append(reduced.theta * scale**2, reduced.noise * unit)
-    lifted = _program(devices, reduced.pooled).solve(objective_weights, budget_weights / unit, direction)
+    lifted = _solve(
+        _power_program(devices, reduced.pooled),
+        _POWER_TOLERANCE,
+        _POWER_MAX_ITERATIONS,
+        numerator=np.append(reduced.theta * scale**2, reduced.noise * unit),
+        costs=budget_weights / unit,
+        denominator=np.outer(direction, direction),
+    )
 
     # Theorem 2: the leading block is b bᵀ, where b has a free sign, and p = b / √Z[K+1, K+1].
     eigenvalues, eigenvectors = np.linalg.eigh(lifted[:-1, :-1])
@@ -133,7 +113,7 @@ def relax_and_recover(problem: PowerProblem) -> SDRSolution:
     recovered = scale * np.abs(eigenvectors[:, -1]) * np.sqrt(eigenvalues[-1] / (unit * lifted[-1, -1]))
     amplitudes = np.zeros_like(problem.theta)
     amplitudes[usable] = reduced.scale_to_budget(np.minimum(recovered, reduced.max_amplitudes))
-    return SDRSolution(amplitudes, float(np.abs(eigenvalues[:-1]).sum() / np.abs(eigenvalues).sum()))
+    return amplitudes, float(np.abs(eigenvalues[:-1]).sum() / np.abs(eigenvalues).sum())
 
 
 def sdr_beam(b: ArrayLike) -> Complexes:
@@ -173,42 +153,33 @@ def _randomise(problem: MaxMinProblem, lifted: Complexes) -> Complexes:
     """The best of X's leading eigenvector and draws from CN(0, X)."""
     eigenvalues, eigenvectors = np.linalg.eigh(lifted)
     root = (eigenvectors * np.sqrt(np.abs(eigenvalues))) @ eigenvectors.conj().T
-    return problem.ranked(np.vstack([eigenvectors[:, -1], fixed_draws(_DRAWS, problem.antennas) @ root.T]))[0]
+    draws = fixed_draws(_RANDOM_BEAMS, problem.antennas) @ root.T
+    return problem.ranked(np.vstack([eigenvectors[:, -1], draws]))[0]
 
 
 def relax(problem: MaxMinProblem, cost: Complexes | Floats) -> Complexes:
     """Minimise tr(CX) over X ⪰ 0 with u_kᴴXu_k ≥ r_k²."""
-    return _beam_program(*problem.directions.shape).solve(problem, cost)
+    u, n = problem.directions, problem.antennas
+    real = _solve(
+        _beam_program(len(u), n),
+        _BEAM_TOLERANCE,
+        _BEAM_MAX_ITERATIONS,
+        cost=_real_form(cost).ravel(),
+        outer_products=_real_form(u[:, :, None] * u[:, None, :].conj()).reshape(len(u), -1),
+        floors=problem.floors**2,
+    )
+    return np.asarray(real[:n, :n] + real[n:, n:] + 1j * (real[n:, :n] - real[:n, n:]))
 
 
-class _BeamProgram:
-    """The program for one size, over the real vector (Re x, Im x). CVXPY compiles it once."""
+@lru_cache(maxsize=64)
+def _beam_program(devices: int, antennas: int) -> Any:
+    """The program for one size, over the real vector (Re x, Im x)."""
+    import cvxpy
 
-    def __init__(self, devices: int, antennas: int) -> None:
-        import cvxpy  # takes a second, which runs with other beams need not pay
-
-        self.lifted = cvxpy.Variable((2 * antennas, 2 * antennas), PSD=True)
-        self.cost = cvxpy.Parameter(self.lifted.size)
-        self.outer_products = cvxpy.Parameter((devices, self.lifted.size))
-        self.floors = cvxpy.Parameter(devices)
-        entries = cvxpy.vec(self.lifted, order="C")
-        self.problem = cvxpy.Problem(
-            cvxpy.Minimize(self.cost @ entries), [self.outer_products @ entries >= self.floors]
-        )
-
-    def solve(self, problem: MaxMinProblem, cost: Complexes | Floats) -> Complexes:
-        u, n = problem.directions, problem.antennas
-        values = {
-            self.cost: _real_form(cost).ravel(),
-            self.outer_products: _real_form(u[:, :, None] * u[:, None, :].conj()).reshape(len(u), -1),
-            self.floors: problem.floors**2,
-        }
-        solve_with_scs(self.problem, values, _BEAM_TOLERANCE, _BEAM_MAX_ITERATIONS)
-        real = np.asarray(self.lifted.value)
-        return np.asarray(real[:n, :n] + real[n:, n:] + 1j * (real[n:, :n] - real[:n, n:]))
-
-
-_beam_program = lru_cache(maxsize=64)(_BeamProgram)
+    entries = cvxpy.vec(cvxpy.Variable((2 * antennas, 2 * antennas), PSD=True), order="C")
+    cost = cvxpy.Parameter(entries.size, "cost") @ entries
+    reached = cvxpy.Parameter((devices, entries.size), "outer_products") @ entries
+    return cvxpy.Problem(cvxpy.Minimize(cost), [reached >= cvxpy.Parameter(devices, "floors")])
 
 
 def _real_form(matrix: Complexes | Floats) -> Floats:

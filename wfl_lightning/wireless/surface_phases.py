@@ -20,9 +20,10 @@ from wfl_lightning.wireless.beamforming import (
     beam_gradient,
     fixed_draws,
     gains,
-    least_gap,
+    log_least_gap,
     max_min_beam,
     responses,
+    run_lbfgs,
     strongest_beam,
     unit,
 )
@@ -128,24 +129,18 @@ def max_min_surface(direct: ArrayLike, cascade: ArrayLike, bits: int | None = No
 def least_gap_surface(
     at_unit_gain: PowerProblem, downlink: Paths, uplink: Paths, bits: int | None = None
 ) -> list[Steering]:
-    """Return the steering of the downlink and of the uplink with the least terms (c) + (d) found."""
-
-    def cost(link_gains: Floats) -> tuple[float, Floats]:
-        return _log_gap(at_unit_gain, link_gains[0], link_gains[1])
-
-    return _minimise(cost, [paths.weighted(at_unit_gain.usable) for paths in (downlink, uplink)], bits)
+    """Return the steering of the downlink and of the uplink with the least V found, as in `least_gap_beams`."""
+    links = [paths.weighted(at_unit_gain.usable) for paths in (downlink, uplink)]
+    return _minimise(lambda link_gains: log_least_gap(at_unit_gain, *link_gains), links, bits)
 
 
 def least_gap_receive_surface(
     at_unit_gain: PowerProblem, uplink: Paths, bits: int | None = None, start: Steering | None = None
 ) -> Steering:
-    """Return the uplink's steering with the least (c) + (d) found, once the broadcast has fixed θ.
-
-    `start` spares the search.
-    """
+    """Return the uplink's steering with the least V found, once the broadcast has fixed θ. `start` spares a search."""
 
     def cost(link_gains: Floats) -> tuple[float, Floats]:
-        value, slopes = _log_gap(at_unit_gain, np.ones_like(link_gains[0]), link_gains[0])
+        value, slopes = log_least_gap(at_unit_gain, np.ones_like(link_gains[0]), link_gains[0])
         return value, slopes[1:]
 
     return _minimise(cost, [uplink.weighted(at_unit_gain.usable)], bits, None if start is None else [start])[0]
@@ -173,11 +168,6 @@ def _soft_minimum(sharpness: float, link_gains: Floats) -> tuple[float, Floats]:
 def _total_gain(link_gains: Floats) -> tuple[float, Floats]:
     total = link_gains.sum() + _TINY
     return -math.log(total), -link_gains / total
-
-
-def _log_gap(at_unit_gain: PowerProblem, downlink_gains: Floats, uplink_gains: Floats) -> tuple[float, Floats]:
-    value, slopes = least_gap(at_unit_gain, downlink_gains, uplink_gains)
-    return math.log(min(max(value, _TINY), 1 / _TINY)), slopes
 
 
 def _first_guess(paths: Paths) -> Steering:
@@ -219,8 +209,6 @@ def _descend(
     cost: Cost, links: Sequence[Paths], starts: Sequence[Steering], free: np.ndarray | bool = True, steps: int = _STEPS
 ) -> list[Steering]:
     """L-BFGS over each link's beam and angles. `free`, shape (links, L), says which angles may move."""
-    from scipy.optimize import minimize  # takes half a second, which runs with no surface need not pay
-
     _, antennas, elements = links[0].cascade.shape
 
     def unpacked(variables: Floats) -> tuple[Complexes, Complexes]:
@@ -246,8 +234,8 @@ def _descend(
     beams = math.sqrt(elements) * np.array([start.beam for start in starts])
     first = packed(beams, np.angle(np.array([start.phases for start in starts])))
     origin = cost_and_gradient(first, 0)[0]  # the solver's tolerance grows with |cost|
-    options = {"maxiter": steps, "ftol": 1e-7, "gtol": 0}
-    beams, phases = unpacked(minimize(cost_and_gradient, first, (origin,), "L-BFGS-B", jac=True, options=options).x)
+    end = run_lbfgs(partial(cost_and_gradient, origin=origin), first, maxiter=steps, ftol=1e-7, gtol=0)
+    beams, phases = unpacked(end.x)
     return [Steering(*pair) for pair in zip(unit(beams), phases, strict=True)]
 
 

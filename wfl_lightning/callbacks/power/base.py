@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from wfl_lightning.rounds.callback import RoundCallback, self_contained
 from wfl_lightning.rounds.declared import Setting
@@ -17,7 +17,8 @@ from wfl_lightning.rounds.stages import perfect_links
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.rules import Correction
-from wfl_lightning.wireless.arrays import Floats, all_of, any_of, divide_or_inf
+from wfl_lightning.support.stage_settings import for_each_device
+from wfl_lightning.wireless.arrays import Floats, Integers, all_of, any_of, divide_or_inf
 from wfl_lightning.wireless.power_control import Constraint, PowerProblem
 
 _BUDGET_TOLERANCE = 1e-9
@@ -45,8 +46,9 @@ def _copies_are_misscaled(record: Round) -> bool:
     return record.downlink.has_csi_errors and bool(record.global_model.any())
 
 
-def _true_costs(record: Round) -> Floats:
-    return divide_or_inf(np.fmax(record.signal_energy, _MIN_SIGNAL_ENERGY), record.uplink.gains * record.active)
+def _with_true_costs(problem: PowerProblem, record: Round, budgets: Floats) -> PowerProblem:
+    cost = divide_or_inf(np.fmax(record.signal_energy, _MIN_SIGNAL_ENERGY), record.uplink.gains * record.active)
+    return PowerProblem(problem.theta, problem.noise, cost, budgets, problem.constraint)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Candidates:
     """
 
     problem: PowerProblem
-    devices: NDArray[np.int64]
+    devices: Integers
     shares: Floats
     uplink_gains: Floats
     downlink_gains: Floats
@@ -129,9 +131,7 @@ class PowerControl(RoundCallback, ABC):
 
     def budgets_per_use(self, devices: int) -> Floats:
         """P_k/d for every device of the federation: the power that it may spend in a channel use."""
-        if self.budget.shape not in ((), (devices,)):
-            raise InputError(f"power.budget lists {self.budget.size} values for {devices} devices.")
-        return self.budget.copy() if self.budget.ndim else self.budget.repeat(devices)
+        return for_each_device("power.budget", self.budget, devices)
 
     def budgets_in(self, record: Round) -> Floats:
         """P_k for the round's devices, or the cap that privacy sets where that is lower."""
@@ -175,7 +175,7 @@ class PowerControl(RoundCallback, ABC):
                 _signal_energy(record)[usable] / record.global_model.numel(),
                 record,
             )
-            amplitudes[usable] = self._checked(self.allocate(candidates), len(shares), record)
+            amplitudes[usable] = self._checked_amplitudes(candidates)
             if (use := problem.budget_use(amplitudes)) > 1 + _BUDGET_TOLERANCE:
                 raise InputError(
                     f"In round {record.number}, {type(self).__name__} spent {use:.10g} times the power budget. "
@@ -190,17 +190,14 @@ class PowerControl(RoundCallback, ABC):
                 f"{self._why_nobody(bool(usable.any()))} The metric devices/selected shows how often.",
             )
         elif _copies_are_misscaled(record):  # one factor for all fits the real signals, and leaves the weights alone
-            problem = PowerProblem(
-                problem.theta, problem.noise, _true_costs(record), self.budgets_in(record), self.constraint
-            )
+            problem = _with_true_costs(problem, record, self.budgets_in(record))
             factor = math.sqrt(use / problem.budget_use(amplitudes))
             amplitudes, scale = factor * amplitudes, factor * scale
             use = problem.budget_use(amplitudes)
         amplitudes.flags.writeable = False  # a later change would escape the budget check
         record.write(Power(amplitudes / scale, amplitudes, scale, problem))
         if record.limits is not None:  # the logs are of the real signals and budgets
-            cost = _true_costs(record)
-            problem = PowerProblem(problem.theta, problem.noise, cost, self._given_budgets(record), self.constraint)
+            problem = _with_true_costs(problem, record, self._given_budgets(record))
             use = problem.budget_use(amplitudes)
         record.metrics["power/spent"] = problem.spent(amplitudes).sum()
         record.metrics["power/budget_use"] = use
@@ -215,11 +212,11 @@ class PowerControl(RoundCallback, ABC):
             return "Its rule kept every device silent."
         return "Every device was silenced, had no budget, or had no gain that it could use."
 
-    def _checked(self, allocation: ArrayLike, count: int, record: Round) -> Floats:
-        amplitudes = np.asarray(allocation, dtype=np.float64)
+    def _checked_amplitudes(self, candidates: Candidates) -> Floats:
+        amplitudes, count = np.asarray(self.allocate(candidates), dtype=np.float64), len(candidates.devices)
         if amplitudes.shape != (count,) or not all_of(np.isfinite(amplitudes) & (amplitudes >= 0)):
             raise InputError(
-                f"In round {record.number}, {type(self).__name__} must return {count} finite amplitudes that are not "
-                "negative."
+                f"In round {candidates.record.number}, {type(self).__name__} must return {count} finite amplitudes "
+                "that are not negative."
             )
         return amplitudes

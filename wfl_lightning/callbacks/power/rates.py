@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from wfl_lightning.callbacks.cost import meter_in
 from wfl_lightning.callbacks.power.base import PowerControl
@@ -18,8 +18,8 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.allocation import Allocation, RateProblem, least_cost, least_latency, match_to_blocks
-from wfl_lightning.wireless.arrays import Floats, Mask, all_of, any_of, divide_or_inf
 from wfl_lightning.wireless.uplinks import capacity, upload, waterfall_errors
+from wfl_lightning.wireless.arrays import Floats, Integers, Mask, all_of, any_of, divide_or_inf
 
 PACKETS = Need("packets on orthogonal channels", "aggregation", "Use DigitalAggregation (--config uplink/digital).")
 RATES = Need("a rate for each device", "power", "Use ShannonRates; the analog schemes do not apply to packets.")
@@ -41,7 +41,7 @@ class RateCandidates(RateProblem):
         ...         return Allocation(candidates.max_power * (candidates.uplink_gains == candidates.uplink_gains.max()))
     """
 
-    devices: NDArray[np.int64]
+    devices: Integers
     record: Round
 
 

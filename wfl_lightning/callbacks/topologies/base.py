@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
-from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.callbacks.channel import WirelessChannel
@@ -30,12 +29,10 @@ from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.streams import seeded_globals, stream
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, Integers
 from wfl_lightning.wireless.channels.links import Link
 from wfl_lightning.wireless.channels.path_loss import PathLoss
 from wfl_lightning.wireless.channels.trace import Trace
-
-Integers = NDArray[np.int64]
 
 # How the exchanges' metrics become the round's. Any other is their mean.
 _POOLED_BY: dict[str, Any] = {
@@ -77,6 +74,7 @@ class Topology(RoundCallback, ABC):
         self._shares = np.ones(1)  # of the receivers, in the mean model
         self._links: dict[str, Any] = {}
         self._common = Stages(())
+        self._stages: list[Stages] = []  # of each receiver
         self._copied_from: dict[tuple[str, str], object] = {}
         self._to_restore: list[dict[str, Any]] | None = None
 
@@ -86,7 +84,7 @@ class Topology(RoundCallback, ABC):
 
     @abstractmethod
     def _build(self, record: Round, stages: Stages) -> None:
-        """Set `receivers` and `_shares`."""
+        """Set `receivers`, `_stages` and `_shares`."""
 
     @abstractmethod
     def _exchange(self, record: Round, stages: Stages, train: TrainFrom | None) -> None:

@@ -10,9 +10,10 @@ import torch
 from numpy.typing import ArrayLike
 
 from wfl_lightning.callbacks.channel import WirelessChannel
-from wfl_lightning.callbacks.cost import CostMeter
+from wfl_lightning.callbacks.cost import CostMeter, of_each_device
+from wfl_lightning.callbacks.fading_source import placement_of
 from wfl_lightning.callbacks.power.base import PowerControl
-from wfl_lightning.callbacks.topologies.base import Integers, Topology, over, path_loss_in, weighted_sum
+from wfl_lightning.callbacks.topologies.base import Topology, over, path_loss_in, weighted_sum
 from wfl_lightning.callbacks.topologies.interference import Interference
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import begin_round
@@ -25,8 +26,7 @@ from wfl_lightning.rounds.stages import PerfectLinks, Stages, TrainFrom
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.support.ranks import Ranks
-from wfl_lightning.support.streams import stream
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, Integers
 from wfl_lightning.wireless.channels.path_loss import PathLoss, read_position
 from wfl_lightning.wireless.layouts import hexagonal_places
 
@@ -109,7 +109,6 @@ class Cells(Topology):
         super().__init__()
         self._cell_of: Integers = np.zeros(0, np.int64)
         self._places: tuple[Floats, Floats] | None = None  # of the devices and of the servers
-        self._stages: list[Stages] = []
         self.count, self.members, self.cloud_every = count, members, cloud_every
         self.access, self.plan_for_interference = access, plan_for_interference
         self.spacing, self.positions = spacing, positions
@@ -169,7 +168,7 @@ class Cells(Topology):
             servers = hexagonal_places(self._count) * (self.spacing or 2 * path_loss.max_distance)
         else:
             servers = np.array(self.positions)
-        places = path_loss.placement(len(homes), stream(seed, "path loss")).positions
+        places = placement_of(path_loss, len(homes), seed).positions
         is_a_ring = path_loss.distances is None
         return places + servers[homes] * [1, 1, 0] if is_a_ring else places, servers
 
@@ -265,13 +264,7 @@ class Cells(Topology):
             return
         of_devices = np.zeros((4, len(record.devices)))
         for cell in cells:
-            own = cell.costs
-            of_devices[:, cell.devices] = (
-                own.computing_seconds,
-                own.computing_joules,
-                own.sending_seconds,
-                own.sending_joules,
-            )
+            of_devices[:, cell.devices] = of_each_device(cell.costs)
         uses = sum(cell.costs.channel_uses for cell in cells)
         if self.access == "shared":  # the uplinks overlap, but never the broadcasts
             uplinks = [cell.reception.airtime.channel_uses for cell in cells if cell.reception.airtime]

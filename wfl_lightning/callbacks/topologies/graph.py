@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter
+from wfl_lightning.callbacks.fading_source import placement_of
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD, log_snr
 from wfl_lightning.callbacks.topologies.base import Topology, draw_links, over, path_loss_in, weighted_sum
@@ -24,7 +25,6 @@ from wfl_lightning.rounds.stages import DataShares, ExactMean, PerfectLinks, Sta
 from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_choice, warn
 from wfl_lightning.support.ranks import Ranks
-from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless import layouts
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.channels.links import Link
@@ -68,7 +68,6 @@ class Graph(Topology):
         super().__init__()
         self._weights: Any = None  # W without its diagonal. Its entries are the links, by receiver.
         self._offsets: Floats | None = None  # of each link's sender from its receiver
-        self._stages: list[Stages] = []
         self._drawing: Stages | None = None  # their channel draws all links at once
         self._without_a_radio = (_NoLinks(), DataShares(), ExactMean())  # for the record of all devices
         self.graph, self.radius = graph, radius
@@ -119,7 +118,7 @@ class Graph(Topology):
         if devices < 2:
             raise InputError("A graph needs at least two devices.")
         path_loss = path_loss_in(stages)
-        places = None if path_loss is None else path_loss.placement(devices, stream(seed, "path loss")).positions
+        places = None if path_loss is None else placement_of(path_loss, devices, seed).positions
         if self._given is not None:
             if self._given.shape[0] != devices:
                 raise InputError(f"topology.graph has {self._given.shape[0]} rows, but there are {devices} devices.")

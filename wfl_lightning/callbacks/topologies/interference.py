@@ -88,7 +88,7 @@ class Interference(RoundCallback):
         return cross
 
     def _log_sinr(self, record: Round) -> None:
-        uplink = record.stages.owners["aggregation"] if record.stages else None
+        uplink = record.owner("aggregation")
         powers = uplink.received_powers(record) if isinstance(uplink, Aggregation) else None
         if powers is not None:
             unwanted = record.uplink.noise_variance + self._heard

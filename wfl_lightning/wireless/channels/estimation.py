@@ -5,9 +5,8 @@ Pilots are y = h + e, where e ~ CN(0, σ²). Inverting y itself would shrink eve
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wfl_lightning.wireless.arrays import Complexes, Floats
+from wfl_lightning.wireless.arrays import Complexes, Floats, Integers
 
 # In tracking, lag counts more than noise: noise averages out over the devices, but lag is much the same on all.
 LAG_WEIGHT = 10.0
@@ -46,9 +45,7 @@ class SampledLaw:
         self._axes = np.linalg.eigh(by_device.conj().swapaxes(1, 2) @ by_device)[1]
         self._amplitudes = np.abs(by_device @ self._axes).swapaxes(0, 1)
 
-    def estimates(
-        self, devices: NDArray[np.int64], pilots: Complexes, error_variance: Floats, true: Complexes
-    ) -> Complexes:
+    def estimates(self, devices: Integers, pilots: Complexes, error_variance: Floats, true: Complexes) -> Complexes:
         """Return E[h | y] for some devices, where `pilots` and `true` have shape (devices, N).
 
         The true h counts as one more draw. Otherwise a gain beyond the range of the others would be cut off.
@@ -65,10 +62,7 @@ class SampledLaw:
 def _by_amplitudes(pilots: Complexes, error_variance: Floats, amplitudes: Floats) -> Complexes:
     """Return E[h | y] for a channel whose phase is unknown, and whose |h| is any of some amplitudes with equal odds.
 
-    Args:
-        pilots: y, shape (K,).
-        error_variance: σ², shape (K,).
-        amplitudes: M values for each device, shape (M, K).
+    `amplitudes` has M values for each device, shape (M, K). The other arrays have shape (K,).
     """
     from scipy.special import i0e, i1e  # runs with perfect CSI need not pay for the import
 

@@ -46,6 +46,15 @@ def steering_vectors(rng: np.random.Generator, devices: int, antennas: int) -> C
     return np.exp(1j * np.pi * np.outer(np.sin(angles), np.arange(antennas)))
 
 
+def gauss_markov(round_number: int, last: Complexes | None, fresh: Complexes, correlation: float) -> Complexes:
+    """Return a round's scattering, which has this correlation with the last round's and the power of `fresh`."""
+    if round_number <= 1:
+        return fresh
+    if last is None:
+        raise InputError("Correlated fading must be drawn round by round, starting from round 1.")
+    return correlation * last + math.sqrt(1 - correlation**2) * fresh
+
+
 def as_coefficients(values: Any) -> Complexes:
     """Turn an array, a list or a tensor into a complex array of the same shape."""
     return np.array(values.numpy(force=True) if hasattr(values, "detach") else values, dtype=np.complex128)
@@ -152,11 +161,7 @@ class Rician(Fading):
 
     def _draw(self, round_number: int, scattered: Complexes, line_of_sight: Complexes | float) -> Complexes:
         if self.correlation:
-            if round_number > 1:
-                if self._scattered is None:
-                    raise InputError("Correlated fading must be drawn round by round, starting from round 1.")
-                scattered = self.correlation * self._scattered + np.sqrt(1 - self.correlation**2) * scattered
-            self._scattered = scattered
+            scattered = self._scattered = gauss_markov(round_number, self._scattered, scattered, self.correlation)
         elif not self.k_factor:
             return scattered
         return (np.sqrt(self.k_factor) * line_of_sight + scattered) / np.sqrt(self.k_factor + 1)

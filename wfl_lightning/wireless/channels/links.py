@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wfl_lightning.wireless.arrays import Complexes, Floats, any_of, divide_or_inf
+from wfl_lightning.wireless.arrays import Complexes, Floats, Integers, any_of, divide_or_inf
 
 
 class Cascade(NamedTuple):
@@ -27,7 +26,7 @@ class Cascade(NamedTuple):
     estimates: Complexes
     bits: int | None = None
 
-    def of(self, devices: NDArray[np.int64]) -> "Cascade":
+    def of(self, devices: Integers) -> "Cascade":
         """A copy for some devices, which cannot be edited in place."""
         true, known = self.coefficients[devices], self.estimates[devices]
         true.flags.writeable = known.flags.writeable = False
@@ -42,7 +41,7 @@ class Link:
         coefficients: The true h_k, shape (K,), or (K, N) for N antennas at the server.
         estimates: The ĥ_k that devices plan and invert with.
         noise_variance: The receiver's noise variance on each real parameter.
-        cascade: What a surface reflects, until its phases are chosen. So long, the rest is of the direct path alone.
+        cascade: What a surface reflects, until its phases are chosen. Until then, h is the direct path alone.
 
     Example:
         >>> h = np.array([1j, 2])

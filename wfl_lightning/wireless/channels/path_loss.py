@@ -63,7 +63,6 @@ class PathLoss:
         if server is not None:
             self.server_position = read_position(f"{_SETTING}.server", server)
         self.distances: Floats | None = None
-        self._positions: Floats | None = None
         if positions is not None:
             self._positions, self.distances = _read_positions(positions, self.server_position)
             if (self.min_distance, self.max_distance) != (_MIN_DISTANCE, _MAX_DISTANCE):
@@ -90,7 +89,7 @@ class PathLoss:
             array([1000., 1000.])
         """
         placing, _, turning = rng.spawn(3)
-        if self._positions is not None:
+        if self.distances is not None:
             return Placement(self._positions, self._distances(devices, placing))
         radii, angles = self._radii(devices, placing), turning.uniform(0, 2 * np.pi, devices)
         x, y, height = self.server_position

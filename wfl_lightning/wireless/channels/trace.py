@@ -50,9 +50,7 @@ class Trace(Fading):
         self._mean_gain = np.mean(np.abs(self.coefficients) ** 2, axis=rounds_and_antennas)
         by_antenna = self.coefficients.reshape(*self.coefficients.shape[:3], -1)
         self._gain_by_antenna = np.mean(np.abs(by_antenna) ** 2, axis=0)
-        self._without_phases = [
-            link for link, h in zip(LINKS, self.coefficients.swapaxes(0, 1), strict=True) if _lacks_phases(h)
-        ]
+        self._without_phases = [link for row, link in enumerate(LINKS) if _lacks_phases(self.coefficients[:, row])]
         self._played = 0
 
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
@@ -75,8 +73,7 @@ class Trace(Fading):
 
     def check_phases(self, antennas: int, reciprocal: bool) -> None:
         """Raise an InputError if beams would steer by gains alone, as though all antennas were in phase."""
-        used_links = ("downlink",) if reciprocal else LINKS
-        for link in used_links:
+        for link in ("downlink",) if reciprocal else LINKS:
             if antennas > 1 and link in self._without_phases:
                 raise InputError(
                     f"The {link} of the trace {self.path} has gains or magnitudes with no phases, but beams over "

@@ -7,14 +7,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.wireless.arrays import Complexes
-from wfl_lightning.wireless.channels.trace_table import LINKS, check_version, is_link_name, link_names, plain_name
+from wfl_lightning.wireless.channels.trace_table import LINK_NAMES, LINKS, check_version, link_names, plain_name
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -71,7 +71,7 @@ def read_arrays(path: Path, content: bytes, kind: str, max_megabytes: int) -> Ar
     names = [plain_name(name) for name in found]
     # Text and single numbers are notes beside the trace.
     blocks = [values for values in found.values() if values.dtype.kind in "iufc" and values.size > 1]
-    if len(blocks) == 1 and not any(map(is_link_name, names)):
+    if len(blocks) == 1 and not any(map(_names_a_link, names)):
         return _split_links(path, blocks[0])
     arrays = dict(zip(names, found.values(), strict=True))
     return {name: arrays[name] for name in link_names(path, names)}
@@ -92,24 +92,26 @@ def _split_links(path: Path, both: NDArray[Any]) -> Arrays:
     return {link: both[:, index] for index, link in enumerate(LINKS)}
 
 
-def _check_unpacked(size: int, max_megabytes: int) -> None:
-    if size > max_megabytes * 2**20:
+def _to_read(sizes: dict[str, int], max_megabytes: int) -> list[str]:
+    """Choose among a file's arrays, by their names and unpacked bytes. If a link is named, the rest stays unread."""
+    names = list(sizes)
+    if any(map(_names_a_link, names)):
+        names = [name for name in names if _names_a_link(name) or plain_name(name) == "format_version"]
+    if sum(sizes[name] for name in names) > max_megabytes * 2**20:
         raise ValueError(f"it unpacks to more than the limit of {max_megabytes} MB")
+    return names
 
 
-def _is_ours(name: str) -> bool:
-    return is_link_name(plain_name(name)) or plain_name(name) == "format_version"
+def _names_a_link(name: str) -> bool:
+    return any(plain_name(name) in options for options in LINK_NAMES)
 
 
 def _read_npz(content: bytes, max_megabytes: int) -> Arrays:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        if any(is_link_name(plain_name(name)) for name in members):  # whatever else it holds stays unread
-            members = {name: member for name, member in members.items() if _is_ours(name)}
-        _check_unpacked(sum(member.file_size for member in members.values()), max_megabytes)
         arrays = {}
-        for name, member in members.items():
-            with archive.open(member) as file:
+        for name in _to_read({name: member.file_size for name, member in members.items()}, max_megabytes):
+            with archive.open(members[name]) as file:
                 arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
         return arrays
 
@@ -120,60 +122,42 @@ def _read_npy(content: bytes, max_megabytes: int) -> Arrays:
 
 
 def _read_mat(content: bytes, max_megabytes: int) -> Arrays:
-    listed = list(variables(content))
-    if not listed:
-        raise ValueError("it holds no arrays. A table must be saved as arrays, or as CSV with writetable")
-    if any(is_link_name(plain_name(variable.name)) for variable in listed):  # the rest of a workspace stays unread
-        listed = [variable for variable in listed if _is_ours(variable.name)]
-    _check_unpacked(sum(variable.unpacked_bytes for variable in listed), max_megabytes)
-    contents = {variable.name: variable.read() for variable in listed}
-    structs = [
-        variable.name
-        for variable in listed
-        if variable.kind == "struct" and any(is_link_name(plain_name(field)) for field in contents[variable.name])
-    ]
-    if len(structs) > 1:
-        raise ValueError(f"the structs {' and '.join(structs)} each hold a link. Save one, with both links")
-    if structs:
-        return contents[structs[0]]
-    return {name: values for arrays in contents.values() for name, values in arrays.items()}
-
-
-class Variable(NamedTuple):
-    name: str
-    shape: tuple[int, ...]
-    kind: str
-    """MATLAB's class, such as double, char or struct."""
-    unpacked_bytes: int
-    file: bytes
-    """A MAT file that holds it."""
-
-    def read(self) -> dict[str, NDArray[Any]]:
-        """Return the array under its name, or the fields of a single struct under theirs."""
-        import scipy.io
-
-        value = scipy.io.loadmat(io.BytesIO(self.file), variable_names=[self.name])[self.name]
-        if self.kind == "struct" and value.size == 1:
-            return {field: _dense(value[field].item()) for field in value.dtype.names or ()}
-        return {self.name: _dense(value)}
-
-
-def variables(content: bytes) -> Iterator[Variable]:
-    """List a file's variables, without objects such as strings, dates and tables, which only MATLAB can read."""
     import scipy.io
 
-    if scipy.io.matlab.matfile_version(io.BytesIO(content))[0] == 0:  # -v4 has plain matrices only
-        for name, shape, kind in scipy.io.whosmat(io.BytesIO(content)):
-            yield Variable(name, shape, kind, 8 * math.prod(shape), content)
-        return
+    files, sizes, structs = {}, {}, set()
     for file, unpacked_bytes in _one_file_each(content):
-        [(name, shape, kind)] = scipy.io.whosmat(io.BytesIO(file))
-        if name != "__function_workspace__":  # the objects' contents
-            yield Variable(name, shape, kind, max(unpacked_bytes, 8 * math.prod(shape)), file)
+        for name, shape, kind in scipy.io.whosmat(io.BytesIO(file)):
+            if name != "__function_workspace__":  # the objects' contents
+                files[name], sizes[name] = file, max(unpacked_bytes, 8 * math.prod(shape))
+            if kind == "struct":
+                structs.add(name)
+    if not files:
+        raise ValueError("it holds no arrays. A table must be saved as arrays, or as CSV with writetable")
+    arrays, with_a_link = {}, {}
+    for name in _to_read(sizes, max_megabytes):
+        value = scipy.io.loadmat(io.BytesIO(files[name]), variable_names=[name])[name]
+        if name in structs and value.size == 1:
+            fields = {field: _dense(value[field].item()) for field in value.dtype.names or ()}
+        else:
+            fields = {name: _dense(value)}
+        arrays |= fields
+        if name in structs and any(map(_names_a_link, fields)):
+            with_a_link[name] = fields
+    if len(with_a_link) > 1:
+        raise ValueError(f"the structs {' and '.join(with_a_link)} each hold a link. Save one, with both links")
+    return next(iter(with_a_link.values()), arrays)
 
 
 def _one_file_each(content: bytes) -> Iterator[tuple[bytes, int]]:
-    """Split the file, since SciPy cannot list one that holds an object."""
+    """Yield a MAT file for each variable, with its unpacked bytes. SciPy cannot list a file that holds an object.
+
+    Objects, such as strings, dates and tables, are left out: only MATLAB can read them.
+    """
+    import scipy.io
+
+    if scipy.io.matlab.matfile_version(io.BytesIO(content))[0] == 0:  # -v4 has plain matrices only
+        yield content, 0
+        return
     header, start = content[:_HEADER_BYTES], _HEADER_BYTES
     byte_order = "<" if header.endswith(b"IM") else ">"
     while start < len(content):

@@ -14,7 +14,7 @@ from wfl_lightning.wireless.arrays import Complexes
 
 ONE_ANTENNA_VERSION, FORMAT_VERSION = 1, 2
 LINKS = ("downlink", "uplink")
-_SUFFIXES = ("", "_gain", "_gain_db")
+LINK_NAMES = [(link, f"{link}_gain", f"{link}_gain_db") for link in LINKS]
 _AXES = ("round", "device", "antenna")
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+\s*$))")  # but not a spreadsheet's #REF!, #N/A or ####
 _VERSION_LINE = re.compile(r"wfl channel trace format (\d+)")
@@ -41,16 +41,10 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
-def is_link_name(name: str) -> bool:
-    """Whether a plain name is that of a link's coefficients or gains."""
-    return any(name == link + suffix for link in LINKS for suffix in _SUFFIXES)
-
-
 def link_names(path: Path, names: Collection[str]) -> list[str]:
     """Pick the downlink's name and the uplink's."""
     chosen = []
-    for link in LINKS:
-        options = [link + suffix for suffix in _SUFFIXES]
+    for options in LINK_NAMES:
         found = [name for name in names if name in options]
         if len(found) != 1:
             raise InputError(f"{path} needs exactly one of {', '.join(options)}; it has {', '.join(names) or 'none'}.")
