@@ -205,7 +205,8 @@ def test_matched_devices_alone_are_waited_for():
 
 @pytest.mark.filterwarnings("ignore:With model.personal")
 def test_a_device_that_is_told_not_to_train_cannot_keep_its_training():
-    with pytest.raises(InputError, match=r"MatchedBlocks told a device not to train.*model.personal"):
+    foretold = pytest.warns(UserWarning, match="If MatchedBlocks gives a device no block")
+    with foretold, pytest.raises(InputError, match=r"MatchedBlocks told a device not to train.*model.personal"):
         fit(None, [MatchedBlocks(interference=[0, 0]), DigitalAggregation()], 1, engine="torch", personal=["2.*"])
 
 

@@ -56,7 +56,9 @@ class ConvexGap(GapTracker):
     def on_round_end(self, record: Round) -> None:
         problem = self.problem
         if self._module.local != self._local or self._module.network is not self._network:
-            self._follow_a_change()
+            self._local = replace(self._module.local)
+            if self._module.network is not self._network or _penalty(self._local, self._network) != problem.penalty:
+                _refuse("the same network and the same weight decay for the whole fit")
         super().on_round_end(record)
         weights = _as_array(flatten(self._network.parameters()))
         record.metrics["convex/gap"] = max(problem.loss(weights) - problem.least_loss, 0.0)
@@ -64,11 +66,6 @@ class ConvexGap(GapTracker):
             record.metrics["convex/optimal_loss"] = problem.least_loss
             record.metrics["convex/smoothness"] = problem.smoothness
             record.metrics["convex/pl_constant"] = problem.strong_convexity
-
-    def _follow_a_change(self) -> None:
-        self._local = replace(self._module.local)
-        if self._module.network is not self._network or _penalty(self._local, self._network) != self.problem.penalty:
-            _refuse("the same network and the same weight decay for the whole fit")
 
     def _measure(self, record: Round) -> GradientMoments:
         problem, local, weights = self.problem, self._local, _as_array(record.global_model)

@@ -1,4 +1,4 @@
-"""Where servers stand, and the graphs on which devices gossip. A graph is a sparse symmetric matrix."""
+"""The graphs on which devices gossip. A graph is a sparse symmetric matrix."""
 
 import math
 from typing import Any
@@ -12,20 +12,6 @@ from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats, Integers
 
 _TOLERANCE = 1e-6
-
-
-def hexagonal_places(count: int) -> Floats:
-    """Return the points of a hexagonal grid with unit spacing that lie nearest the origin, shape (count, 3).
-
-    Example:
-        >>> hexagonal_places(3).round(2).tolist()
-        [[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [0.5, 0.87, 0.0]]
-    """
-    reach = math.isqrt(count) + 1
-    a, b = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-    x, y = a + b / 2, b * math.sqrt(3) / 2
-    nearest = np.lexsort((np.arctan2(y, x) % (2 * np.pi), a * a + a * b + b * b))[:count]
-    return np.column_stack([x, y, np.zeros(len(x))])[nearest]
 
 
 def pairs_of(shape: str, devices: int) -> Integers:

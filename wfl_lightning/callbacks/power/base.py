@@ -24,6 +24,7 @@ from wfl_lightning.wireless.power_control import Constraint, PowerProblem
 _BUDGET_TOLERANCE = 1e-9
 # A signal of exactly zero would cost nothing at any amplitude.
 _MIN_SIGNAL_ENERGY = 1e-60
+_NO_CANDIDATES = "Every device was silenced, had no budget, or had no gain that it could use."
 
 
 def _signal_energy(record: Round) -> Floats:
@@ -184,10 +185,11 @@ class PowerControl(RoundCallback, ABC):
             if any_of(amplitudes):
                 scale = self.receive_scale(candidates, amplitudes[usable])
         if not any_of(amplitudes):
+            why = self._why_it_chose_nobody() if any_of(usable) else _NO_CANDIDATES
             self._warn_of_silence(
                 record,
-                f"{type(self).__name__} selected no device in a round, so the model stayed as it was. "
-                f"{self._why_nobody(bool(usable.any()))} The metric devices/selected shows how often.",
+                f"{type(self).__name__} selected no device in a round, so the model stayed as it was. {why} "
+                "The metric devices/selected shows how often.",
             )
         elif _copies_are_misscaled(record):  # one factor for all fits the real signals, and leaves the weights alone
             problem = _with_true_costs(problem, record, self.budgets_in(record))
@@ -207,10 +209,8 @@ class PowerControl(RoundCallback, ABC):
         if any_of(record.ready) or not record.asks_for(Need.STALE_UPDATES):
             warn(message)
 
-    def _why_nobody(self, had_candidates: bool) -> str:
-        if had_candidates:
-            return "Its rule kept every device silent."
-        return "Every device was silenced, had no budget, or had no gain that it could use."
+    def _why_it_chose_nobody(self) -> str:
+        return "Its rule kept every device silent."
 
     def _checked_amplitudes(self, candidates: Candidates) -> Floats:
         amplitudes, count = np.asarray(self.allocate(candidates), dtype=np.float64), len(candidates.devices)

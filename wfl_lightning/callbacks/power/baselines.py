@@ -90,9 +90,7 @@ class TruncatedInversion(PowerControl):
     def allocate(self, candidates: Candidates) -> Floats:
         return candidates.problem.scale_to_budget(candidates.uplink_gains >= self.min_gain)
 
-    def _why_nobody(self, had_candidates: bool) -> str:
-        if not had_candidates:
-            return super()._why_nobody(had_candidates)
+    def _why_it_chose_nobody(self) -> str:
         return (
             f"No uplink gain reached power.min_gain ({self.min_gain:g}). That gain includes path loss, so a loss of "
             "100 dB needs a min_gain of about 1e-11."

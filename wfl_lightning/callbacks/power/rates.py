@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -14,7 +15,7 @@ from wfl_lightning.callbacks.receiver_noise import complex_noise_power
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import TrainingMemory
 from wfl_lightning.rounds.outputs import Airtime, PacketSchedule
-from wfl_lightning.rounds.record import Round
+from wfl_lightning.rounds.record import Round, StagesInPlay
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.allocation import Allocation, RateProblem, least_cost, least_latency, match_to_blocks
@@ -212,7 +213,11 @@ class RateControl(PowerControl):
         for name in ("band", "frequency"):
             if name in given and any_of(stuck := sends & (given[name] == 0)):
                 raise InputError(f"{who} gave device {candidates.devices[stuck][0]} power, but no {name}.")
-        if "frequency" in given and any_of(given["frequency"] == 0) and _devices_remember(candidates.record):
+        if (
+            "frequency" in given
+            and any_of(given["frequency"] == 0)
+            and _devices_remember(candidates.record.stages or ())
+        ):
             raise InputError(
                 f"{who} told a device not to train. All train before the allocation, so model.personal and "
                 "model.local.keep_optimizer_state would keep training that nobody paid for. Leave them out, or choose "
@@ -221,8 +226,8 @@ class RateControl(PowerControl):
         return given
 
 
-def _devices_remember(record: Round) -> bool:
-    return any(isinstance(callback, TrainingMemory) for callback in record.stages or ())
+def _devices_remember(stages: Iterable[object]) -> bool:
+    return any(isinstance(callback, TrainingMemory) for callback in stages)
 
 
 def _narrowing(bandwidth: float, bands: Floats) -> Floats:
@@ -394,6 +399,13 @@ class MatchedBlocks(_Optimiser):
         check_number("power.waterfall", self.waterfall)
         if self.interference.ndim > 1 or not self.interference.size:
             raise InputError("power.interference must list the watts on each block, such as [0, 0, '1 mW'].")
+
+    def check_stages(self, stages: StagesInPlay) -> None:
+        if _devices_remember(stages):  # whether a device will go without a block depends on the fading
+            warn(
+                f"If {type(self).__name__} gives a device no block in some round, the run will stop there, since "
+                "model.personal and model.local.keep_optimizer_state would keep training that nobody paid for."
+            )
 
     def allocate(self, candidates: RateCandidates) -> Allocation:  # type: ignore[override]
         limits = self.max_delay or math.inf, self.max_energy or math.inf

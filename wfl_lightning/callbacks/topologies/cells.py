@@ -28,7 +28,6 @@ from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.wireless.arrays import Floats, Integers
 from wfl_lightning.wireless.channels.path_loss import PathLoss, read_position
-from wfl_lightning.wireless.layouts import hexagonal_places
 
 _USUAL_CELLS = 3
 
@@ -165,7 +164,7 @@ class Cells(Topology):
 
     def _place(self, path_loss: PathLoss, homes: Integers, seed: int) -> tuple[Floats, Floats]:
         if self.positions is None:
-            servers = hexagonal_places(self._count) * (self.spacing or 2 * path_loss.max_distance)
+            servers = _hexagonal_places(self._count) * (self.spacing or 2 * path_loss.max_distance)
         else:
             servers = np.array(self.positions)
         places = placement_of(path_loss, len(homes), seed).positions
@@ -282,6 +281,20 @@ class Cells(Topology):
         if columns and self._places is not None:
             columns |= zip(("x_m", "y_m", "z_m"), self._places[0].T, strict=True)
         return columns
+
+
+def _hexagonal_places(count: int) -> Floats:
+    """Return the points of a hexagonal grid with unit spacing that lie nearest the origin, shape (count, 3).
+
+    Example:
+        >>> _hexagonal_places(3).round(2).tolist()
+        [[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [0.5, 0.87, 0.0]]
+    """
+    reach = math.isqrt(count) + 1
+    a, b = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    x, y = a + b / 2, b * math.sqrt(3) / 2
+    nearest = np.lexsort((np.arctan2(y, x) % (2 * np.pi), a * a + a * b + b * b))[:count]
+    return np.column_stack([x, y, np.zeros(len(x))])[nearest]
 
 
 def _cells_as_listed(members: list[list[int]], devices: int) -> Integers:

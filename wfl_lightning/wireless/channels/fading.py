@@ -15,22 +15,18 @@ from wfl_lightning.wireless.arrays import Complexes, Floats
 _DELAY_SPREAD, _CARRIER_FREQUENCY = 1e-7, 3.5e9
 
 
-def complex_normal(rng: np.random.Generator, devices: int) -> Complexes:
-    """Draw CN(0, 1) for both links, shape (2, K). A device's values do not depend on how many follow it.
+def complex_normal_array(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
+    """Draw CN(0, 1) for both links, shape (2, K, N).
+
+    An antenna's values do not depend on how many follow it. At the first antenna, nor do a device's.
 
     Example:
-        >>> few, many = (complex_normal(np.random.default_rng(0), devices) for devices in (2, 5))
-        >>> bool((few == many[:, :2]).all())
+        >>> few, many = (complex_normal_array(np.random.default_rng(0), size, size) for size in (2, 5))
+        >>> bool((few[:, :, 0] == many[:, :2, 0]).all())
         True
     """
-    parts = rng.standard_normal((devices, 4)) * math.sqrt(0.5)  # the real and imaginary part of each link
-    return parts.view(np.complex128).T
-
-
-def complex_normal_array(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
-    """Draw CN(0, 1) with shape (2, K, N). An antenna's values do not depend on how many follow it."""
-    parts = np.ascontiguousarray(rng.standard_normal((antennas, devices, 2, 2)).T)
-    return (parts[0] + 1j * parts[1]) * np.sqrt(0.5)
+    parts = rng.standard_normal((antennas, devices, 4)) * math.sqrt(0.5)  # the real and imaginary part of each link
+    return np.ascontiguousarray(parts.view(np.complex128).T)
 
 
 def steering_vectors(rng: np.random.Generator, devices: int, antennas: int) -> Complexes:
@@ -150,7 +146,7 @@ class Rician(Fading):
         self._scattered: Complexes | None = None
 
     def __call__(self, round_number: int, devices: int, rng: np.random.Generator) -> Complexes:
-        return self._draw(round_number, complex_normal(rng, devices), 1.0)
+        return self._draw(round_number, complex_normal_array(rng, devices, 1)[..., 0], 1.0)
 
     def at_antennas(self, round_number: int, devices: int, rng: np.random.Generator, steering: Complexes) -> Complexes:
         if type(self).__call__ is not Rician.__call__:
