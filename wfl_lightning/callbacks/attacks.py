@@ -16,7 +16,7 @@ from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import squared_norm
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.streams import gaussian_like, stream
+from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Mask
 
 _USUAL_PERCENT = 15
@@ -164,8 +164,8 @@ class NoiseAttack(Attack):
         self.std = std
 
     def forge(self, record: Round, rows: list[int]) -> list[Tensor]:
-        streams = (record.stream("attack noise", record.held_devices[row]) for row in rows)
-        return [self.std * gaussian_like(record.global_model, rng) for rng in streams]
+        attackers = record.held_devices[rows]
+        return [self.std * record.noise_like(record.global_model, "attack noise", device) for device in attackers]
 
 
 @dataclass

@@ -16,7 +16,6 @@ from wfl_lightning.callbacks.uplinks.digital import DigitalAggregation
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Airtime
 from wfl_lightning.rounds.record import Round
-from wfl_lightning.support.streams import gaussian_like
 from wfl_lightning.wireless.arrays import Floats
 
 _TOLERANCE = 1e-7
@@ -41,6 +40,7 @@ class MedianAggregation(DigitalAggregation):
 
     label = "Median"
     is_defence = True
+    model_copies = 5  # and a sorted copy of the packets
 
     def __init__(
         self, send: Literal["model", "update"] = "update", *, levels: int = 15, bucket: int | None = 64
@@ -118,7 +118,7 @@ class GroupAggregation(Aggregation):
         std = math.sqrt(record.uplink.noise_variance) / record.receive_scale
         for slot, weights in enumerate(self.slots(record)):
             heard = record.weighted_sum(weights * record.uplink.alignment.real, record.signal, model)
-            heard += std * gaussian_like(heard, record.stream("uplink noise", slot))
+            heard += std * record.noise_like(heard, "uplink noise", slot)
             means.append(heard.numpy(force=True) * _gain(record, weights))
         # Each slot counts once, or an attacker could buy influence with a large weight.
         median = torch.from_numpy(geometric_median(np.array(means, dtype=np.float64))).to(heard)

@@ -19,8 +19,8 @@ from wfl_lightning.rounds.record import Round, StagesInPlay
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.support.errors import InputError, check_number, warn
 from wfl_lightning.wireless.allocation import Allocation, RateProblem, least_cost, least_latency, match_to_blocks
-from wfl_lightning.wireless.uplinks import capacity, upload, waterfall_errors
 from wfl_lightning.wireless.arrays import Floats, Integers, Mask, all_of, any_of, divide_or_inf
+from wfl_lightning.wireless.uplinks import capacity, upload, waterfall_errors
 
 PACKETS = Need("packets on orthogonal channels", "aggregation", "Use DigitalAggregation (--config uplink/digital).")
 RATES = Need("a rate for each device", "power", "Use ShannonRates; the analog schemes do not apply to packets.")

@@ -253,7 +253,8 @@ class Topology(RoundCallback, ABC):
         mean = self.mean_model().weights if record.has_models else None
         if "broadcast" not in vars(record):
             record.broadcast = Broadcast(None, np.zeros(len(weights)))
-        record.power, record.reception = Power(weights), Reception(mean, noise=noise, follows_bound=False)
+        record.power = Power(weights)
+        record.reception = Reception(mean, noise=noise, follows_bound=False, is_pooled=True)
         log_weights(record)
         slots = self._links["slot"][np.isin(self._links["receiver"], listened)]
         record.metrics["topology/slots"] = len(np.unique(slots))
