@@ -1,7 +1,6 @@
-"""What every engine can do, and the one loop of local training."""
+"""The engine that runs the user's own network in PyTorch, with the one loop of local training."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -9,71 +8,52 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.optimizer import Layout, LocalOptimizer, Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.trees import tensors_in
-from wfl_lightning.state.vectors import ModelState, flatten, is_finite
+from wfl_lightning.state.vectors import ModelState, dense_gradient, flatten, is_finite
 from wfl_lightning.support.errors import blamed_on
 from wfl_lightning.support.streams import stream
 
 
-class Engine(ABC):
-    """Computes a model's gradients and outputs. Use it only while the model is `borrowed`."""
+class Engine:
+    """Computes a model's gradients and outputs, one device after another. Use it only while the model is `borrowed`.
 
-    layout: ClassVar[Layout] = "flat"
+    The other engines keep its local loop, and replace `_begin`, `_backward` and `_finish`.
+    """
+
+    layout: ClassVar[Layout] = "parameters"
     """How the tensors that `_begin` returns hold the weights."""
+    trains_at_once = False
+    """Whether one native call usually trains all of this task's devices."""
 
     def __init__(self, model: BorrowedModel) -> None:
         self.model, self.task = model, model.task
 
-    def train(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
-        """Return a result for each job, in their order."""
-        return [result for job in jobs for result in self._train_together([job])]
-
-    @property
-    def trains_at_once(self) -> bool:
-        """Whether `train_at_once` usually takes this task's devices."""
-        return False
-
-    def train_at_once(
-        self,
-        round_number: int,
-        devices: NDArray[np.int64],
-        steps: NDArray[np.int64],
-        learning_rate: float,
-        options: Options | None,
-        received: Tensor,
-        models: Tensor,
-        statistics: Tensor,
-        threads: int,
-    ) -> NDArray[np.float64]:
-        """Train many devices in one call, with the results of `train`. The model must not be borrowed.
-
-        Each device has a row in the three matrices. Its training starts from `received` and `statistics`, and ends in
-        `models` and `statistics`. Return the losses. A device with 0 steps, or one that is left to `train`, has NaN.
-        All others have stayed finite.
-        """
-        return np.full(len(devices), np.nan)
-
-    @abstractmethod
     def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
-        """Set the model that `gradient` and `predict` use, as `BorrowedModel.load` does."""
+        """Set the model that `gradient` and `predict` use."""
+        self.model.load(state, training, extras)
 
-    @abstractmethod
     def gradient(self, batch: Batch) -> tuple[float, Tensor]:
         """Return the batch's loss and its gradient, shape (d,). Needs a model loaded for training."""
+        parameters = self.model.flat.parameters.values()
+        for value in parameters:
+            value.grad = None
+        loss = self._loss(batch)
+        loss.backward()  # torch.autograd.grad cannot pass through reentrant checkpointing
+        return loss.item(), flatten(map(dense_gradient, parameters))
 
-    @abstractmethod
+    @torch.no_grad()
     def predict(self, batch: Batch) -> Any:
         """Return the network's outputs, as the loss takes them. Needs a model loaded for evaluation."""
+        with self.model.autocast():
+            return self.model.outputs(batch[0])
 
     def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
         """Some of a shard's samples, in the types and the memory layout that this engine takes."""
@@ -81,6 +61,13 @@ class Engine(ABC):
 
     def batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
         return (self.batch(shard, positions, rng) for positions in steps)
+
+    def train(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
+        """Return a result for each job, in their order."""
+        return [result for job in jobs for result in self._train_together([job])]
+
+    def train_at_once(self, *arguments: Any) -> Any:
+        return np.full(len(arguments[1]), np.nan)
 
     def _train_together(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
         """The local loop, for one job or for several whose batches are alike."""
@@ -108,45 +95,21 @@ class Engine(ABC):
         """Seed what the network, the hooks and the optimiser draw from."""
         return self.model.seeded(stream(self.task.seed, "network", job.round_number, job.device))
 
-    @abstractmethod
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
         """Load the jobs' models, and return the tensors that the optimiser is to step."""
+        self.load(jobs[0].start, True, jobs[0].extras)
+        return list(self.model.flat.parameters.values())
 
-    @abstractmethod
     def _backward(self, batches: Sequence[Batch]) -> Loss:
         """Take one batch for each job. Set the `grad` of the tensors that `_begin` gave, and return the losses."""
+        loss = self._loss(batches[0])
+        loss.backward()
+        return loss.detach()
 
-    @abstractmethod
     def _finish(self, jobs: Sequence[TrainingJob], losses: list[float]) -> list[Trained]:
         """Read the trained models."""
-
-
-def _mean_over_steps(steps: list[Loss]) -> list[float]:
-    """One for each job. Leaves out a batch whose targets are all ignored, which has a loss of 0/0 and no gradient."""
-    if isinstance(steps[0], float):
-        numbers = [float(loss) for loss in steps if not math.isnan(loss)]
-        return [sum(numbers) / len(numbers) if numbers else math.nan]
-    losses = torch.stack(cast(list[Tensor], steps))
-    mean = losses.mean(0).reshape(-1)
-    if any(map(math.isnan, mean.tolist())):
-        mean = torch.where(mean.isnan(), losses.nanmean(0), mean)
-    return mean.tolist()
-
-
-class EagerEngine(Engine):
-    layout: ClassVar[Layout] = "parameters"
-
-    def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
-        self.model.load(state, training, extras)
-
-    def gradient(self, batch: Batch) -> tuple[float, Tensor]:
-        parameters = self.model.flat.parameters.values()
-        for value in parameters:
-            value.grad = None
-        loss = self._loss(batch)
-        loss.backward()  # torch.autograd.grad cannot pass through reentrant checkpointing
-        parts = (torch.zeros_like(value) if value.grad is None else value.grad.to_dense() for value in parameters)
-        return loss.item(), flatten(parts)
+        state, changes = self.model.read(jobs[0].start)
+        return [Trained(state, losses[0], changes)]
 
     def _loss(self, batch: Batch) -> Tensor:
         """Some code refuses NaN, as BCE and torch's distributions do. That must end one device's round, not the run."""
@@ -162,20 +125,16 @@ class EagerEngine(Engine):
                 raise
             return math.nan * flatten(parameters).sum()
 
-    @torch.no_grad()
-    def predict(self, batch: Batch) -> Any:
-        with self.model.autocast():
-            return self.model.outputs(batch[0])
 
-    def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
-        self.load(jobs[0].start, True, jobs[0].extras)
-        return list(self.model.flat.parameters.values())
+def _mean_over_steps(steps: list[Loss]) -> list[float]:
+    """One for each job. Leaves out a batch whose targets are all ignored, which has a loss of 0/0 and no gradient."""
+    if isinstance(steps[0], float):
+        numbers = [float(loss) for loss in steps if not math.isnan(loss)]
+        return [sum(numbers) / len(numbers) if numbers else math.nan]
+    losses = torch.stack(cast(list[Tensor], steps))
+    mean = losses.mean(0).flatten()
+    means = mean.tolist()
+    return torch.where(mean.isnan(), losses.nanmean(0), mean).tolist() if any(map(math.isnan, means)) else means
 
-    def _backward(self, batches: Sequence[Batch]) -> Tensor:
-        loss = self._loss(batches[0])
-        loss.backward()
-        return loss.detach()
 
-    def _finish(self, jobs: Sequence[TrainingJob], losses: list[float]) -> list[Trained]:
-        state, changes = self.model.read(jobs[0].start)
-        return [Trained(state, losses[0], changes)]
+EagerEngine = Engine  # until the evaluator is renamed

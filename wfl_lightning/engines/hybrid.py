@@ -1,6 +1,7 @@
 """Native gradients for steps that also run the user's own code, such as an optimiser or a hook."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,18 @@ from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.native.build import for_torch
 from wfl_lightning.engines.native.engine import NativeEngine
+from wfl_lightning.engines.optimizer import Loss
+from wfl_lightning.learning.local import LocalHook
 from wfl_lightning.learning.task import Trained, TrainingJob
-from wfl_lightning.state.vectors import pieces
+from wfl_lightning.state.vectors import ModelState, pieces, views_like
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
 
 
-class HybridEngine(EagerEngine):
-    """The eager engine, with the forward and the backward pass taken by a native one.
+class HybridEngine(Engine):
+    """The PyTorch engine, with the forward and the backward pass taken by a native one.
 
     The network itself holds the device's model. So whatever reaches it, by any route, finds the present weights.
     """
@@ -27,26 +30,34 @@ class HybridEngine(EagerEngine):
         super().__init__(native.model)
         self._native = native
 
+    @cached_property
+    def _room(self) -> tuple[Tensor, list[Tensor]]:
+        """The vector from which the C++ reads the weights, and its view for each parameter."""
+        parameters = self.model.flat.parameters.values()
+        vector = torch.empty(sum(value.numel() for value in parameters), dtype=torch.float32, device="cpu")
+        return vector, views_like(parameters, vector)
+
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
         [job] = jobs
-        self._has_hooks, self._is_watched = bool(job.hooks), self._native.retracer.watch(job)
+        self._has_batch_hooks = any(type(hook).on_batch is not LocalHook.on_batch for hook in job.hooks)
+        self._is_watched = self._native.retracer.watch(job)
         parameters = super()._begin(jobs)
-        self._weights = job.start.weights.clone()
-        self._native.load(job.start._replace(weights=self._weights), training=True)
-        self._rooms = [room for _, room in pieces(parameters, self._weights)]
+        self._native.retracer.notice_changes()
+        self._native.hold(ModelState(self._room[0], job.start.statistics))
         self._extras_may_differ = bool(job.hooks or job.extras) or self.model.has_users_optimizer or self._is_watched
-        self._switches_as_traced = self._switches()
+        self._may_change = self._extras_may_differ or self.task.local.needs_torch_optimizer
+        self._switches_as_traced = self._switches() if self._may_change else None
         return parameters
 
     def batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
         """The native engine's are quicker, but a hook must get them as it would on PyTorch."""
-        return super().batches(shard, steps, rng) if self._has_hooks else self._native.batches(shard, steps, rng)
+        return (super() if self._has_batch_hooks else self._native).batches(shard, steps, rng)
 
     def _loss(self, batch: Batch) -> Tensor:
-        return super()._loss(batch if self._has_hooks else for_torch(self.task, batch))
+        return super()._loss(batch if self._has_batch_hooks else for_torch(self.task, batch))
 
     def _is_as_compiled(self) -> bool:
-        if not (self._extras_may_differ or self.task.local.needs_torch_optimizer):
+        if not self._may_change:
             return True
         if self._switches() != self._switches_as_traced or (self._extras_may_differ and self.model.changes()):
             return False
@@ -58,7 +69,7 @@ class HybridEngine(EagerEngine):
         layers = [(layer.training, any(module_hooks(layer))) for layer in flat.layers.values()]
         return layers + [(value.requires_grad, any(tensor_hooks(value))) for value in flat.parameters.values()]
 
-    def _backward(self, batches: Sequence[Batch]) -> Tensor:
+    def _backward(self, batches: Sequence[Batch]) -> Loss:
         if not self._is_as_compiled():
             return super()._backward(batches)
         parameters = self.model.flat.parameters.values()
@@ -71,13 +82,10 @@ class HybridEngine(EagerEngine):
     def _native_gradient(self, batch: Batch) -> tuple[float, Tensor]:
         """As `gradient`: at the weights that the network holds now, and with its statistics updated."""
         flat = self.model.flat
-        for room, parameter in zip(self._rooms, flat.parameters.values(), strict=True):
-            room.copy_(parameter.detach())
-        statistics = [
-            (value.detach(), room) for value, room in pieces(flat.statistics.values(), self._native.statistics)
-        ]
-        for value, room in statistics:
-            room.copy_(value)
+        statistics = list(pieces([value.detach() for value in flat.statistics.values()], self._native.statistics))
+        with torch.no_grad():
+            for value, room in (*zip(flat.parameters.values(), self._room[1], strict=True), *statistics):
+                room.copy_(value)
         notes = [(vars(parameter), dict(vars(parameter))) for parameter in flat.parameters.values()]
         result = self._native.gradient(batch)
         for attributes, earlier in notes:  # a trace reloads the model, and so clears what an optimiser keeps there

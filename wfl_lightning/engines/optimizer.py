@@ -2,8 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, Literal
 
 import torch
@@ -16,7 +17,7 @@ from wfl_lightning.learning.local import LocalHook, LocalSGD, LocalStep, build_l
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import TrainingJob
 from wfl_lightning.state.trees import copied, same
-from wfl_lightning.state.vectors import flatten, pieces
+from wfl_lightning.state.vectors import dense_gradient, flatten, pieces, views_like
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import Correction
 
@@ -28,6 +29,7 @@ A flat vector meets neither hooks nor torch's optimisers.
 Loss = Tensor | float
 """A step's loss for each job. A float stands for one job: a small network's step would notice making a tensor."""
 _EPSILON = 1e-6  # what clip_grad_norm_ adds to the norm
+_signature = lru_cache(maxsize=4)(inspect.signature)  # each device builds an optimiser in each round
 
 
 class LocalOptimizer:
@@ -52,8 +54,8 @@ class LocalOptimizer:
         rows = range(len(jobs)) if self._local.needs_torch_optimizer else ()
         self._optimizers = [self._torch_optimizer(row) for row in rows]
         self._takes_closure = any(map(_takes_closure, self._optimizers))
-        optimized = {value for own in self._optimizers for group in own.param_groups for value in group["params"]}
-        self._outside_the_optimizers = [tensor for tensor in tensors if tensor not in optimized]
+        optimized = {id(value) for own in self._optimizers for group in own.param_groups for value in group["params"]}
+        self._outside_the_optimizers = [tensor for tensor in tensors if id(tensor) not in optimized]
 
     def _torch_optimizer(self, row: int) -> Optimizer:
         """Build the device's optimiser on the network's own parameters, since a user's groups may name those."""
@@ -140,7 +142,7 @@ class LocalOptimizer:
     def _by_parameter(self, tensors: Sequence[Any], row: int) -> list[Any]:
         """One device's views, one for each parameter, of tensors that are laid out like those that are stepped."""
         if self._layout == "flat":
-            return list(tensors[0].split_with_sizes([parameter.numel() for parameter in self._parameters]))
+            return views_like(self._parameters, tensors[0])
         if self._layout == "stacked":
             return [None if tensor is None else tensor[row] for tensor in tensors]
         return list(tensors)
@@ -154,22 +156,17 @@ class LocalOptimizer:
 
     @torch.no_grad()
     def _run_hooks(self) -> None:
-        unused = [tensor for tensor in self._tensors if tensor.grad is None]
-        gradients = [_dense_gradient(tensor).clone() for tensor in self._tensors]
+        gradients = list(map(dense_gradient, self._tensors))
         for row, job in enumerate(self._jobs):
-            own = self._shared(gradients, row)
-            step = LocalStep(
-                self._steps_taken, job.learning_rate, flatten(self._shared(self._tensors, row)), flatten(own)
-            )
+            weights, own = self._shared(self._tensors, row), self._shared(gradients, row)
+            step = LocalStep(self._steps_taken, job.learning_rate, flatten(weights), flatten(own))
             for hook in job.hooks:
                 hook.on_gradient(step)
             for gradient, changed in pieces(own, step.gradient):
                 gradient.copy_(changed)
         for tensor, gradient in zip(self._tensors, gradients, strict=True):
-            tensor.grad = gradient
-        for tensor in unused:  # with no gradient, weight decay and momentum leave a parameter alone
-            if not _dense_gradient(tensor).any():
-                tensor.grad = None
+            if tensor.grad is not None or gradient.any():  # weight decay and momentum leave an unused one alone
+                tensor.grad = gradient
 
     @torch.no_grad()
     def _add_proximal_term(self) -> None:
@@ -182,13 +179,13 @@ class LocalOptimizer:
                         distance.zero_()
         for tensor, distance in zip(self._tensors, distances, strict=True):
             if tensor.grad is not None or Correction.PROXIMAL_ON_UNUSED_LAYERS.holds_under(self._model.task.rules):
-                tensor.grad = _dense_gradient(tensor).add_(distance, alpha=self._local.proximal)
+                tensor.grad = dense_gradient(tensor).add_(distance, alpha=self._local.proximal)
 
     @torch.no_grad()
     def _clip(self, max_norm: float) -> None:
         """As torch's clip_grad_norm_ does, for each device by itself."""
         if self._layout == "flat":
-            whole = _dense_gradient(self._tensors[0])
+            whole = dense_gradient(self._tensors[0])
             if math.sqrt(whole.dot(whole)) + _EPSILON < 0.9 * max_norm:
                 return  # the factor is 1, however the sums below would round
         for row in range(len(self._jobs)):
@@ -245,9 +242,9 @@ def sgd_settings(local: LocalSGD, rate: float, options: Options | None) -> tuple
 
 def _takes_closure(optimizer: Optimizer) -> bool:
     """Whether to give its `step` a closure. Torch's own would only call it first, unless they need it."""
-    arguments = inspect.signature(optimizer.step).parameters.values()
-    has_place = any(argument.name == "closure" or argument.kind is argument.VAR_KEYWORD for argument in arguments)
-    return needs_closure(optimizer) or (has_place and not is_torchs_own(optimizer))
+    if is_torchs_own(optimizer):
+        return needs_closure(optimizer)
+    return any(each.name == "closure" or each.kind is each.VAR_KEYWORD for each in _arguments_of_step(optimizer))
 
 
 def is_torchs_own(optimizer: Optimizer) -> bool:
@@ -256,8 +253,11 @@ def is_torchs_own(optimizer: Optimizer) -> bool:
 
 def needs_closure(optimizer: Optimizer) -> bool:
     """Whether it evaluates the loss itself, several times in a step, as L-BFGS does."""
-    closure = inspect.signature(optimizer.step).parameters.get("closure")
-    return closure is not None and closure.default is inspect.Parameter.empty
+    return any(each.name == "closure" and each.default is each.empty for each in _arguments_of_step(optimizer))
+
+
+def _arguments_of_step(optimizer: Optimizer) -> Iterable[inspect.Parameter]:
+    return _signature(getattr(optimizer.step, "__func__", optimizer.step)).parameters.values()
 
 
 def _laid_out_like(parameter: Tensor, value: Any) -> Any:
@@ -266,7 +266,3 @@ def _laid_out_like(parameter: Tensor, value: Any) -> Any:
     if not is_alike or value.stride() == parameter.stride():
         return value
     return torch.empty_like(parameter, dtype=value.dtype, device=value.device).copy_(value)
-
-
-def _dense_gradient(tensor: Tensor) -> Tensor:
-    return torch.zeros_like(tensor) if tensor.grad is None else tensor.grad.to_dense()

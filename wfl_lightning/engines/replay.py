@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.hybrid import HybridEngine, needs_the_network
+from wfl_lightning.engines.native.at_once import AtOnce
 from wfl_lightning.engines.native.build import Build, sample_batch
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.task import Task, Trained, TrainingJob
+from wfl_lightning.learning.task import JointJob, Task, Trained, TrainingJob
 from wfl_lightning.state.trees import copied
 from wfl_lightning.state.vectors import FlatView, ModelState, flatten, is_finite, pieces
 from wfl_lightning.support.streams import gaussian_like, stream
@@ -39,7 +40,7 @@ _GRADIENT_TOLERANCE, _ATTEMPTS = 1e-2, 4
 def native_agrees(task: Task, build: Build) -> bool:
     """Try the compiled network on fixed random weights and inputs, so that a resumed run gets the same answer."""
     model = BorrowedModel(task)
-    native, eager = NativeEngine(model, build), EagerEngine(model)
+    native, eager = NativeEngine(model, build), Engine(model)
     with model.borrowed():
         native.load(model.flat.read(), training=True)
         like, targets = sample_batch(model, min(max(build.samples, _FEWEST_SAMPLES), _MOST_SAMPLES))
@@ -66,7 +67,7 @@ def random_state(flat: FlatView, rng: np.random.Generator) -> ModelState:
     return ModelState(flatten(map(draw, flat.parameters.values())), torch.from_numpy(statistics).float())
 
 
-def _steps_agree(native: NativeEngine, eager: EagerEngine, state: ModelState, batch: Batch) -> bool:
+def _steps_agree(native: NativeEngine, eager: Engine, state: ModelState, batch: Batch) -> bool:
     flat = eager.model.flat
 
     def attempt(engine: Engine, step: Callable[[Batch], Any], training: bool) -> Any:
@@ -143,30 +144,29 @@ def replay(native: NativeEngine, job: TrainingJob, at_once: bool) -> Trained | N
     Args:
         native: The engine of this process, which works on the user's live objects.
         job: As the round would run it.
-        at_once: Whether the round offers the job to `train_at_once`.
+        at_once: Whether the round offers the job to the one call for all devices.
     """
     first_step = job._replace(steps=1)
-    ours = _step_at_once(native, first_step) if at_once else None
+    ours = _step_at_once(native.at_once, first_step) if at_once and native.at_once else None
     with native.model.borrowed():
         if ours is None and needs_the_network(native, job):
             return _ReplayingEngine(native, job).train([job])[0]
 
-        def step_on(engine: NativeEngine | EagerEngine, start: ModelState) -> _Step:
+        def step_on(engine: Engine, start: ModelState) -> _Step:
             [trained] = engine.train([first_step._replace(start=start)])
             return _Step(trained.loss, trained.state.weights - start.weights, trained.state.statistics)
 
-        eager = EagerEngine(native.model)
+        eager = Engine(native.model)
         _compare(native.model.flat, job.start, ours or step_on(native, job.start), lambda start: step_on(eager, start))
     return None
 
 
-def _step_at_once(native: NativeEngine, job: TrainingJob) -> _Step | None:
+def _step_at_once(at_once: AtOnce, job: TrainingJob) -> _Step | None:
     received = job.start.weights[None]
     models, statistics = torch.empty_like(received), job.start.statistics.repeat(1, 1)
     devices, steps = np.array([job.device]), np.array([job.steps])
-    [loss] = native.train_at_once(
-        job.round_number, devices, steps, job.learning_rate, job.options, received, models, statistics, threads=1
-    )
+    joint = JointJob(job.round_number, devices, steps, job.learning_rate, job.options, received, models, statistics)
+    [loss] = at_once.train(joint, threads=1)
     return None if np.isnan(loss) else _Step(float(loss), models[0] - received[0], statistics[0])
 
 

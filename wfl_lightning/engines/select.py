@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.native.build import Build, build_for
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.native.graph import Declined
@@ -39,7 +39,7 @@ class EngineChoice(NamedTuple):
         model = BorrowedModel(task)
         if self.build is not None:
             return NativeEngine(model, self.build)
-        return VmapEngine(model) if self.batched else EagerEngine(model)
+        return VmapEngine(model) if self.batched else Engine(model)
 
     def reviewed(self, task: Task) -> "EngineChoice":
         """Choose again for a task that has changed. Torch stays, so that a fit resumes on the engine that it left."""

@@ -10,8 +10,9 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
+from wfl_lightning.learning.losses import gradient_leaves
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.vectors import flatten
 from wfl_lightning.support.streams import stream
@@ -46,7 +47,7 @@ def trial_gradient(engine: Engine, training: bool) -> Tensor:
     state, rng = model.flat.read(), stream(model.task.seed, "rehearsal")
     model.load(state, training)
     with model.seeded(rng):
-        loss, gradient = EagerEngine(model).gradient(_batch(model, rng))
+        loss, gradient = Engine(model).gradient(_batch(model, rng))
     result = flatten([gradient, gradient.new_full((1 + len(stray_tensors(model)),), loss)])
     model.load(state, training)
     return result
@@ -55,19 +56,9 @@ def trial_gradient(engine: Engine, training: bool) -> Tensor:
 def stray_tensors(model: BorrowedModel) -> list[Tensor]:
     """The tensors that ask for a gradient and outlive a step, but that no device would train."""
     model.set_mode(True)
-    first, second = (_leaves(trial_loss(model, number)) for number in range(2))
+    first, second = (gradient_leaves(trial_loss(model, number)) for number in range(2))
     trained = {id(value) for value in model.flat.parameters.values()}
     return [leaf for key, leaf in first.items() if key in second and key not in trained]
-
-
-def _leaves(loss: Tensor) -> dict[int, Tensor]:
-    nodes: list[Any] = [loss.grad_fn]
-    seen = {None}
-    for node in nodes:
-        if node not in seen:
-            seen.add(node)
-            nodes.extend(source for source, _ in node.next_functions)
-    return {id(node.variable): node.variable for node in nodes if hasattr(node, "variable")}
 
 
 def agree(first: Tensor, second: Tensor, loosely: bool) -> bool:
@@ -87,7 +78,7 @@ def layout_is_safe(task: Task) -> bool:
             return False
         try:
             with model.borrowed():
-                results.append(trial_gradient(EagerEngine(model), training=False))
+                results.append(trial_gradient(Engine(model), training=False))
         except Exception:  # such as a call to `view`
             return False
     return agree(results[1], results[0], loosely=task.bfloat16)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import EagerEngine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.trials import SAMPLES, agree
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.conv_block import ConvBlock
@@ -26,8 +26,8 @@ def not_batchable(cause: str) -> InputError:
     return InputError(f"torch.vmap cannot run this network, so set model.batched to 0: {cause}")
 
 
-class VmapEngine(EagerEngine):
-    """Equals the eager engine up to rounding, except that the dropout masks of a call's devices share one stream."""
+class VmapEngine(Engine):
+    """Equals the plain engine up to rounding, except that the dropout masks of a call's devices share one stream."""
 
     layout = "stacked"
 
@@ -121,7 +121,7 @@ def check_vmap(task: Task) -> None:
             raise
         except Exception as error:
             raise not_batchable(first_line(error)) from error
-        [alone] = EagerEngine(model).train([job])
+        [alone] = Engine(model).train([job])
     if changed := min(alone.changes, default=None):
         raise not_batchable(f"a step changes '{changed}', of which each device would need its own")
     first, second, plain = (flatten(result.state) - flatten(start) for result in (*together, alone))

@@ -62,6 +62,23 @@ def scalar_loss(loss: Loss, outputs: Any, targets: Any) -> Tensor:
     return value.mean() if value.ndim else value
 
 
+def backward_steps(result: Tensor) -> list[Any]:
+    """The steps of autograd's graph behind a result. One that ends at a leaf has that as its `variable`."""
+    steps: list[Any] = [] if result.grad_fn is None else [result.grad_fn]
+    seen = {None, *steps}
+    for step in steps:
+        for earlier, _ in step.next_functions:
+            if earlier not in seen:
+                seen.add(earlier)
+                steps.append(earlier)
+    return steps
+
+
+def gradient_leaves(result: Tensor) -> dict[int, Tensor]:
+    """By id, the tensors that its backward pass would give a gradient."""
+    return {id(step.variable): step.variable for step in backward_steps(result) if hasattr(step, "variable")}
+
+
 @contextmanager
 def buffers_placed(loss: Loss, network: nn.Module, hardware: torch.device, dtype: torch.dtype) -> Iterator[None]:
     """Give the loss's buffers, such as class weights, the network's hardware and precision for a while."""

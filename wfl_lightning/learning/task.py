@@ -4,7 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torch import nn
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor, nn
 
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.learning.contract import CallConvention, Contract
@@ -92,6 +94,22 @@ class TrainingJob(NamedTuple):
     """What the device has kept of its optimiser."""
     extras: Extras | None = None
     """The device's personal extras."""
+
+
+class JointJob(NamedTuple):
+    """Many devices' local training in one round. Each device has a row in the arrays and the matrices."""
+
+    round_number: int
+    devices: NDArray[np.int64]
+    steps: NDArray[np.int64]
+    learning_rate: float
+    options: Options | None
+    received: Tensor
+    """The weights that each starts from."""
+    models: Tensor
+    """Gets the trained weights."""
+    statistics: Tensor
+    """Those that each starts from, which the trained ones replace."""
 
 
 class Trained(NamedTuple):

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 import torch
 
-from wfl_lightning.engines.base import EagerEngine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.optimizer import is_torchs_own, needs_closure
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
@@ -83,7 +83,7 @@ def _failure_of_a_step(task: Task, options: Options) -> Exception | None:
     job = TrainingJob(0, 0, 1, largest_rate(options), model.flat.read(), options=options)
     try:
         with model.borrowed():
-            EagerEngine(model).train([job])
+            Engine(model).train([job])
     except Exception as error:
         return error
     return None

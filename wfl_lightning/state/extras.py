@@ -32,8 +32,13 @@ class _ExtraState:
     def __init__(self, layer: nn.Module) -> None:
         self._layer = layer
 
+    @staticmethod
+    def is_in(layer: nn.Module) -> bool:
+        is_defined = type(layer).set_extra_state is not nn.Module.set_extra_state
+        return is_defined and not isinstance(layer, torch.jit.ScriptModule)
+
     def __contains__(self, key: str) -> bool:
-        return key == self.KEY and type(self._layer).set_extra_state is not nn.Module.set_extra_state
+        return key == self.KEY and self.is_in(self._layer)
 
     def __getitem__(self, key: str) -> Any:
         return self._layer.get_extra_state()
@@ -52,9 +57,8 @@ def _entries(layer: nn.Module) -> Iterator[tuple[Any, str, Any]]:
     for key, attribute in attributes.items():
         if key not in _TORCHS_OWN:
             yield attributes, key, attribute
-    extra = _ExtraState(layer)
-    if not isinstance(layer, torch.jit.ScriptModule) and extra.KEY in extra and is_plain(value := extra[extra.KEY]):
-        yield extra, extra.KEY, copied(value)
+    if _ExtraState.is_in(layer) and is_plain(value := layer.get_extra_state()):
+        yield _ExtraState(layer), _ExtraState.KEY, copied(value)
 
 
 @torch.no_grad()
@@ -97,15 +101,15 @@ class Snapshot:
         """The extras that differ from the snapshot's, with their new values."""
         found = {}
         for prefix, layer in self._layers.items():
-            # BatchNorm reads its count only when it has no momentum.
-            idle = {"num_batches_tracked"} if _has_momentum(layer) else set()
             for holder, key, value in _entries(layer):
                 name = prefix + key
                 if name in self._uncopied and value is self._saved[name][2]:
                     continue
                 if holder is buffer_table(layer) and value is not None:
                     value = value.detach()
-                if key in idle or same_kind(value, self._statistics.get(name)):
+                # BatchNorm reads its count only when it has no momentum.
+                is_idle = key == "num_batches_tracked" and _has_momentum(layer)
+                if is_idle or same_kind(value, self._statistics.get(name)):
                     continue
                 before = self._saved[name][3] if name in self._saved and name not in self._statistics else _ABSENT
                 if not same(value, before) and is_plain(value) and key not in derived_names(layer):

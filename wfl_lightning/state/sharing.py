@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from wfl_lightning.state.extras import Extras
-from wfl_lightning.state.vectors import FlatView, ModelState, flatten, pieces
+from wfl_lightning.state.vectors import FlatView, ModelState, flatten, state_of, views_like
 from wfl_lightning.support.errors import InputError, nearest
 
 
@@ -61,11 +61,9 @@ class Sharing:
         """The buffers that are averaged."""
         return self._shared_of(self.flat.statistics)
 
-    @torch.no_grad()
     def read(self) -> ModelState:
         """The shared state that the model holds now."""
-        weights = flatten(self.parameters.values())
-        return ModelState(weights, flatten([weights.new_empty(0), *self.statistics.values()]))
+        return state_of(self.parameters, self.statistics)
 
     def read_personal(self) -> Extras:
         """The personal values that the model holds now, which a device starts with."""
@@ -90,7 +88,7 @@ class Sharing:
     def _parted(self, whole: Tensor, tensors: dict[str, Tensor]) -> tuple[Tensor, Extras]:
         if len(self._shared_of(tensors)) == len(tensors):
             return whole, {}
-        parts = _views(tensors, whole)
+        parts = dict(zip(tensors, views_like(tensors.values(), whole), strict=True))
         shared = flatten([whole.new_empty(0), *self._shared_of(parts).values()])
         return shared, {name: part.clone() for name, part in parts.items() if self.is_personal(name)}
 
@@ -107,7 +105,7 @@ class Sharing:
         sent = self._shared_of(tensors)
         if len(sent) == len(tensors):
             return shared
-        parts = _views(sent, shared)
+        parts = dict(zip(sent, views_like(sent.values(), shared), strict=True))
         for name in tensors.keys() - sent.keys():
             if not self.is_personal(name):
                 parts[name] = tensors[name].to(shared)
@@ -116,10 +114,6 @@ class Sharing:
             else:  # a buffer that has grown is set by name
                 parts[name] = torch.zeros_like(tensors[name]).to(shared)
         return flatten([shared.new_empty(0), *(parts[name] for name in tensors)])
-
-
-def _views(tensors: dict[str, Tensor], vector: Tensor) -> dict[str, Tensor]:
-    return {name: view for name, (_, view) in zip(tensors, pieces(tensors.values(), vector), strict=True)}
 
 
 def _all_names(flat: FlatView) -> dict[str, Tensor]:

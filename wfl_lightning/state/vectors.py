@@ -1,7 +1,7 @@
 """Moving between a network and flat vectors."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,30 +89,47 @@ class FlatView:
         # Looked up each time, since a layer may replace its buffer instead of updating it.
         return {name: holder[key] for name, (holder, key) in self._holders.items()}
 
-    @torch.no_grad()
     def read(self) -> ModelState:
-        weights = flatten(self.parameters.values())
-        return ModelState(weights, flatten([weights.new_empty(0), *self.statistics.values()]))
+        return state_of(self.parameters, self.statistics)
 
     def write(self, state: ModelState) -> None:
         fill(self.parameters.values(), state.weights)
         fill(self.statistics.values(), state.statistics)
 
 
+@torch.no_grad()
+def state_of(parameters: dict[str, Tensor], statistics: dict[str, Tensor]) -> ModelState:
+    weights = flatten(parameters.values())
+    nothing = weights.new_empty(0)
+    return ModelState(weights, flatten([nothing, *statistics.values()]) if statistics else nothing)
+
+
 def flatten(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return torch.cat([tensor.flatten() for tensor in tensors])
 
 
-def pieces(tensors: Iterable[Tensor], flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Pair each tensor with its part of `flat`'s last axis, shaped like it."""
-    start = 0
-    for tensor in tensors:
-        yield tensor, flat[..., start : start + tensor.numel()].reshape(flat.shape[:-1] + tensor.shape)
-        start += tensor.numel()
+def views_like(tensors: Collection[Tensor], flat: Tensor) -> list[Tensor]:
+    """For each tensor, its part of `flat`'s last axis, shaped like it."""
+    # Autograd would not let the parts of the usual split be changed in place.
+    rows, parts = flat.shape[:-1], flat.unsafe_split_with_sizes([tensor.numel() for tensor in tensors], -1)
+    return [
+        part if tensor.ndim == 1 else part.view((*rows, *tensor.shape))
+        for tensor, part in zip(tensors, parts, strict=True)
+    ]
+
+
+def pieces(tensors: Collection[Tensor], flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pair each tensor with its view of `flat`."""
+    return zip(tensors, views_like(tensors, flat) if tensors else (), strict=True)
+
+
+def dense_gradient(tensor: Tensor) -> Tensor:
+    gradient = tensor.grad
+    return torch.zeros_like(tensor) if gradient is None else gradient.to_dense()
 
 
 @torch.no_grad()
-def fill(tensors: Iterable[Tensor], flat: Tensor) -> None:
+def fill(tensors: Collection[Tensor], flat: Tensor) -> None:
     for tensor, piece in pieces(tensors, flat):
         tensor.copy_(piece)
 
@@ -141,8 +158,8 @@ def empty_like(vector: Tensor, *rows: int) -> Tensor:
 
     NumPy asks Linux for huge pages, and torch does not. The first write to a large matrix is then five times as fast.
     """
-    shape = (*rows, len(vector))
-    if type(vector) is Tensor and vector.is_cpu and vector.dtype in _NUMPY_TYPES and math.prod(shape) >= 2**20:
+    shape = (*rows, vector.shape[0])
+    if math.prod(shape) >= 2**20 and type(vector) is Tensor and vector.is_cpu and vector.dtype in _NUMPY_TYPES:
         room = np.empty(math.prod(shape) + _CACHE_LINE, _NUMPY_TYPES[vector.dtype])
         start = -room.ctypes.data % _CACHE_LINE // room.itemsize  # on a cache line, as torch's own tensors start
         return torch.from_numpy(room[start : start + math.prod(shape)].reshape(shape))

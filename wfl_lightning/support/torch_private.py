@@ -66,7 +66,7 @@ def forward_pre_hooks(layer: nn.Module) -> list[Any]:
 
 def module_hooks(layer: nn.Module) -> list[dict[int, Any]]:
     """The tables of a layer's hooks, one for each kind."""
-    return [getattr(layer, hooks) for hooks in _MODULE_HOOKS]
+    return [layer._forward_hooks, layer._forward_pre_hooks, layer._backward_hooks, layer._backward_pre_hooks]
 
 
 def global_hooks() -> list[dict[int, Any]]:

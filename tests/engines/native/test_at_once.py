@@ -17,7 +17,7 @@ from wfl_lightning.engines.native import at_once
 from wfl_lightning.engines.native.build import build_for
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.task import Task, TrainingJob
+from wfl_lightning.learning.task import JointJob, Task, TrainingJob
 from wfl_lightning.state.vectors import ModelState
 
 pytestmark = pytest.mark.skipif(
@@ -55,7 +55,7 @@ def received_by_all(engine):
 
 def train_at_once(engine, received, start, threads=1):
     models, statistics = torch.empty_like(received), start.repeat(5, 1)
-    losses = engine.train_at_once(2, DEVICES, STEPS, RATE, None, received, models, statistics, threads)
+    losses = engine.at_once.train(JointJob(2, DEVICES, STEPS, RATE, None, received, models, statistics), threads)
     return losses, models, statistics
 
 

@@ -23,8 +23,9 @@ from wfl_lightning.data.batches import Shard
 from wfl_lightning.engines.native.build import Build, Retracer, Variant
 from wfl_lightning.engines.native.graph import Graph, Mask, is_plain
 from wfl_lightning.engines.native.runtime import Compiled, Devices
+from wfl_lightning.engines.optimizer import sgd_settings
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.task import Task
+from wfl_lightning.learning.task import JointJob, Task
 from wfl_lightning.support.streams import Integers, Streams, stream
 
 # Work is counted in the products of forward passes. A device with more gains nothing here, and goes to the workers.
@@ -90,23 +91,22 @@ class AtOnce:
         self._has_one_dataset = len(self._rows_needed) == 1
         self._idle_rng = stream(0, "unused")  # data in memory draw nothing
 
-    def train(
-        self,
-        round_number: int,
-        devices: Integers,
-        steps: Integers,
-        descent: Sequence[float],
-        matrices: tuple[Tensor, Tensor, Tensor],
-        threads: int,
-    ) -> NDArray[np.float64]:
-        """As `Engine.train_at_once`, whose three matrices these are. `descent` is as in `Compiled.train`."""
+    def train(self, job: JointJob, threads: int) -> NDArray[np.float64]:
+        """Fill in the job's matrices, and return each device's loss. The model must not be borrowed.
+
+        A device with 0 steps, or one that is left to the local loop, has NaN. All others have stayed finite.
+        """
+        devices, matrices, local = job.devices, (job.received, job.models, job.statistics), self._task.local
         losses = np.full(len(devices), np.nan)
-        if not self._takes(matrices, len(devices)):
+        if not (job.steps.any() and self._takes(matrices, len(devices))):
             return losses
-        batches = self._draw(Streams(self._task.seed, "batches", round_number, devices), steps.astype(np.int64))
+        self._retracer.notice_changes()
+        streams = Streams(self._task.seed, "batches", job.round_number, devices)
+        batches = self._draw(streams, job.steps.astype(np.int64))
         if (variant := self._variant_for(batches.sizes, devices[0])) is None:
             return losses
         arrays = [*(matrix.numpy() for matrix in matrices), losses]
+        descent = [*sgd_settings(local, job.learning_rate, job.options), local.proximal]
 
         def call(compiled: Compiled, rows: slice, part: _Batches) -> None:
             if tables := self._tables(self._task.devices[devices[rows.start]], part.samples):

@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.native.at_once import AtOnce, can_train_at_once
 from wfl_lightning.engines.native.build import Build, Retracer, for_torch
-from wfl_lightning.engines.native.obstacles import backward_steps
 from wfl_lightning.engines.native.runtime import Compiled
-from wfl_lightning.engines.optimizer import sgd_settings
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.losses import scalar_loss
-from wfl_lightning.learning.schedule import Options
-from wfl_lightning.learning.task import Trained, TrainingJob
+from wfl_lightning.learning.losses import gradient_leaves, scalar_loss
+from wfl_lightning.learning.task import JointJob, Trained, TrainingJob
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import CACHED_VALUES, ModelState, empty_like
 from wfl_lightning.support.compiler import say_once
@@ -35,16 +31,19 @@ class NativeEngine(Engine):
     Its own `train` steps a flat vector, and so suits only jobs that run no user's code. `hybrid.py` takes the others.
     """
 
+    layout = "flat"
+
     def __init__(self, model: BorrowedModel, build: Build) -> None:
         super().__init__(model)
-        self._build, self._fallback, self.retracer = build, EagerEngine(model), Retracer(model, build)
+        self._build, self._fallback, self.retracer = build, Engine(model), Retracer(model, build)
         weights, statistics = model.flat.read()
         sizes = len(weights), len(statistics)
         self._compiled = {
             True: Compiled(build.library, build.training, sizes),
             False: Compiled(build.library, build.evaluation, sizes),
         }
-        self._at_once = AtOnce(model, build, self.retracer, sizes) if can_train_at_once(model.task, build) else None
+        self.trains_at_once = can_train_at_once(model.task, build)
+        self.at_once = AtOnce(model, build, self.retracer, sizes) if self.trains_at_once else None
         self._parameter_ids = set(map(id, model.flat.parameters.values()))
         self._sample_size = build.training.graph.nodes[0].shape.size
         self._may_draw = bool(self._compiled[True].masks) or build.loss is None
@@ -58,42 +57,27 @@ class NativeEngine(Engine):
         """Those that were loaded, as the training steps since then have left them."""
         return self._state.statistics
 
-    @property
-    def trains_at_once(self) -> bool:
-        return self._at_once is not None
-
-    def train_at_once(
-        self,
-        round_number: int,
-        devices: NDArray[np.int64],
-        steps: NDArray[np.int64],
-        learning_rate: float,
-        options: Options | None,
-        received: Tensor,
-        models: Tensor,
-        statistics: Tensor,
-        threads: int,
-    ) -> NDArray[np.float64]:
-        if self._at_once is None or not steps.any():
-            return np.full(len(devices), np.nan)
-        self.retracer.notice_changes()
-        descent = [*sgd_settings(self.task.local, learning_rate, options), self.task.local.proximal]
-        return self._at_once.train(round_number, devices, steps, descent, (received, models, statistics), threads)
+    def train_at_once(self, *arguments: Any) -> Any:
+        return (
+            self.at_once.train(JointJob(*arguments[:8]), arguments[8])
+            if self.at_once
+            else super().train_at_once(*arguments)
+        )
 
     def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self.retracer.notice_changes()
-        self._hold(state, training, extras)
-        if training and not extras and self._build.loss is None:
-            self.model.flat.write(state)  # the user's loss may look there
-
-    def _hold(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
-        self._state = ModelState(state.weights, state.statistics.clone())  # a training step updates the statistics
-        self._state_fits = self._compiled[training].takes_state(self._state)
-        self._extras: Extras | None = extras
-        if self._build.loss is None:
+        self.hold(state, extras)
+        if self._build.loss is None:  # the user's loss may look at the network
             self.model.set_mode(training)
+            if training and not extras:
+                self.model.flat.write(state)
 
-    def _on_torch(self, training: bool) -> EagerEngine:
+    def hold(self, state: ModelState, extras: Extras | None = None) -> None:
+        """Work on these very weights, and on a copy of the statistics. Unlike `load`, it leaves the network alone."""
+        self._state, self._extras = ModelState(state.weights, state.statistics.clone()), extras
+        self._state_fits = self._compiled[True].takes_state(self._state)
+
+    def _on_torch(self, training: bool) -> Engine:
         self._fallback.load(self._state, training, self._extras)
         return self._fallback
 
@@ -166,7 +150,7 @@ class NativeEngine(Engine):
         leaf = outputs.detach().requires_grad_()
         with torch.enable_grad():
             loss = scalar_loss(self.model.loss, leaf.clone(), targets)  # a copy, which the loss may change in place
-        if any(id(getattr(step, "variable", None)) in self._parameter_ids for step in backward_steps(loss)):
+        if not self._parameter_ids.isdisjoint(gradient_leaves(loss)):
             return loss.item(), None
         loss.backward()
         return loss.item(), leaf.grad
@@ -203,7 +187,9 @@ class NativeEngine(Engine):
             self._last_round = job.round_number
             self.retracer.notice_changes()
         weights, statistics = job.start
-        self._hold(ModelState(empty_like(weights).copy_(weights), statistics), training=True)
+        self.hold(ModelState(empty_like(weights).copy_(weights), statistics))
+        if self._build.loss is None:
+            self.model.set_mode(True)
         return [self._state.weights]
 
     def _backward(self, batches: Sequence[Batch]) -> float:

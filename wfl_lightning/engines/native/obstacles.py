@@ -16,6 +16,7 @@ from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.lowering import tensors_among
 from wfl_lightning.learning.borrowed_model import BorrowedModel
+from wfl_lightning.learning.losses import backward_steps
 from wfl_lightning.state.change_detection import reachable
 from wfl_lightning.support.errors import first_line
 from wfl_lightning.support.torch_private import CustomBackward, DispatchMode, global_hooks, module_hooks, tensor_hooks
@@ -65,16 +66,6 @@ def _holds_an_iterator(layer: nn.Module) -> bool:
     """Its position is state that no comparison of objects can see."""
     kinds = {type(item) for item in reachable([layer])}
     return any(kind.__module__ in ("builtins", "itertools") and issubclass(kind, Iterator) for kind in kinds)
-
-
-def backward_steps(result: Tensor) -> Iterator[Any]:
-    waiting, seen = [result.grad_fn], set()
-    while waiting:
-        step = waiting.pop()
-        if step is not None and step not in seen:
-            seen.add(step)
-            yield step
-            waiting += [earlier for earlier, _ in step.next_functions]
 
 
 def custom_gradient(result: Tensor) -> Any:
