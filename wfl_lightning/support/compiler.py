@@ -21,6 +21,7 @@ from filelock import FileLock
 
 # Contraction fuses a multiplication and an addition. Nothing here lets the compiler reorder sums or assume no NaN.
 FLAGS = ("-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden")
+_UNFUSED = ("-ffp-contract=off",)
 _COMPILERS = ("g++", "clang++", "c++")
 _COMPILE_SECONDS = 300
 
@@ -55,7 +56,7 @@ def compiled_if_same(
 def load_beside(module_file: str, signatures: Signatures) -> ctypes.CDLL:
     """Compile and load the .cpp file that is named like a module. Each operation in it is rounded by itself."""
     source = Path(module_file).with_suffix(".cpp").read_text(encoding="utf-8")
-    return load(library_for(source, flags=["-ffp-contract=off"]), signatures)
+    return load(library_for(source, flags=_UNFUSED), signatures)
 
 
 def load(path: Path, signatures: Signatures) -> ctypes.CDLL:
@@ -84,6 +85,13 @@ def library_for(source: str, headers: Path | None = None, flags: Sequence[str] =
         return _cached(_folder_for_this_run(), key, command, source)
     except OSError as error:
         raise CannotCompile(f"no folder can hold its library ({error})") from error
+
+
+def identify_compiler() -> None:
+    """Ask the compiler now what `library_for` would ask it, so that processes forked from this one need not."""
+    with contextlib.suppress(CannotCompile):
+        for flags in ((), _UNFUSED):
+            _target(_command(flags))
 
 
 def _command(flags: Sequence[str]) -> tuple[str, ...]:
