@@ -84,20 +84,13 @@ def name_of_curves(prefix: str) -> str:
 
 
 class Comparison:
-    """The runs below some paths, and what to show of them. docs/reports.md describes each choice as a flag.
+    """The runs below some paths, and what to show of them. `report_figures` describes the other arguments.
+
+    Without `metrics`, the arguments `log`, `beside` and `target` apply to the usual scores.
 
     Args:
-        paths: Run folders, or folders that hold them.
         reference: Gives the paper's accuracy for a run's settings.
-        metrics: Logged metrics to show besides the usual scores. With none, the next four apply to those scores.
-        log: Draw the metrics on a logarithmic axis.
-        beside: A second metric to set beside the first.
-        best: "min" or "max": which end of the metrics is good.
-        target: The value of the first metric whose cost is tabulated. An accuracy is 90, 0.9 or "90%".
-        against: A running total for the x axis of the curves, and for costs.
-        at: The amount of that total at which runs are compared. Default with `against`: the most that all reach.
-        baselines: The folders, or the name, of the scheme that differences are taken from. Default: ideal FedAvg.
-        legend: The user's names and order.
+        baselines: The folders, or the name, of the scheme that differences are taken from.
         rank: Put the best first in the full tables.
         papers_words: Call Guo et al.'s scheme "Proposed", as their paper does.
     """

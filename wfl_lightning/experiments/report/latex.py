@@ -66,7 +66,7 @@ class _Compact:
     above_columns: str
     """The setting whose values head the columns, if it is just one."""
     decimals: int
-    notes: list[str]
+    explanation: str
 
     def cells(self) -> list[_Cell]:
         return [cell for row in self.rows.values() for cell in row if cell]
@@ -114,7 +114,7 @@ def _tabulate(
         spread = (interval[1] - interval[0]) / 2 if interval else estimate.std
         cells[group] = _Cell(estimate.mean, spread, in_short(estimate.gaps, estimate.notes), group in bold)
     explanation = _explanation(found, bool(bold), by_interval)
-    return _Compact(heading, _rows(cells), *_column_headings(groups), decimals, [explanation])
+    return _Compact(heading, _rows(cells), *_column_headings(groups), decimals, explanation)
 
 
 def _competes(group: Group, estimate: Estimate) -> bool:
@@ -259,7 +259,7 @@ def _as_latex(table: _Compact, more_notes: list[str]) -> str:
         columns = range(start, min(start + across, len(table.columns)))
         lines += _block(table, columns, across, across * cell_width, marks)
         lines.append(r"\bottomrule" if columns.stop == len(table.columns) else r"\midrule")
-    below = [("", note) for note in table.notes + more_notes]
+    below = [("", note) for note in (table.explanation, *more_notes)]
     below += [(rf"\textsuperscript{{{marks[note]}}}", note) for note in notes]
     for mark, note in below:
         for count, line in enumerate(textwrap.wrap(note, max(round(1.15 * width), 45))):

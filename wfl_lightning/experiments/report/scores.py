@@ -26,7 +26,7 @@ def score_metric(runs: pd.DataFrame) -> Metric:
 
 
 class Remark(NamedTuple):
-    """Remarks that have a seed can be joined with those of other seeds."""
+    """Why a value is missing. `in_short` joins the remarks that differ only in their seed."""
 
     text: str
     seed: int | None = None

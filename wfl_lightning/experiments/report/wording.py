@@ -86,13 +86,13 @@ def for_both_links(key: str) -> str:
     return key.replace(".downlink_", ".").replace(".uplink_", ".")
 
 
-def is_number(value: Any) -> bool:
+def _is_number(value: Any) -> bool:
     return type(value) in (int, float)
 
 
 def on_an_axis(value: Any) -> tuple[float, str] | None:
     """A number and its unit, which is empty unless the value is a level such as '23 dBm'. None for other values."""
-    if is_number(value):
+    if _is_number(value):
         return value, ""
     parts = split(value) if isinstance(value, str) else None
     return (float(parts[0]), parts[1]) if parts and parts[1] in ("dBm", "dBm/Hz") else None
@@ -105,7 +105,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def digits_to_tell_apart(values: Iterable[Any]) -> int:
-    numbers = {value for value in values if is_number(value)}
+    numbers = {value for value in values if _is_number(value)}
     return next((digits for digits in range(4, 17) if len({number(n, digits) for n in numbers}) == len(numbers)), 17)
 
 
@@ -126,7 +126,7 @@ def in_words(key: str, value: Any, others: Collection[str] = (), digits: int = 4
     name, unit = quantity(key, others)
     if (key, _as_text(value)) in _PHRASES:
         return _PHRASES[key, _as_text(value)]
-    if is_number(value):
+    if _is_number(value):
         return f"{name} = {number(value, digits)} {unit}".strip()
     if level := on_an_axis(value):
         return f"{name.removesuffix(' deviation')} = {number(level[0], 12)} {level[1]}"
