@@ -1,9 +1,9 @@
 """The LightningModule: holds the global model, and runs one communication round per step."""
 
+import copy
 import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import fields
 from typing import TYPE_CHECKING, Any, cast
 
 import torch
@@ -12,21 +12,16 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.engines.select import EngineName
 from wfl_lightning.learning.contract import Contract
 from wfl_lightning.learning.local import LocalSGD
-from wfl_lightning.learning.losses import Loss, cross_entropy, may_take_signs
-from wfl_lightning.learning.sizing import size_from_data, size_from_weights, unsized_networks
-from wfl_lightning.preflight.run import is_private
-from wfl_lightning.preflight.settings import FitSettings, NoiseOn, Spill, are_identical, parts_of
-from wfl_lightning.rounds.device_state import TrainingMemory
-from wfl_lightning.runs.checkpoint import Stamp, read_stamp, write_stamp
+from wfl_lightning.learning.losses import Loss, cross_entropy
+from wfl_lightning.preflight.settings import NoiseOn, Spill
+from wfl_lightning.runs.checkpoint import Stamp
 from wfl_lightning.runs.initial_weights import load_initial_weights
 from wfl_lightning.runs.wandb_logger import finish_previous_stock_run, note_stock_run
 from wfl_lightning.simulation.server import build_optimizer
-from wfl_lightning.state.extras import ChangedExtras
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.trees import copied
 from wfl_lightning.state.vectors import FlatView, loss_with_weights
@@ -36,32 +31,19 @@ from wfl_lightning.support.lightning_private import (
     Loop,
     ModuleBase,
     callbacks_of,
-    data_of,
     has_data,
-    is_being_fitted,
-    resume_between_rounds,
 )
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
-from wfl_lightning.trainer.checkpoint import (
-    DeviceStateKeeper,
-    masked_state,
-    prepare_to_load,
-    store_the_average,
-    without_the_loss,
-)
-from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, ranks_of
-from wfl_lightning.trainer.metrics_log import History
-from wfl_lightning.trainer.resuming import Resumed, check_data
-from wfl_lightning.trainer.scoring_loop import ScoringLoop, fit_for
-from wfl_lightning.trainer.session import FirstCompanion, FitSession, LastCompanion, Memories
-from wfl_lightning.trainer.stock_callbacks import adapt_callbacks
+from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed
+from wfl_lightning.trainer.run_state import DeviceStateKeeper, RunState
+from wfl_lightning.trainer.scoring_loop import ScoringLoop
+from wfl_lightning.trainer.session import FirstCompanion, LastCompanion
+from wfl_lightning.trainer.stock_callbacks import refuse_misfits
 from wfl_lightning.wireless.bound import Theory
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_PLAIN_SETTINGS = [field.name for field in fields(FitSettings) if field.name not in ("loss", "metrics")]
 
 
 class FederatedModule(ModuleBase):
@@ -129,8 +111,6 @@ class FederatedModule(ModuleBase):
         super().__init__()
         self.automatic_optimization = False
         self.network = network
-        # In a tuple, so that torch does not make them part of the model's state.
-        self._loss_and_metrics = (cross_entropy if loss is None else loss, metrics)
         self.local, self.theory, self.contract, self.personal = local, theory, contract, personal
         self.freeze_batch_norm_after = freeze_batch_norm_after
         self.server_optimizer, self.cohort, self.evaluate_every = server_optimizer, cohort, evaluate_every
@@ -138,32 +118,26 @@ class FederatedModule(ModuleBase):
         self.noise_on, self.spill = noise_on, spill
         self.engine: str = engine
         self._given_seed = seed
-        self._stamp = Stamp()  # of the run that the weights come from
-        self._carried, self._memory, self._history = ChangedExtras(), TrainingMemory(), History()
-        self._resumed = Resumed()
-        self._checked: tuple[FitSettings, list[object]] | None = None  # with what they were made from
-        self._federations: dict[tuple, Federation] = {}  # those read in this call of the Trainer
-        self._session: FitSession | None = None
+        self._run = RunState(self, cross_entropy if loss is None else loss, metrics)
         self._scoring_loop: ScoringLoop | None = None
-        self._missing_weights: str | None = None
-        checked = self._settings()
+        self._has_met_the_trainer = False
+        checked = self._run.settings()
         self.local, self.theory, self.contract = checked.local, checked.theory, checked.contract
-        self.engine, self._checked = checked.engine, None
+        self.engine = checked.engine
         if (weighted_loss := loss_with_weights(network, checked.loss)) is not None:
             self.loss = weighted_loss
         if initial_weights is not None:
-            # Now, because callbacks copy the weights before any hook of ours. A checkpoint makes a failure moot.
-            try:
+            try:  # now, because callbacks copy the weights before any hook of ours
                 load_initial_weights(network, user_path(initial_weights), weighted_loss)
             except InputError as error:
-                self._missing_weights = str(error)
+                self._run.missing_weights = str(error)
 
     @property
     def seed(self) -> int:
         """The seed that was given. Without one, that of the present or stored run, or else Lightning's."""
         if self._given_seed is not None:
             return self._given_seed
-        return lightnings_seed() if self._stamp.seed is None else self._stamp.seed
+        return lightnings_seed() if self._run.stamp.seed is None else self._run.stamp.seed
 
     @seed.setter
     def seed(self, seed: int | None) -> None:
@@ -177,39 +151,22 @@ class FederatedModule(ModuleBase):
     @property
     def engine_in_use(self) -> str | None:
         """torch or native, once a fit has chosen."""
-        return self._session.engine.name if self._session else None
+        return self._run.session.engine.name if self._run.session else None
 
     @property
     def choices(self) -> dict[str, Any]:
         """What the present or last fit has chosen or found out, as summary.json records it."""
-        if self._session is None:
-            return {}
-        plan, engine = self._session.plan, self._session.engine
-        doubted = self._session.rounds_in_doubt
-        return {
-            "engine": engine.name,
-            "engine_declined": engine.declined,
-            "rounds_in_doubt": doubted and list(doubted),
-            "rules": plan.task.rules,
-            "contract": {
-                **plan.task.calling.as_contract(),
-                **plan.scoring.as_contract(),
-                "changes": plan.task.contract.changes,
-            },
-            "beyond_theorem_1": plan.beyond_theorem_1,
-            "changes_noticed": self._session.restarts,
-            "stuck": self._session.stuck,
-        }
+        return self._run.session.choices() if self._run.session else {}
 
     @property
     def given_loss(self) -> Loss:
         """The loss that the devices train with."""
-        return self._loss_and_metrics[0]
+        return self._run.loss
 
     @property
     def federation(self) -> Federation:
         """The data of the present or last fit, as the devices hold them. Callbacks have it from `on_fit_start` on."""
-        return self._fit().federation
+        return self._run.fit.federation
 
     @property
     def history(self) -> "pd.DataFrame":
@@ -218,118 +175,87 @@ class FederatedModule(ModuleBase):
         A metric is NaN in the rounds that did not log it. Checkpoints hold the history, unless they hold only weights,
         so a resumed fit has its earlier rounds too.
         """
-        return self._history.as_table()
+        return self._run.history.as_table()
 
     @property
     def device_scores(self) -> dict[int, dict[str, float]]:
         """Each device's loss and metrics on its own held-out samples, from the last round that was scored."""
-        return self._session.device_scores if self._session else {}
+        return self._run.session.device_scores if self._run.session else {}
 
     @property
     def state_outside_the_air(self) -> list[str]:
         """The names of the buffers and attributes that reach the server free of noise, as far as is known by now."""
-        return [*self._sharing().statistics, *sorted(self._carried.names)]
+        return [*self._sharing().statistics, *sorted(self._run.carried.names)]
 
     @property
     def keeps_hidden_state(self) -> bool:
         """Whether the trials before a fit left a trace outside the modules, as in a closure or a global."""
-        return self._session is not None and self._session.plan.keeps_hidden_state
+        return self._run.session is not None and self._run.session.plan.keeps_hidden_state
 
     def personal_state(self, device: int) -> dict[str, Any]:
         """A copy of a device's personal values by name, after a fit or from a checkpoint. Empty if it never trained.
 
         `network.load_state_dict(module.personal_state(device), strict=False)` makes the network that device's own.
         """
-        return copied(self._memory.stored(Ranks())["devices"]["tensors"].get(device, {}).get("personal", {}))
+        return copied(self._run.memory.stored(Ranks())["devices"]["tensors"].get(device, {}).get("personal", {}))
 
     def _sharing(self) -> Sharing:
         """What is sent in the first round."""
-        task = self._settings().task(precision="32-true")
+        task = self._run.settings().task(precision="32-true")
         return Sharing(FlatView(task.network, task.loss), task.personal, task.frozen_layers())
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_session": None, "_scoring_loop": None, "_federations": {}, "_checked": None}
+        return super().__getstate__() | {"_scoring_loop": None}
 
-    def _settings(self) -> FitSettings:
-        """The settings as they are now, checked. It is the same object until one of them changes."""
-        given = {name: getattr(self, name) for name in _PLAIN_SETTINGS}
-        given["loss"], given["metrics"] = self._loss_and_metrics
-        given["rules"] = self._stamp.rules or self.rules
-        parts = parts_of(given)
-        # A round's record holds the checked theory, where a callback may have changed it for that round.
-        if not (self._checked and are_identical(parts, self._checked[1]) and self._checked[0].theory == self.theory):
-            self._checked = FitSettings(**given), parts
-        return self._checked[0]
-
-    def _fit(self) -> FitSession:
-        assert self._session is not None
-        return self._session
-
-    def _federate(self, data: FederatedData) -> Federation:
-        """Divide the data as the run did that the weights come from. Each call of the Trainer reads them once."""
-        rules, share_remainder = self._stamp.rules or self.rules, self._stamp.share_remainder
-        was_private = bool(self._stamp.private) and not is_being_fitted(self)
-        private = was_private or is_private(callbacks_of(self.trainer), rules)
-        share_remainder = data.share_remainder if share_remainder is None else share_remainder
-        division = (self.seed, share_remainder, rules, private, may_take_signs(self.given_loss))
-        if (data, division) not in self._federations:
-            self._federations = {(data, division): data.federate(*division)}
-        return self._federations[data, division]
-
-    def _check_initial_weights(self) -> None:
-        if self._missing_weights is not None:
-            raise InputError(self._missing_weights)
+    def __copy__(self) -> "FederatedModule":
+        other = object.__new__(type(self))
+        other.__setstate__(self.__getstate__() | {"_run": copy.copy(self._run)})
+        other._run.module = other  # or a fit of the copy would read the original's settings
+        return other
 
     def forward(self, inputs: Any) -> Any:
-        self._check_initial_weights()
+        self._run.check_weights()
         return self.network(inputs)
 
     def configure_callbacks(self) -> list[Callback]:
         # The one hook that runs before Lightning opens the loggers, checks the loops and sets callbacks up.
-        finish_previous_stock_run(self.trainer.loggers)
-        self._federations.clear()
         self._meet_the_trainer(self.trainer)
-        return self._last_callbacks()
-
-    def _last_callbacks(self) -> list[Callback]:
-        return [LastCompanion(self._fit), DeviceStateKeeper()]
+        self._has_met_the_trainer = True
+        return [LastCompanion(self._run), DeviceStateKeeper()]
 
     def _meet_the_trainer(self, trainer: Trainer) -> None:
+        self._run.forget_data()
+        finish_previous_stock_run(trainer.loggers)
         check_launch(trainer)
         if trainer.precision == "64-true":
             self.double()  # Lightning does it only after it has loaded a checkpoint, which would round that
         others = [callback for callback in callbacks_of(trainer) if not isinstance(callback, FirstCompanion)]
-        callbacks_of(trainer)[:] = [FirstCompanion(self._size_the_network, self._open_session, self._fit), *others]
+        callbacks_of(trainer)[:] = [FirstCompanion(self._run), *others]
         vars(self).pop("validation_step", None)
         if trainer.state.fn != "fit":
             return
         check_flags(trainer)
-        adapt_callbacks(trainer, self._fit)
-        if not self._continues_a_fit():
-            self._stamp = Stamp(seed=lightnings_seed())
+        refuse_misfits(trainer)
+        if not self._run.continues_a_fit:
+            self._run.stamp = Stamp(seed=lightnings_seed())
         has_own_step = type(self).validation_step is not FederatedModule.validation_step
         if not has_data(trainer, "validation in a fit") and not has_own_step:
             vars(self)["validation_step"] = None  # or Lightning would warn that it has no loader
 
-    def _continues_a_fit(self) -> bool:
-        return self._session is not None and self._session.trainer is self.trainer
-
-    def _size_the_network(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        if stage == "fit" and unsized_networks(self.network) and isinstance(data, FederatedData):
-            federation = self._federate(data)
-            size_from_data(self.network, federation.input_shape, federation.classes, self.seed)
-            if self.trainer.precision == "64-true":
-                self.network.double()
+    def _make_up_for_a_subclass(self, trainer: Trainer, stage: str) -> None:
+        """Do late what a subclass's own `configure_callbacks` has left out of ours."""
+        if not self._has_met_the_trainer:
+            self._meet_the_trainer(trainer)
+            callbacks_of(trainer)[0].setup(trainer, self, stage)
+        self._has_met_the_trainer = False  # for the Trainer's next call
+        for own in (LastCompanion(self._run), DeviceStateKeeper()):
+            if not any(type(callback) is type(own) for callback in callbacks_of(trainer)):
+                callbacks_of(trainer).append(own)
+                own.setup(trainer, self, stage)
 
     def setup(self, stage: str) -> None:
-        self._meet_the_trainer(self.trainer)  # again, for the callbacks that a subclass adds, or leaves out
-        self._size_the_network(stage)
-        for own in self._last_callbacks():
-            if not any(type(callback) is type(own) for callback in callbacks_of(self.trainer)):
-                callbacks_of(self.trainer).append(own)
-                own.setup(self.trainer, self, stage)
-        self._scoring_loop = ScoringLoop(self, self._settings, self._federate)
+        self._make_up_for_a_subclass(self.trainer, stage)
+        self._scoring_loop = ScoringLoop(self._run)
         if type(self).forward is not FederatedModule.forward:
             warn(
                 f"{type(self).__name__}.forward is not what devices train or what is scored: they call the network "
@@ -343,31 +269,18 @@ class FederatedModule(ModuleBase):
     def configure_optimizers(self) -> Optimizer:
         return build_optimizer(self.server_optimizer, self._sharing().parameters.values())
 
-    def _open_session(self) -> None:
-        self._check_initial_weights()
-        resumed = self._resumed
-        if self.trainer.ckpt_path is None:  # a fit that continues the last one keeps its partition
-            resumed = Resumed(Stamp(share_remainder=self._stamp.share_remainder))
-        memories = Memories(self._carried, self._memory, self._history)
-        federation = self._federate(data_of(self.trainer, "fit"))
-        self._session = FitSession(self, self._settings, federation, memories, resumed, self._continues_a_fit())
-        self._stamp = self._session.stamp()
-
     def on_train_start(self) -> None:
-        self._fit().start()
+        self._run.fit.start()
         note_stock_run(self.trainer.loggers)
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         # Mixed precision is for the devices' forward passes, not for the server's arithmetic.
         hardware = self.device.type
         with torch.autocast(hardware, enabled=False) if torch.is_autocast_enabled(hardware) else nullcontext():
-            return torch.tensor(self._fit().play_round(self.optimizers().step))  # type: ignore[union-attr]
+            return torch.tensor(self._run.fit.play_round(self.optimizers().step))  # type: ignore[union-attr]
 
     def on_train_epoch_end(self) -> None:
-        self._fit().end_round()
-
-    def _prepared(self, batch: Any, hardware: torch.device) -> Any:
-        return fit_for(hardware, batch)
+        self._run.fit.end_round()
 
     def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._scores().update(batch, batch_index, dataloader_idx)
@@ -386,40 +299,16 @@ class FederatedModule(ModuleBase):
 
     def _scores(self) -> ScoringLoop:
         assert self._scoring_loop is not None
-        self._check_initial_weights()
+        self._run.check_weights()
         return self._scoring_loop
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        store_the_average(self.trainer, checkpoint)
-        stamp = self._session.stamp() if self._session else Stamp(seed=self.seed, rules=self._stamp.rules or self.rules)
-        carried = self._carried.state_dict(self.network, self.given_loss)
-        remembers = self._settings().devices_remember or self._memory.losses
-        memory = self._memory.stored(ranks_of(self.trainer)) if remembers else None
-        history = self._history.stored() if "optimizer_states" in checkpoint else None
-        masked = masked_state(self, checkpoint)
-        write_stamp(checkpoint, stamp._replace(masked_state=masked, carried=carried, memory=memory, history=history))
+        self._run.save(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamp = read_stamp(checkpoint)
-        size_from_weights(self, checkpoint["state_dict"])
-        # Formats 1 and 2 store no seed. Where none was given, theirs was 0.
-        self._stamp = stamp.without_state()._replace(seed=stamp.seed or 0)
-        resuming = is_being_fitted(self)
-        if resuming or not self._history:  # to test the best checkpoint must not cut the fit's history short
-            self._history.restore(stamp.history)
-        if resuming:
-            check_data(stamp, self._settings(), lambda: self._federate(data_of(self.trainer, "fit")))
-            self._resumed = Resumed.of(checkpoint, stamp, self.network)
-            resume_between_rounds(checkpoint)
-        prepare_to_load(self, checkpoint, stamp.masked_state if resuming else None)
-        if not resuming and "loss" not in dict(self.named_children()):  # the network alone is enough to predict
-            checkpoint["state_dict"] = without_the_loss(checkpoint["state_dict"])
-        self._carried.load_state_dict(self.network, self.given_loss, stamp.carried or {})
-        if stamp.memory is not None:
-            self._memory.restore(stamp.memory, ranks_of(self.trainer) if resuming else Ranks())
-        self._missing_weights = None
+        self._run.load(checkpoint)
 
     def teardown(self, stage: str) -> None:
-        self._federations.clear()
-        if self._session is not None:
-            self._session.close()
+        self._run.forget_data()
+        if self._run.session is not None:
+            self._run.session.close()

@@ -183,7 +183,7 @@ def test_a_fused_optimiser_takes_kept_state_in_any_memory_layout():
         local = whole_batches(optimizer=partial(optim.Adam, lr=0.02, fused=fused), keep_optimizer_state=True)
 
         def lose_the_layout(_, module):
-            for kept in module._memory.devices._tensors.values():
+            for kept in module._run.memory.devices._tensors.values():
                 kept["optimizer"] = apply_to_collection(kept["optimizer"], torch.Tensor, torch.Tensor.contiguous)
 
         between_rounds = LambdaCallback(on_train_epoch_end=lose_the_layout)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.devices.fleet import Fleet
 from wfl_lightning.engines.base import EagerEngine, Engine
 from wfl_lightning.engines.native.engine import NativeEngine
-from wfl_lightning.evaluation.loss import BatchLoss, combined, in_one_call, penalty_in
+from wfl_lightning.evaluation.loss import combined, in_one_call, penalty_in
 from wfl_lightning.evaluation.metrics import Metrics, leave_unit_range
-from wfl_lightning.evaluation.predictions import Prediction, joined, moved, own_batches, prediction
+from wfl_lightning.evaluation.predictions import Prediction, joined, moved, own_batches, prediction, with_losses_read
 from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.losses import is_stock, scalar_loss
 from wfl_lightning.learning.task import Task
@@ -50,23 +50,28 @@ class Evaluator:
 
     def _begin(self) -> None:
         self._metrics, self._are_logits = self.scoring.metrics.fresh(), self.scoring.are_logits
-        self._losses: list[BatchLoss] = []
+        self._losses: list[Prediction] = []  # without their outputs and targets
+        self._unread: list[Prediction] = []
         self._kept: list[Prediction] = []  # what the metrics have yet to see
         self._bytes = 0
         self._example: Prediction | None = None
 
     def add(self, batch: Prediction) -> None:
         """Take in one of this rank's batches."""
-        self._losses.append(BatchLoss(batch.loss, batch.samples, batch.terms))
-        self._kept.append(batch)
+        self._unread.append(batch)
         self._bytes += batch.nbytes
-        if self._example is None and batch.terms:
-            self._example = batch
         if self._metrics.tell_logits_by_range and not self._are_logits:
             self._are_logits = leave_unit_range(batch.outputs)
         if self._bytes > _MOST_BYTES_KEPT:
-            self._update_metrics([batch.pair for batch in self._kept], forgiving=not math.isfinite(batch.loss))
+            self._read_losses()
+            self._update_metrics([kept.pair for kept in self._kept], forgiving=not math.isfinite(self._kept[-1].loss))
             self._kept = []
+
+    def _read_losses(self) -> None:
+        batches, self._unread = with_losses_read(self._unread), []
+        self._kept += batches
+        self._losses += [batch._replace(outputs=None, targets=None) for batch in batches]
+        self._example = self._example or next((batch for batch in batches if batch.terms), None)
 
     @torch.no_grad()
     def compute(self, task: Task, forgiving: bool = False) -> dict[str, float]:
@@ -75,6 +80,7 @@ class Evaluator:
         The network must hold the weights that were scored, since the loss may refer to them. A metric that fails is
         NaN if the loss is not finite, or with `forgiving`.
         """
+        self._read_losses()
         ranks = self._ranks
         losses, sizes, are_logits = zip(*ranks.exchange((self._losses, self._bytes, self._are_logits)), strict=True)
         self._losses, self._are_logits = list(itertools.chain(*losses)), any(are_logits)
@@ -86,12 +92,9 @@ class Evaluator:
         is_small = has_all and sum(sizes) <= _MOST_BYTES_FOR_METRICS
         whole = joined(self._kept, self.scoring.sample_axes) if is_small else None
         self._update_metrics([whole] if whole else [batch.pair for batch in self._kept], forgiving)
-        scores = {
-            "loss": loss,
-            **self._metrics.compute(across_ranks=not has_all and ranks.count > 1, forgiving=forgiving),
-        }
+        scores = self._metrics.compute(across_ranks=not has_all and ranks.count > 1, forgiving=forgiving)
         self._begin()
-        return scores
+        return {"loss": loss, **scores}
 
     def _update_metrics(self, pairs: list[tuple[Any, Any]], forgiving: bool) -> None:
         for outputs, targets in pairs:
@@ -135,12 +138,9 @@ class Evaluator:
         summary: dict[str, float] = {}
         for score in each[0]:
             values = np.array([own.get(score, math.nan) for own in each])
-            higher_is_better = False if score == "loss" else self.scoring.metrics.higher_is_better(score)
             with np.errstate(invalid="ignore", over="ignore"):
-                figures = {"mean": values.mean(), "std": values.std(), "lowest": values.min(), "highest": values.max()}
-            if higher_is_better is not None:
-                lowest, highest = figures.pop("lowest"), figures.pop("highest")
-                figures["worst"] = lowest if higher_is_better else highest
+                ends = _ends(values.min(), values.max(), self.scoring.metrics.higher_is_better(score))
+                figures = {"mean": values.mean(), "std": values.std(), **ends}
             summary |= {f"{score}/{figure}": float(value) for figure, value in figures.items()}
         return summary
 
@@ -215,10 +215,10 @@ def _score_device(engine: Engine, job: _DeviceJob) -> _DeviceResult:
     assert task.held_out is not None
     shard = task.held_out[job.device]
     _load(engine, job.state, job.extras)
-    for batch in _predictions(
-        engine, shard, own_batches(len(shard), job.scoring.batch_size, Ranks()), job.engine_sizes
-    ):
+    batches = own_batches(len(shard), job.scoring.batch_size, Ranks())
+    for batch in _predictions(engine, shard, batches, job.engine_sizes):
         evaluator.add(batch)
+    evaluator._read_losses()
     are_logits, has_targets = evaluator._are_logits, evaluator._example is not None
     with engine.model.seeded(stream(task.seed, "evaluation")):
         return _DeviceResult(evaluator.compute(task, forgiving=True), are_logits, has_targets)
@@ -255,20 +255,20 @@ def _spread_of(device_scores: DeviceScores, metrics: Metrics) -> dict[str, float
     summary: dict[str, float] = {}
     for name in names:
         values = np.array([scores.get(name, math.nan) for scores in device_scores.values()])
-        if name == "loss":  # one that is not finite must show
-            figures = _figures(values, higher_is_better=False)
-        else:  # a metric need not be defined on a few samples
-            figures = _figures(values[~np.isnan(values)], metrics.higher_is_better(name))
+        if name != "loss":  # a metric need not be defined on a few samples, but a loss that is not finite must show
+            values = values[~np.isnan(values)]
+        ordered = np.sort(values) if len(values) else np.array([math.nan])  # NaN sorts last
+        tenth = math.ceil(len(ordered) / 10)
+        with np.errstate(invalid="ignore", over="ignore"):
+            figures = {"mean": float(ordered.mean()), "std": float(ordered.std()), "devices": len(values)}
+            ends = _ends(float(ordered[:tenth].mean()), float(ordered[-tenth:].mean()), metrics.higher_is_better(name))
         summary |= {f"{name}/{figure}": value for figure, value in figures.items()}
+        summary |= {f"{name}/{end}_tenth": value for end, value in ends.items()}
     return summary
 
 
-def _figures(values: np.ndarray, higher_is_better: bool | None) -> Mapping[str, float]:
-    ordered = np.sort(values) if len(values) else np.array([math.nan])  # NaN sorts last
-    tenth = math.ceil(len(ordered) / 10)
-    with np.errstate(invalid="ignore", over="ignore"):
-        figures = {"mean": float(ordered.mean()), "std": float(ordered.std()), "devices": len(values)}
-        lowest, highest = float(ordered[:tenth].mean()), float(ordered[-tenth:].mean())
+def _ends(lowest: float, highest: float, higher_is_better: bool | None) -> dict[str, float]:
+    """The worse of the two, or both if the metric does not say which that is."""
     if higher_is_better is None:
-        return figures | {"lowest_tenth": lowest, "highest_tenth": highest}
-    return figures | {"worst_tenth": lowest if higher_is_better else highest}
+        return {"lowest": lowest, "highest": highest}
+    return {"worst": lowest if higher_is_better else highest}

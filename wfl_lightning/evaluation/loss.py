@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from wfl_lightning.data.batches import Indices
-from wfl_lightning.evaluation.predictions import Prediction, SampleAxes, joined
+from wfl_lightning.evaluation.predictions import PredictAt, Prediction, SampleAxes, joined
 from wfl_lightning.learning.losses import Loss, is_stock
 
 LossValue = Callable[[Any, Any], float]
@@ -21,13 +21,7 @@ _TELLING_ROWS = 167
 _STOCK_REDUCTIONS = {"sum": "sum", "batchmean": "sample mean"}
 
 
-class BatchLoss(NamedTuple):
-    loss: float
-    samples: int
-    terms: float
-
-
-def combined(batches: Sequence[BatchLoss | Prediction], reduction: str, penalty: float = 0.0) -> float:
+def combined(batches: Sequence[Prediction], reduction: str, penalty: float = 0.0) -> float:
     """Combine the batches' losses as `Contract.reduction` says. A sum counts the `penalty` in each of them once."""
     batches = [batch for batch in batches if batch.terms]  # a mean over no targets is 0/0
     if not batches:
@@ -85,18 +79,18 @@ class _PairsSamples(TorchFunctionMode):
         return result
 
 
-def guess_reduction(loss: Loss, predict: Callable[[Indices], Prediction], positions: Indices) -> str:
-    """Return the `Contract.reduction` that fits a few samples, which `predict` scores as one batch."""
+def guess_reduction(loss: Loss, predict_at: PredictAt, positions: Indices) -> str:
+    """Find out from a few samples whether a loss is a sum or a mean. `Contract.reduction` bypasses this."""
     if is_stock(loss):
         return _STOCK_REDUCTIONS.get(getattr(loss, "reduction", "mean"), "mean")
     try:
-        once, twice, six_times = (predict(np.tile(positions, copies)).loss for copies in (1, 2, 6))
+        once, twice, six_times = (predict_at(np.tile(positions, copies)).loss for copies in (1, 2, 6))
         # Each copy of the samples adds as much to a sum, whatever penalty it includes.
         grows = not math.isclose(once, twice, rel_tol=1e-5)
         if grows and math.isclose(six_times - once, 5 * (twice - once), rel_tol=0.05):
             return "sum"
         # The two means differ only if the samples have different numbers of targets.
-        singles = [predict(single) for single in positions[:, None]]
+        singles = [predict_at(single) for single in positions[:, None]]
     except Exception:  # a network or a loss that takes no batch of such a size
         return "mean"
     by_target, by_sample = (abs(combined(singles, mean) - once) for mean in ("mean", "sample mean"))

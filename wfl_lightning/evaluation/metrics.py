@@ -70,7 +70,9 @@ class Metrics:
         return "segmentation" in self._families.values()
 
     def higher_is_better(self, score: str) -> bool | None:
-        """Whether a score that `compute` gives is better when higher, or None if its metric does not say."""
+        """Whether a score is better when higher, or None if its metric does not say."""
+        if score == "loss":
+            return False
         owners = (metric for name, metric in self._metrics.items() if name in (score, score.rpartition("/")[0]))
         return next((metric.higher_is_better for metric in owners), None)
 

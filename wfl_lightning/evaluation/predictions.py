@@ -1,9 +1,6 @@
-"""Cutting a set into batches for scoring, and joining their outputs and losses.
+"""Running the network and the loss on a batch that is to be scored, and joining such batches."""
 
-Neither the devices' batch size nor the free memory has a part in the cut.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -19,55 +16,12 @@ from wfl_lightning.data.rows import Batch
 from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.losses import Loss, buffers_placed, cross_entropy, scalar_loss
 from wfl_lightning.learning.task import Task
+from wfl_lightning.rounds.matrices import read_numbers
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.torch_private import tree_leaves
 
-# For the largest tensor of a forward pass: what stays in a processor's cache, and what any machine can spare.
-_CACHE_BYTES, _MOST_BYTES = 2**24, 2**26
-_FEWEST, _MOST = 32, 256
-# A custom loss, or a collate_fn that pads, may depend on the batch. So its size is one that can be stated.
-_STATED_SIZE = 100
 _DIVISIONS = (Tensor.__truediv__, Tensor.div, torch.div)
-
-
-class ResultSizes(TorchFunctionMode):
-    """Notes the bytes of each tensor that torch returns."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sizes: list[int] = []
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        result = function(*arguments, **options or {})
-        first = result[0] if isinstance(result, tuple) and result else result  # as from an LSTM
-        if isinstance(first, Tensor) and first.layout == torch.strided:
-            self.sizes.append(first.numel() * first.element_size())
-        return result
-
-
-def batch_size_for(sample_bytes: int, hardware: torch.device, affects_scores: bool) -> int:
-    """The samples in a batch, if each adds `sample_bytes` to the largest tensor of a forward pass."""
-    sample_bytes = max(sample_bytes, 1)
-    if affects_scores:
-        wanted = _STATED_SIZE
-    elif hardware.type == "cpu":
-        wanted = min(max(_CACHE_BYTES // sample_bytes // _FEWEST * _FEWEST, _FEWEST), _MOST)
-    else:
-        wanted = _MOST
-    return max(min(wanted, _MOST_BYTES // sample_bytes), 1)
-
-
-def own_batches(samples: int, size: int, ranks: Ranks) -> list[Indices]:
-    """The positions in each of this rank's batches. The last batch also takes the samples that are left over.
-
-    Example:
-        >>> [batch.tolist() for batch in own_batches(7, 2, Ranks())]
-        [[0, 1], [2, 3], [4, 5, 6]]
-    """
-    size = max(min(size, samples // ranks.count), 1)  # Lightning wants a batch for each rank
-    batches = np.split(np.arange(samples), range(size, samples - size + 1, size))
-    return [batches[index] for index in np.array_split(np.arange(len(batches)), ranks.count)[ranks.rank]]
 
 
 SampleAxes = Sequence[int | None]
@@ -91,22 +45,15 @@ class Prediction(NamedTuple):
         return sum(tensor.nbytes for tensor in tensors_in(self.pair))
 
 
+PredictAt = Callable[[Indices], Prediction]
+"""Scores the samples at some positions as one batch."""
+
+
 def moved(tree: Any, hardware: torch.device | str) -> Any:
     return apply_to_collection(tree, Tensor, Tensor.to, hardware, allow_frozen=True)
 
 
-def find_sample_axes(once: Prediction, twice: Prediction) -> SampleAxes:
-    """Compare a batch with one that holds each of its samples twice."""
-
-    def axis_of(single: Tensor, double: Tensor) -> int | None:
-        sizes = list(zip(single.shape, double.shape, strict=False))
-        wanted = (once.samples, twice.samples)
-        return sizes.index(wanted) if sizes.count(wanted) == 1 else None
-
-    return list(map(axis_of, tensors_in(once.pair), tensors_in(twice.pair)))
-
-
-def count_samples(outputs: Any, targets: Any, axes: SampleAxes) -> int:
+def _count_samples(outputs: Any, targets: Any, axes: SampleAxes) -> int:
     """The size of a batch that someone else has made."""
     tensors = tensors_in((outputs, targets))
     sizes = [tensor.shape[axis] for tensor, axis in zip(tensors, axes, strict=False) if axis is not None]
@@ -127,7 +74,49 @@ def joined(batches: Sequence[Prediction], axes: SampleAxes) -> tuple[Any, Any] |
     return whole
 
 
-class Denominator(TorchFunctionMode):
+@contextmanager
+def evaluating(task: Task) -> Iterator[None]:
+    """Put the network and the loss in eval mode for a while, on one hardware and in one precision."""
+    owners = nn.ModuleList(part for part in (task.network, task.loss) if isinstance(part, nn.Module))
+    training = [layer for layer in owners.modules() if getattr(layer, "training", False)]
+    first = next(value for value in task.network.parameters() if value.is_floating_point())
+    try:
+        for layer in training:
+            layer.training = False
+        with (
+            torch.no_grad(),
+            torch.autocast(first.device.type, torch.bfloat16, task.bfloat16),
+            buffers_placed(task.loss, task.network, first.device, first.dtype),
+        ):
+            yield
+    finally:
+        for layer in training:
+            layer.training = True
+
+
+def predict(task: Task, batch: Batch, samples: int | SampleAxes) -> Prediction:
+    """Run the network as it stands, with no engine. `samples` is the batch's size, or the axes that show it."""
+    inputs, targets = _placed(task, task.calling, batch)
+    outputs = task.calling.for_loss(task.calling.outputs(task.network, inputs))
+    size = samples if isinstance(samples, int) else _count_samples(outputs, targets, samples)
+    return with_losses_read([prediction(task.loss, outputs, targets, size)])[0]
+
+
+def whole_outputs(task: Task, calling: CallConvention, batch: Batch) -> Any:
+    """All that the network returns, whatever part of it the loss takes."""
+    return calling.outputs(task.network, _placed(task, calling, batch)[0])
+
+
+def _placed(task: Task, calling: CallConvention, batch: Batch) -> Batch:
+    """The batch on the network's hardware, in the types and the memory layout that any network takes."""
+    first = next(value for value in task.network.parameters() if value.is_floating_point())
+    inputs, targets = calling.placed(batch, first.device, first.dtype)
+    if isinstance(inputs, Tensor) and inputs.layout == torch.strided:
+        inputs = inputs.clone(memory_format=torch.contiguous_format)
+    return inputs, targets
+
+
+class _Denominator(TorchFunctionMode):
     """Notes what a loss divides by: in its first mean of a cross-entropy, however deep, or else in its last step."""
 
     _of_cross_entropy: float | None = None
@@ -152,11 +141,15 @@ class Denominator(TorchFunctionMode):
 
 
 def prediction(loss: Loss, outputs: Any, targets: Any, samples: int) -> Prediction:
-    """Call the loss on one batch, and note what it counts."""
+    """Call the loss on one batch, and note what it counts. An accelerator's numbers may await `with_losses_read`."""
+    value: Any
+    terms: Any
     if loss is cross_entropy:
-        value, terms = float(loss(outputs, targets)), float((targets >= 0).sum())
+        value, terms = loss(outputs, targets), (targets >= 0).sum()
+        if value.is_cpu:
+            value, terms = float(value), float(terms)
     else:
-        with Denominator() as denominator:
+        with _Denominator() as denominator:
             result = scalar_loss(loss, outputs, targets)
         counted, divisor = targets.numel() if isinstance(targets, Tensor) else samples, denominator.of(result)
         value, terms = float(result), counted if divisor is None else divisor
@@ -164,47 +157,25 @@ def prediction(loss: Loss, outputs: Any, targets: Any, samples: int) -> Predicti
     return Prediction(outputs, targets, samples, value, terms)
 
 
+def with_losses_read(batches: Sequence[Prediction]) -> list[Prediction]:
+    """Make each `loss` and `terms` a float. The host waits for an accelerator only once."""
+    numbers = iter(read_numbers([number for batch in batches for number in (batch.loss, batch.terms)]))
+    return [batch._replace(loss=next(numbers), terms=next(numbers)) for batch in batches]
+
+
 def _at_least_float32(output: Tensor) -> Tensor:
     return output.float() if output.dtype == torch.bfloat16 else output
 
 
-@contextmanager
-def evaluating(task: Task) -> Iterator[None]:
-    """Put the network and the loss in eval mode for a while, on one hardware and in one precision."""
-    owners = nn.ModuleList(part for part in (task.network, task.loss) if isinstance(part, nn.Module))
-    training = [layer for layer in owners.modules() if getattr(layer, "training", False)]
-    first = next(value for value in task.network.parameters() if value.is_floating_point())
-    try:
-        for layer in training:
-            layer.training = False
-        with (
-            torch.no_grad(),
-            torch.autocast(first.device.type, torch.bfloat16, task.bfloat16),
-            buffers_placed(task.loss, task.network, first.device, first.dtype),
-        ):
-            yield
-    finally:
-        for layer in training:
-            layer.training = True
+def own_batches(samples: int, size: int, ranks: Ranks) -> list[Indices]:
+    """The positions in each of this rank's batches. The last batch also takes the samples that are left over.
 
+    Neither the devices' batch size nor the free memory has a part in the cut.
 
-def predict(task: Task, batch: Batch, samples: int | SampleAxes) -> Prediction:
-    """Run the network and the loss on a batch. `samples` is its size, or else the axes that show its size."""
-    inputs, targets = _placed(task, task.calling, batch)
-    outputs = task.calling.for_loss(task.calling.outputs(task.network, inputs))
-    size = samples if isinstance(samples, int) else count_samples(outputs, targets, samples)
-    return prediction(task.loss, outputs, targets, size)
-
-
-def whole_outputs(task: Task, calling: CallConvention, batch: Batch) -> Any:
-    """All that the network returns, whatever part of it the loss takes."""
-    return calling.outputs(task.network, _placed(task, calling, batch)[0])
-
-
-def _placed(task: Task, calling: CallConvention, batch: Batch) -> Batch:
-    """The batch on the network's hardware, in the types and the memory layout that any network takes."""
-    first = next(value for value in task.network.parameters() if value.is_floating_point())
-    inputs, targets = calling.placed(batch, first.device, first.dtype)
-    if isinstance(inputs, Tensor) and inputs.layout == torch.strided:
-        inputs = inputs.clone(memory_format=torch.contiguous_format)
-    return inputs, targets
+    Example:
+        >>> [batch.tolist() for batch in own_batches(7, 2, Ranks())]
+        [[0, 1], [2, 3], [4, 5, 6]]
+    """
+    size = max(min(size, samples // ranks.count), 1)  # Lightning wants a batch for each rank
+    batches = np.split(np.arange(samples), range(size, samples - size + 1, size))
+    return [batches[index] for index in np.array_split(np.arange(len(batches)), ranks.count)[ranks.rank]]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric, MetricCollection
 
 from wfl_lightning.data.batches import Indices, Shard
@@ -15,22 +16,22 @@ from wfl_lightning.engines.trials import trial_samples
 from wfl_lightning.evaluation.accuracy import Accuracy, guess_accuracy
 from wfl_lightning.evaluation.loss import guess_reduction
 from wfl_lightning.evaluation.metrics import Metrics, loss_takes_logits
-from wfl_lightning.evaluation.predictions import (
-    Prediction,
-    ResultSizes,
-    SampleAxes,
-    batch_size_for,
-    find_sample_axes,
-    joined,
-)
-from wfl_lightning.evaluation.predictions import predict as predict_batch
+from wfl_lightning.evaluation.predictions import PredictAt, Prediction, SampleAxes, joined, predict
 from wfl_lightning.learning.losses import ignored_classes, is_stock
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.streams import stream
 
+TARGETS_SAMPLED = 512
+"""Of data that are slow to read, and of targets that are large."""
+
 _TRIED_SAMPLES = 6
+# For the largest tensor of a forward pass: what stays in a processor's cache, and what any machine can spare.
+_CACHE_BYTES, _MOST_BYTES = 2**24, 2**26
+_FEWEST, _MOST = 32, 256
+# A custom loss, or a collate_fn that pads, may depend on the batch. So its size is one that can be stated.
+_STATED_SIZE = 100
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,22 @@ class Samples(NamedTuple):
         return cls(batch(np.arange(trial_samples(task)) % len(shard)), batch, len(shard), shard.collate_fn is not None)
 
 
+def distinct_targets(shard: Shard, every: int, at_once: int) -> Tensor | None:
+    """The values that the targets of every so many samples take, if they are real tensors."""
+    batches = list(shard.take(np.arange(0, len(shard), every)).targets(at_once))
+    if not all(isinstance(targets, Tensor) and not targets.is_complex() for targets in batches):
+        return None
+    return torch.cat([targets.detach().cpu().unique() for targets in batches]).unique()
+
+
 def find_scoring(task: Task, given: Mapping[str, Metric] | None, samples: Samples, values: Tensor | None) -> Scoring:
     """Needs the network in eval mode. `values` are those that targets are known to take."""
 
-    def predict(positions: Indices) -> Prediction:
-        return predict_batch(task, samples.batch(positions), len(positions))
+    def predict_at(positions: Indices) -> Prediction:
+        return predict(task, samples.batch(positions), len(positions))
 
     hardware = next(task.network.parameters()).device
-    example = predict_batch(task, samples.example, 1).pair
+    example = predict(task, samples.example, 1).pair
     accuracy = _accuracy(task, given, example, values)
     named = dict(MetricCollection(given).items() if isinstance(given, Metric | list | tuple) else given or {})
     if accuracy is not None:
@@ -99,16 +108,16 @@ def find_scoring(task: Task, given: Mapping[str, Metric] | None, samples: Sample
     # From all over the set, which may be sorted by class or by length.
     spread = np.linspace(0, samples.length - 1, _TRIED_SAMPLES).astype(np.int64)
     one_at_a_time = task.local.batch_size == 1  # such samples need not fit into one batch
-    axes, sample_bytes = _measure(predict, spread[:1] if one_at_a_time else spread[:3])
+    axes, sample_bytes = _measure(predict_at, spread[:1] if one_at_a_time else spread[:3])
     reduction: str = task.contract.reduction
     if reduction == "auto":
-        reduction = guess_reduction(task.loss, predict, spread[:1] if one_at_a_time else spread)
+        reduction = guess_reduction(task.loss, predict_at, spread[:1] if one_at_a_time else spread)
     if sample_bytes is None:
         batch_size = task.local.batch_size
-    elif one_at_a_time and (samples.has_own_collate or not _batches_like_singles(predict, spread[:3], axes)):
+    elif one_at_a_time and (samples.has_own_collate or not _batches_like_singles(predict_at, spread[:3], axes)):
         batch_size = 1
     else:
-        batch_size = batch_size_for(sample_bytes, hardware, samples.has_own_collate or not is_stock(task.loss))
+        batch_size = _batch_size_for(sample_bytes, hardware, samples.has_own_collate or not is_stock(task.loss))
     return Scoring(metrics, accuracy, are_logits, reduction, axes, batch_size)
 
 
@@ -127,28 +136,62 @@ def _accuracy(
     return Accuracy(accuracy.task, ignored)
 
 
-def _measure(predict: Callable[[Indices], Prediction], positions: Indices) -> tuple[SampleAxes, int | None]:
+def _measure(predict_at: PredictAt, positions: Indices) -> tuple[SampleAxes, int | None]:
     """Return the axes that count samples, and the bytes that one more sample adds to the largest tensor."""
     try:
-        with ResultSizes() as small:
-            once = predict(positions)
-        with ResultSizes() as large:
-            twice = predict(np.tile(positions, 2))
+        with _ResultSizes() as small:
+            once = predict_at(positions)
+        with _ResultSizes() as large:
+            twice = predict_at(np.tile(positions, 2))
     except Exception:  # a network or a loss that takes no batch of such a size
         return (None,), None
-    return find_sample_axes(once, twice), _growth(small.sizes, large.sizes) // len(positions)
+    largest = max(set(large.sizes) - set(small.sizes), default=max(large.sizes))  # a transposed weight does not grow
+    return _find_sample_axes(once, twice), largest // twice.samples
 
 
-def _growth(small: list[int], large: list[int]) -> int:
-    """By how much the largest tensor has grown, of those that grow at all. A transposed weight does not."""
-    return max(set(large) - set(small), default=max(large)) // 2
-
-
-def _batches_like_singles(predict: Callable[[Indices], Prediction], positions: Indices, axes: SampleAxes) -> bool:
+def _batches_like_singles(predict_at: PredictAt, positions: Indices, axes: SampleAxes) -> bool:
     """Whether a network that trains on one sample at a time gives the same outputs for several at once."""
     try:
-        singles = joined([predict(single) for single in positions[:, None]], axes)
-        torch.testing.assert_close(predict(positions).pair, singles, rtol=1e-3, atol=1e-5)
+        singles = joined([predict_at(single) for single in positions[:, None]], axes)
+        torch.testing.assert_close(predict_at(positions).pair, singles, rtol=1e-3, atol=1e-5)
     except Exception:
         return False
     return True
+
+
+class _ResultSizes(TorchFunctionMode):
+    """Notes the bytes of each tensor that torch returns."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sizes: list[int] = []
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        result = function(*arguments, **options or {})
+        first = result[0] if isinstance(result, tuple) and result else result  # as from an LSTM
+        if isinstance(first, Tensor) and first.layout == torch.strided:
+            self.sizes.append(first.numel() * first.element_size())
+        return result
+
+
+def _batch_size_for(sample_bytes: int, hardware: torch.device, affects_scores: bool) -> int:
+    """The samples in a batch, if each adds `sample_bytes` to the largest tensor of a forward pass."""
+    sample_bytes = max(sample_bytes, 1)
+    if affects_scores:
+        wanted = _STATED_SIZE
+    elif hardware.type == "cpu":
+        wanted = min(max(_CACHE_BYTES // sample_bytes // _FEWEST * _FEWEST, _FEWEST), _MOST)
+    else:
+        wanted = _MOST
+    return max(min(wanted, _MOST_BYTES // sample_bytes), 1)
+
+
+def _find_sample_axes(once: Prediction, twice: Prediction) -> SampleAxes:
+    """Compare a batch with one that holds each of its samples twice."""
+
+    def axis_of(single: Tensor, double: Tensor) -> int | None:
+        sizes = list(zip(single.shape, double.shape, strict=False))
+        wanted = (once.samples, twice.samples)
+        return sizes.index(wanted) if sizes.count(wanted) == 1 else None
+
+    return list(map(axis_of, tensors_in(once.pair), tensors_in(twice.pair)))

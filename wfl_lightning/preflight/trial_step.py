@@ -10,7 +10,7 @@ from torch import Tensor
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.engines.trials import SAMPLES, agree, layout_is_safe, stray_tensors, trial_loss
 from wfl_lightning.evaluation.metrics import Metrics
-from wfl_lightning.evaluation.scoring import Samples, Scoring, find_scoring
+from wfl_lightning.evaluation.scoring import TARGETS_SAMPLED, Samples, Scoring, distinct_targets, find_scoring
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
@@ -22,9 +22,6 @@ from wfl_lightning.state.extras import put
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.errors import InputError, first_line, warn
 from wfl_lightning.support.streams import stream
-
-_LABELS_SAMPLED = 512
-
 
 Leak = Literal["count", "record"]
 """A value that each step changes, or a collection that each step adds to."""
@@ -61,7 +58,7 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
     task = replace(task, calling=find_convention(task, example, attempt, listed=not first.in_memory, data=source))
     _check_unlike_devices(task, samples)
     targets = _sample_targets(task)
-    if takes_classes(task.loss) and all(values is not None for values in targets):
+    if targets and takes_classes(task.loss):
         outputs = steps[-1].outputs
         _check_classes(task, targets, outputs.shape[min(1, outputs.ndim - 1)])
     if task.test is not None:
@@ -69,10 +66,7 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
     leak = _check_state(task)
     if not batched and _gains_from_channels_last(task, example[0], positions):  # torch.vmap knows only the default
         task = replace(task, channels_last=True)
-    known = [values for values in targets if values is not None]
-    return Rehearsal(
-        task, steps[-1].sample_bytes, torch.cat(known).unique() if len(known) == len(targets) else None, leak
-    )
+    return Rehearsal(task, steps[-1].sample_bytes, torch.cat(targets).unique() if targets else None, leak)
 
 
 def _step(task: Task, shard: Shard, positions: Indices) -> _Step:
@@ -145,22 +139,20 @@ def _gains_from_channels_last(task: Task, inputs: Any, positions: Indices) -> bo
     return True
 
 
-def _sample_targets(task: Task) -> list[Tensor | None]:
-    """The distinct values among each device's targets, and then the test set's. None for other than real tensors."""
+def _sample_targets(task: Task) -> list[Tensor]:
+    """The distinct values of each device's targets, then of the test set's. Empty unless all are real tensors."""
     shards = [*task.devices] if task.test is None else [*task.devices, task.test]
-    found: list[Tensor | None] = []
+    found: list[Tensor] = []
     for shard in shards:
-        # Data that is slow to read, and targets that are large, are only sampled.
-        if not (shard.in_memory and shard.dataset.tensors[-1].ndim == 1):
-            shard = shard.take(np.arange(0, len(shard), 1 + len(shard) * len(shards) // _LABELS_SAMPLED))
-        batches = list(shard.targets(task.local.batch_size))
-        if not all(isinstance(targets, Tensor) and not targets.is_complex() for targets in batches):
-            return [None]
-        found.append(torch.cat([targets.detach().cpu().unique() for targets in batches]).unique())
+        is_quick = shard.in_memory and shard.dataset.tensors[-1].ndim == 1
+        every = 1 if is_quick else 1 + len(shard) * len(shards) // TARGETS_SAMPLED
+        if (values := distinct_targets(shard, every, task.local.batch_size)) is None:
+            return []
+        found.append(values)
     return found
 
 
-def _check_classes(task: Task, targets: list[Any], classes: int) -> None:
+def _check_classes(task: Task, targets: list[Tensor], classes: int) -> None:
     ignored = getattr(task.loss, "ignore_index", -100)
     for device, values in enumerate(targets):
         if values.is_floating_point():

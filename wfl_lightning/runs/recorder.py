@@ -7,14 +7,13 @@ import time
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
-from lightning import LightningModule, Trainer
+from lightning import Trainer
 from lightning.pytorch.callbacks import Checkpoint, Timer
 
-from wfl_lightning.data.federation import Federation
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.runs.identity import settings_of
@@ -30,26 +29,6 @@ from wfl_lightning.support.settings import dump_yaml
 _PACKAGES = ("wfl-lightning", "torch", "lightning", "torchmetrics", "numpy", "cvxpy", "scs", "wandb")
 # Checkpoints come as often as they can while taking no more than this share of the time.
 _CHECKPOINT_TIME_SHARE = 0.01
-
-
-class _Module(Protocol):
-    """What the recorder needs of the FederatedModule."""
-
-    @property
-    def choices(self) -> dict[str, Any]: ...
-
-    @property
-    def federation(self) -> Federation: ...
-
-    @property
-    def device_scores(self) -> dict[int, dict[str, float]]: ...
-
-
-@runtime_checkable
-class _DescribesDevices(Protocol):
-    """What the recorder needs of the channel."""
-
-    def describe_devices(self) -> dict[str, Any]: ...
 
 
 def check_free(folder: RunFolder) -> None:
@@ -101,7 +80,7 @@ class RunRecorder(Checkpoint):
         self._facts: dict[str, Any] = {}
         self._next_save = 0.0
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.strategy.barrier()  # every rank has now passed its checks
         if not trainer.is_global_zero:
             return
@@ -110,65 +89,62 @@ class RunRecorder(Checkpoint):
             check_free(self._folder)
         settings = settings_of(self._config)
         write_atomically(self._folder.config, dump_yaml(self._config))
-        self._sources.record(cast(_Module, pl_module).federation)
+        self._sources.record(pl_module.federation)
         self._wandb.continue_from(settings, self._csv.rewind(self._saved_round))
         self._facts = {
             "rounds": trainer.max_epochs,
             "dataset": settings["data.dataset"],
             "parameters": sum(value.numel() for value in pl_module.parameters() if value.requires_grad),
             "ranks": trainer.world_size,
-            **cast(_Module, pl_module).choices,
+            **pl_module.choices,
             "stages": {stage: owner.declaration() for stage, owner in Stages(callbacks_of(trainer)).owners.items()},
             **describe_hardware(trainer.strategy.root_device),
             "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
         }
         self._record("running")
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        facts = self._facts | cast(_Module, pl_module).choices
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        facts = self._facts | pl_module.choices
         if trainer.is_global_zero and facts != self._facts:  # as when freezing a layer ends the native engine's part
             self._facts = facts
             self._record("running")
         last = trainer.global_step == trainer.max_epochs or trainer.should_stop
         self.stopped_by_notice = self._notice is not None and self._notice.has_come(trainer) and not last
         if trainer.strategy.broadcast(last or self.stopped_by_notice or time.monotonic() >= self._next_save):
-            self._save(trainer)
+            self._save(trainer, pl_module)
         if self.stopped_by_notice:
             raise KeyboardInterrupt
 
-    def _save(self, trainer: Trainer) -> None:
+    def _save(self, trainer: Trainer, pl_module: Any) -> None:
         started = time.monotonic()
         if trainer.is_global_zero:
             self._csv.sync()
-            self._record_devices(trainer)
-            self._folder.write_device_scores(cast(_Module, trainer.lightning_module).device_scores)
+            for callback in callbacks_of(trainer):
+                if hasattr(callback, "describe_devices") and (columns := callback.describe_devices()):
+                    self._folder.write_link_budget(columns)
+            self._folder.write_device_costs(callbacks_of(trainer))
+            self._folder.write_layout(callbacks_of(trainer))
+            self._folder.write_device_scores(pl_module.device_scores)
             self._sources.update()
         trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
         self._saved_round = trainer.global_step
         self._next_save = started + (time.monotonic() - started) / _CHECKPOINT_TIME_SHARE
 
-    def _record_devices(self, trainer: Trainer) -> None:
-        for callback in callbacks_of(trainer):
-            if isinstance(callback, _DescribesDevices) and (columns := callback.describe_devices()):
-                self._folder.write_link_budget(columns)
-        self._folder.write_device_costs(callbacks_of(trainer))
-        self._folder.write_layout(callbacks_of(trainer))
-
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["callbacks"].pop("Timer", None)  # so that a resumed run gets trainer.max_time afresh
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
         out_of_time = any(left is not None and left <= 0 for left in (timer.time_remaining() for timer in timers))
         complete = self._saved_round == trainer.max_epochs or (trainer.should_stop and not out_of_time)
         if trainer.is_global_zero:  # a run that was stopped early has only now been scored
-            self._folder.write_device_scores(cast(_Module, pl_module).device_scores)
-            self._facts |= cast(_Module, pl_module).choices
+            self._folder.write_device_scores(pl_module.device_scores)
+            self._facts |= pl_module.choices
         self._record("finished" if complete else "interrupted")
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if self._facts:
-            self._facts |= cast(_Module, pl_module).choices
+            self._facts |= pl_module.choices
         with suppress(OSError):  # a full disk must not hide the first error
             if isinstance(exception, DivergedError):
                 self._record("diverged", diverged_round=exception.round_number, error=str(exception))

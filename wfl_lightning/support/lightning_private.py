@@ -13,6 +13,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint, ModelPruning
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment
+from lightning_utilities import apply_to_collection
+from torch import Tensor
 
 Loop = Literal["fit", "validation in a fit", "validate", "test", "predict"]
 
@@ -169,13 +171,14 @@ class ModuleBase(LightningModule):
         else:
             super().__setattr__(name, value)
 
-    def _prepared(self, batch: Any, hardware: torch.device) -> Any:
-        """Change a batch before Lightning moves it. Beside a DataModule, the public hook would draw a warning."""
-        return batch
-
     def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
-        prepared = self._prepared(batch, device or self.device)
-        return super()._apply_batch_transfer_handler(prepared, device, dataloader_idx)
+        """Narrow float64, as from NumPy, for Apple's MPS. Beside a DataModule, the public hook would draw a warning."""
+        hardware = device or self.device
+        if hardware.type != "cpu" and torch.empty(0, device=hardware).is_mps:
+            batch = apply_to_collection(
+                batch, Tensor, lambda part: part.float() if part.dtype == torch.float64 else part
+            )
+        return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
 
 
 # Subclasses of ours override these.

@@ -1,6 +1,5 @@
 """The Trainer's arguments, read for a fit whose step is a whole round. Each takes effect or is refused."""
 
-import math
 import os
 from dataclasses import replace
 
@@ -14,7 +13,6 @@ from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import Site
-from wfl_lightning.runs.folder import SCORED_ROUNDS
 from wfl_lightning.runs.slurm import check_slurm_launch
 from wfl_lightning.support.errors import InputError, check_choice
 from wfl_lightning.support.lightning_private import (
@@ -110,12 +108,6 @@ def evaluation_interval(trainer: Trainer) -> int | None:
     return None if trainer.check_val_every_n_epoch == 1 else int(trainer.check_val_every_n_epoch)
 
 
-def evaluates_in(number: int, rounds: int | None, every: int, trainer: Trainer) -> bool:
-    if interval := evaluation_interval(trainer):
-        return number % interval == 0
-    return number == 1 or number % every == 0 or number > (rounds or math.inf) - SCORED_ROUNDS
-
-
 def limit_evaluation(trainer: Trainer, task: Task) -> Task:
     """Return the task with only the samples of each set that `limit_val_batches` leaves to a fit."""
     limit = trainer.limit_val_batches
@@ -160,10 +152,10 @@ def ranks_of(trainer: Trainer) -> Ranks:
     return Ranks(trainer.global_rank, trainer.world_size, sum_over_ranks)
 
 
-def site_of(trainer: Trainer) -> Site:
+def site_of(trainer: Trainer, restored_bytes: int) -> Site:
     limits = [limit for limit in (trainer.max_epochs, trainer.max_steps) if limit is not None and limit > 0]
     hardware, precision = trainer.strategy.root_device, str(trainer.precision)
-    return Site(min(limits, default=None), hardware, precision, ranks_of(trainer), trainer.num_devices)
+    return Site(min(limits, default=None), hardware, precision, ranks_of(trainer), trainer.num_devices, restored_bytes)
 
 
 def lightnings_seed() -> int:

@@ -17,10 +17,9 @@ from wfl_lightning.rounds.callback import RoundCallback
 from wfl_lightning.rounds.declared import is_ours
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.runs.checkpoint import Stamp
-from wfl_lightning.state.trees import is_array, same, tensors_in
+from wfl_lightning.state.trees import is_array, same
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.rules import Correction
-from wfl_lightning.trainer.checkpoint import DeviceStateKeeper
 
 _SEE_UPGRADING = "This release has corrected how some data are read, as docs/upgrading.md lists."
 
@@ -37,18 +36,9 @@ class Resumed(NamedTuple):
     device_bytes: int = 0
     changes_constants: bool = False
 
-    @classmethod
-    def of(cls, checkpoint: dict[str, Any], stamp: Stamp, network: nn.Module) -> "Resumed":
-        """Call this before the weights are loaded."""
-        of_devices = tensors_in([checkpoint.get("callbacks", {}).get(DeviceStateKeeper.__name__), stamp.memory])
-        return cls(
-            stamp.without_state(),
-            sum(tensor.nbytes for tensor in of_devices if not tensor.is_sparse),
-            stamp.predates_corrections and _changes_constants(checkpoint["state_dict"], network),
-        )
 
-
-def _changes_constants(weights: dict[str, Any], network: nn.Module) -> bool:
+def changes_constants(weights: dict[str, Any], network: nn.Module) -> bool:
+    """Call this before the weights are loaded."""
     frozen = {name: value.data for name, value in network.named_parameters() if not value.requires_grad}
     masks = {
         name: value

@@ -7,55 +7,41 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningModule
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.datamodule import FederatedData
-from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.rows import Batch, split
 from wfl_lightning.engines.trials import checked_on_the_host
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.evaluation.predictions import evaluating, own_batches, predict, whole_outputs
-from wfl_lightning.evaluation.scoring import Samples, find_scoring
+from wfl_lightning.evaluation.scoring import TARGETS_SAMPLED, Samples, distinct_targets, find_scoring
 from wfl_lightning.learning.contract import CallConvention
 from wfl_lightning.learning.guess_convention import find_convention
-from wfl_lightning.learning.sizing import size_from_data, unsized_networks
+from wfl_lightning.learning.sizing import unsized_networks
 from wfl_lightning.learning.task import Task
-from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.lightning_private import Loop, give_data, has_data
 from wfl_lightning.support.streams import stream
 from wfl_lightning.support.torch_private import tree_leaves
 from wfl_lightning.trainer.flags import ranks_of
-
-
-def fit_for(hardware: torch.device, batch: Any) -> Any:
-    """Narrow a batch from float64, as data from NumPy are, to float32 if the hardware is Apple's MPS."""
-    if hardware.type == "cpu" or not torch.empty(0, device=hardware).is_mps:
-        return batch
-    return apply_to_collection(batch, Tensor, lambda part: part.float() if part.dtype == torch.float64 else part)
+from wfl_lightning.trainer.run_state import RunState
 
 
 class ScoringLoop:
     """One call of the Trainer. It reads settings and data late, since a checkpoint brings its own seed and rules."""
 
-    def __init__(
-        self,
-        module: LightningModule,
-        settings: Callable[[], FitSettings],
-        federate: Callable[[FederatedData], Federation],
-    ) -> None:
-        self._module, self._trainer, self._settings, self._federate = module, module.trainer, settings, federate
+    def __init__(self, run: RunState) -> None:
+        self._run, self._module, self._trainer = run, run.module, run.module.trainer
         self._open: dict[int, tuple[Task, Evaluator]] = {}  # by loader, until it is logged
         self._calling: CallConvention | None = None
         self._stage: Loop = "fit"
 
     def _task(self) -> Task:
-        return self._settings().task(str(self._trainer.precision))
+        return self._run.settings().task(str(self._trainer.precision))
 
     def attach_data(self, stage: Loop) -> None:
         """Give Lightning a FederatedData's set. A `val_dataloader` hook would start its loop in fits too."""
@@ -64,7 +50,7 @@ class ScoringLoop:
         self._stage = stage
 
         def load(positions: Any) -> Any:
-            rng = stream(self._settings().seed, "evaluation", device=positions[0])
+            rng = stream(self._run.settings().seed, "evaluation", device=positions[0])
             return self._shard.collated(np.asarray(positions), rng)
 
         if stage == "predict":  # a DataLoader, for a BasePredictionWriter's indices
@@ -77,14 +63,14 @@ class ScoringLoop:
     def _shard(self) -> Shard:
         data, shard = getattr(self._trainer, "datamodule", None), None
         if isinstance(data, FederatedData):
-            federation = self._federate(data)
+            federation = self._run.federate(data)
             shard = (federation.validation if self._stage == "validate" else None) or federation.test
         if not shard:
             raise InputError(f"trainer.{self._stage} needs a DataLoader, or a FederatedData with a test_dataset.")
-        if unsized_networks(network := self._settings().network):
+        if unsized_networks(network := self._module.network):
             with torch.inference_mode(False):  # or a later fit could not train the new layers
-                size_from_data(network, federation.input_shape, federation.classes, self._settings().seed)
-                network.to(self._module.device, self._module.dtype)  # type: ignore[arg-type]
+                self._run.size_the_network(data)
+                network.to(self._module.device, self._module.dtype)
         return shard
 
     def _own_batches(self) -> list[Indices]:
@@ -95,7 +81,8 @@ class ScoringLoop:
         trainer, shard, task = self._trainer, self._shard, self._task()
         if len(shard) < trainer.world_size:
             raise InputError(f"The set to score needs at least one sample for each of the {trainer.world_size} ranks.")
-        self._begin(0, Samples.of(shard, task), _distinct_targets(shard), listed=not shard.in_memory)
+        values = distinct_targets(shard, 1 + len(shard) // TARGETS_SAMPLED, at_once=1)
+        self._begin(0, Samples.of(shard, task), values, listed=not shard.in_memory)
         samples, size = len(shard), self._open[0][1].scoring.batch_size
         if task.local.batch_size == 1 and not shard.in_memory:  # such samples may differ in shape
             size = 1
@@ -115,7 +102,7 @@ class ScoringLoop:
 
         with evaluating(task), checked_on_the_host(self._module.device):
             task = replace(task, calling=find_convention(task, samples.example, attempt, listed))
-            scoring = find_scoring(task, self._settings().metrics, samples, values)
+            scoring = find_scoring(task, self._run.settings().metrics, samples, values)
         self._open[loader] = task, Evaluator(scoring, ranks_of(self._trainer))
 
     def predict(self, batch: Any) -> Any:
@@ -197,11 +184,3 @@ def _samples_of(loader: object, first: Batch) -> Samples:
         return batch
 
     return Samples(first, rows, next((len(part) for part in tensors_in(first) if part.ndim), 1), False)
-
-
-def _distinct_targets(shard: Shard, most: int = 512) -> Tensor | None:
-    """The values that the targets take in samples from all over the shard, if they are real tensors."""
-    found = list(shard.take(np.arange(0, len(shard), 1 + len(shard) // most)).targets(at_once=1))
-    if not all(isinstance(targets, Tensor) and not targets.is_complex() for targets in found):
-        return None
-    return torch.cat([targets.detach().cpu().flatten() for targets in found]).unique()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch import callbacks as stock
@@ -43,13 +43,9 @@ _HOOKS_OUT_OF_REACH = (
 )
 
 
-class KnowsTheDevices(Protocol):
-    def optimizers_to_show(self) -> list[Optimizer]: ...
-
-
-def adapt_callbacks(trainer: Trainer, session: Callable[[], KnowsTheDevices]) -> None:
-    """Make the stock callbacks count rounds and see the devices, or refuse them. `session` gives the fit to come."""
-    _refuse_misfits(trainer)
+def adapt_callbacks(trainer: Trainer, optimizers: Callable[[], list[Optimizer]]) -> None:
+    """Make the stock callbacks count rounds, and show LearningRateMonitor the devices' `optimizers`."""
+    refuse_misfits(trainer)  # also among those that a subclass of the module has added
     for callback in callbacks_of(trainer):
         if isinstance(callback, stock.ModelCheckpoint):
             # At the end of the epoch the round is whole: scored, logged, and pruned if a callback does that.
@@ -61,7 +57,7 @@ def adapt_callbacks(trainer: Trainer, session: Callable[[], KnowsTheDevices]) ->
             renew_derived_weights(trainer.lightning_module.modules())
         if isinstance(callback, stock.LearningRateMonitor):
             for name, method in methods_that_read_optimizers(callback).items():
-                setattr(callback, name, partial(_show_the_devices, method, callback, session))
+                setattr(callback, name, partial(_show_the_devices, method, callback, optimizers))
         _warn_of_hooks_out_of_reach(trainer, callback)
 
 
@@ -71,7 +67,7 @@ def reads_test_scores(callback: Callback) -> bool:
     return monitor.startswith(SCORE_PREFIXES) or any("{" + prefix in filename for prefix in SCORE_PREFIXES)
 
 
-def _refuse_misfits(trainer: Trainer) -> None:
+def refuse_misfits(trainer: Trainer) -> None:
     for callback in callbacks_of(trainer):
         if reason := _misfit(callback, trainer):
             # It would answer this very error by saving over its last checkpoint.
@@ -122,11 +118,11 @@ class _WithOtherOptimizers:
 def _show_the_devices(
     method: Callable[..., object],
     monitor: Callback,
-    session: Callable[[], KnowsTheDevices],
+    optimizers: Callable[[], list[Optimizer]],
     trainer: Trainer,
     *arguments: object,
 ) -> object:
-    return method(monitor, _WithOtherOptimizers(trainer, session().optimizers_to_show()), *arguments)
+    return method(monitor, _WithOtherOptimizers(trainer, optimizers()), *arguments)
 
 
 def needs_every_score(trainer: Trainer) -> bool:
