@@ -24,7 +24,6 @@ from wfl_lightning.callbacks import (
 )
 from wfl_lightning.devices import workers
 from wfl_lightning.learning import MnistCNN
-from wfl_lightning.preflight import run as preflight
 from wfl_lightning.support.streams import stream
 
 DEVICES = [blobs(size, seed=size) for size in (5, 20, 35)]
@@ -356,11 +355,11 @@ def test_a_misfit_is_named_before_training(options, cause):
 
 
 def test_a_job_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(preflight, "usable_memory", lambda: 2**30)
+    monkeypatch.setattr("wfl_lightning.preflight.memory.usable_memory", lambda: 2**30)
     network = nn.Sequential(nn.Linear(6, 100_000), nn.Linear(100_000, 3))
     data = FederatedData(blobs(), devices=120)
     with pytest.raises(InputError, match=r"needs about 1\.4 GB.*model\.cohort"):
-        fit(network, data=data)
+        fit(network, data=data, spill="never")
     assert len(fit(network, data=data, rounds=1, cohort=2)[1].records) == 1
 
 

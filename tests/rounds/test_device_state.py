@@ -8,7 +8,6 @@ from callbacks.scaffold import Scaffold
 from tests.helpers import assert_identical, blobs, fit, play, quiet_trainer, small_network
 from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD
 from wfl_lightning.callbacks import DeviceState, LocalHook, RoundCallback
-from wfl_lightning.preflight import run as preflight
 from wfl_lightning.support.streams import stream
 
 DEVICES = [blobs(20, seed=seed) for seed in range(5)]
@@ -76,7 +75,7 @@ def test_only_devices_that_took_part_have_state_and_a_new_fit_starts_afresh():
 
 
 def test_device_state_counts_in_the_memory_estimate(monkeypatch):
-    monkeypatch.setattr(preflight, "usable_memory", lambda: 2**28)
+    monkeypatch.setattr("wfl_lightning.preflight.memory.usable_memory", lambda: 2**28)
     network, data = nn.Sequential(nn.Linear(6, 100_000), nn.Linear(100_000, 3)), FederatedData(blobs(), devices=120)
     with pytest.raises(InputError, match=r"0\.4 GB for device state"):
         fit(network, [Visits()], 60, data, cohort=2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -18,10 +18,10 @@ from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.losses import may_take_signs
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.local_optimizer import beyond_theorem_1, check_local_optimizer
-from wfl_lightning.preflight.memory import check_memory
+from wfl_lightning.preflight.memory import find_placement
 from wfl_lightning.preflight.settings import FitSettings, Site
 from wfl_lightning.preflight.trial_step import rehearse, rehearse_scoring
-from wfl_lightning.rounds.device_state import device_states
+from wfl_lightning.rounds.placement import Placement
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.stages import SeveralReceivers, Stages
 from wfl_lightning.state.change_detection import ObjectGraphHash
@@ -29,11 +29,9 @@ from wfl_lightning.state.layers import batch_norms
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.vectors import FlatView, fixed_in_loss, named_layers
 from wfl_lightning.support.errors import InputError, warn
-from wfl_lightning.support.machine import torch_threads, usable_cores, usable_memory
+from wfl_lightning.support.machine import torch_threads, usable_cores
 from wfl_lightning.support.rules import Correction
 from wfl_lightning.support.torch_private import SpectralNormParametrization, forward_pre_hooks
-
-_COPIES_OF_A_RECEIVERS_MODEL = 3  # before the round, as trained, and as mixed
 
 
 @dataclass(frozen=True)
@@ -61,6 +59,7 @@ class ExecutionPlan:
     cores: int
     sample_bytes: int
     beyond_theorem_1: list[str]
+    placement: Placement = field(default_factory=Placement)
 
 
 def is_private(callbacks: Sequence[Callback], rules: int) -> bool:
@@ -137,8 +136,7 @@ def _checked_plan(
         sample_bytes=rehearsal.sample_bytes,
         beyond_theorem_1=beyond_theorem_1(task, settings),
     )
-    check_it_fits(plan, settings, stages)
-    return plan
+    return replace(plan, placement=find_placement(plan, settings, stages))
 
 
 def check_size(size: Plan, stages: Stages, seed: int) -> None:
@@ -160,31 +158,6 @@ def _check_topology(topology: SeveralReceivers, settings: FitSettings) -> None:
         topology.refuse("spectral norm, whose singular vectors each receiver would have to estimate anew")
 
 
-def check_it_fits(plan: ExecutionPlan, settings: FitSettings, stages: Stages) -> None:
-    """Refuse settings that need more memory than is free."""
-    site, devices, local = plan.site, plan.size.devices, settings.local
-    cohort = settings.cohort or devices
-    batch_size = local.largest_batch(int(plan.sizes.max()))
-    devices_here = math.ceil(cohort / site.ranks.count)
-    if site.hardware.type == "cuda":
-        available_bytes: float = torch.cuda.mem_get_info(site.hardware)[0]
-    else:
-        available_bytes = usable_memory() / site.ranks_here + site.restored_bytes
-    check_memory(
-        settings.network,
-        held_devices=devices_here,
-        # Not divided among the ranks: each holds all of it while a checkpoint is written.
-        state_vectors=(len(device_states(stages)) + _vectors_kept(settings))
-        * min(devices, cohort * (site.rounds or devices))
-        + (_COPIES_OF_A_RECEIVERS_MODEL * stages.topology.count_receivers() if stages.topology else 0),
-        at_once=plan.processes * min(settings.batched or 1, devices_here),
-        activation_bytes=plan.sample_bytes * batch_size,
-        steps=local.steps_for(int(plan.sizes.max())),
-        batch_size=batch_size,
-        available_bytes=available_bytes,
-    )
-
-
 def _check_batch_norm_can_freeze(network: torch.nn.Module) -> None:
     layers = batch_norms(network)
     if not layers:
@@ -195,16 +168,6 @@ def _check_batch_norm_can_freeze(network: torch.nn.Module) -> None:
                 f"model.freeze_batch_norm_after is set, but layer '{name}' keeps no running statistics to freeze. "
                 "Build it with track_running_stats=True."
             )
-
-
-def _vectors_kept(settings: FitSettings) -> float:
-    """What local training keeps on each device, in models. An optimiser is taken to hold two, as Adam does."""
-    kept = 2.0 if settings.local.keep_optimizer_state else 0.0
-    if settings.personal:
-        sharing = Sharing(FlatView(settings.network, settings.loss), settings.personal)
-        sent, trained = (sum(map(torch.numel, own.values())) for own in (sharing.parameters, sharing.flat.parameters))
-        kept += 1 - sent / trained
-    return kept
 
 
 def _contents(task: Task) -> list[object]:

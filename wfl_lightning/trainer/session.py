@@ -227,6 +227,8 @@ class FitSession:
             "rounds_in_doubt": doubted and list(doubted),
             "rules": task.rules,
             "contract": contract,
+            "spill": self.plan.placement.spill,
+            "data_on_accelerator": self.plan.placement.holds_data,
             "beyond_theorem_1": self.plan.beyond_theorem_1,
             "changes_noticed": self._restarts,
             "stuck": self._stuck,
