@@ -152,7 +152,7 @@ class GapTracker(RoundCallback):
 
 def _beyond_the_bound(record: Round) -> str | None:
     """What keeps G(t) from describing the round, if anything does."""
-    if "topology/slots" in record.metrics:  # the topology is not among the stages that end its round
+    if record.reception.is_pooled:
         return "cells or a graph"
     if not record.reception.follows_bound:
         return "this uplink"

@@ -19,7 +19,7 @@ from wfl_lightning.engines.hybrid import train_jobs
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.replay import Disagreement, ReplayCalendar, replay
 from wfl_lightning.learning.schedule import Options
-from wfl_lightning.learning.task import Task, Trained, TrainingJob
+from wfl_lightning.learning.task import JointJob, Task, Trained, TrainingJob
 from wfl_lightning.rounds.callback import HOOKS, overrides
 from wfl_lightning.rounds.declared import is_ours
 from wfl_lightning.rounds.device_state import TrainingMemory
@@ -110,16 +110,16 @@ class Fleet:
 
     def _train_at_once(self, record: Round, options: Options | None, sent: LocalModels) -> Floats:
         """Let the engine fill in the rows that it can take in one call. Return their losses, and NaN for the others."""
-        if not self.sharing.sends_all:
+        engine = self.workers.engine
+        if not (isinstance(engine, NativeEngine) and engine.at_once and self.sharing.sends_all):
             return np.full(len(record.held), np.nan)
         assert record.device_steps is not None and sent.buffers is not None
         steps = record.device_steps[record.held_devices] * record.active[record.held]
         if hooked := [device for device, hooks in record.local_hooks.items() if hooks]:
             steps[np.isin(record.held_devices, hooked)] = 0
         matrices = record.received, sent.models, sent.buffers
-        return self.workers.engine.train_at_once(
-            record.number, record.held_devices, steps, record.learning_rate, options, *matrices, self.workers.cores
-        )
+        job = JointJob(record.number, record.held_devices, steps, record.learning_rate, options, *matrices)
+        return engine.at_once.train(job, self.workers.cores)
 
     def _train_one_by_one(
         self, record: Round, rows: list[int], job_of: Callable[[int], TrainingJob]

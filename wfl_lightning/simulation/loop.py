@@ -25,7 +25,6 @@ from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.rounds.device_state import TrainingMemory
 from wfl_lightning.rounds.matrices import all_finite
 from wfl_lightning.rounds.outputs import LocalModels
-from wfl_lightning.rounds.placement import Placement
 from wfl_lightning.rounds.play import communicate, finish_round
 from wfl_lightning.rounds.record import GradientMoments, Round, draw_cohort
 from wfl_lightning.rounds.stages import Stages
@@ -70,8 +69,7 @@ class Simulation:
         self._memory = memory or TrainingMemory()
         self._rates = Rates(plan.sizes, self._memory)
         self._settings, self._plan, self._server = settings, plan, server
-        self._placement = getattr(plan, "placement", Placement())
-        data_on = self._placement.accelerator if self._placement.holds_data else None
+        data_on = plan.placement.accelerator if plan.placement.holds_data else None
         self._fleet = Fleet(Workers(plan.task, plan.engine, plan.processes, plan.cores, data_on), self._memory)
         self._evaluator = Evaluator(plan.scoring, plan.site.ranks)
         self._watch = _DivergenceWatch(settings.server_optimizer is not None)
@@ -124,7 +122,7 @@ class Simulation:
             self._follow(number, settings)
             self._fleet.begin_round()
             state = self._fleet.sharing.read()
-            if self._placement.spill != "never":
+            if self._plan.placement.spill != "never":
                 state = ModelState(state.weights.cpu(), state.statistics.cpu())
             rate, options = self._rates.in_round(number, settings, self._fleet.flat.parameters)
             record = self._new_record(number, state.weights, rate, options)
@@ -187,7 +185,7 @@ class Simulation:
         if settings.cohort != before.cohort:
             check_size(size._replace(cohort=settings.cohort or size.devices), stages, settings.seed)
         if settings.cohort != before.cohort or new.without_rate() != old.without_rate():
-            self._placement = find_placement(self._plan, settings, stages)
+            self._plan = replace(self._plan, placement=find_placement(self._plan, settings, stages))
             self._device_steps = _steps_of_each(settings, self._plan.sizes)
 
     def _follow(self, number: int, settings: FitSettings) -> None:
@@ -214,7 +212,7 @@ class Simulation:
             device_steps=self._device_steps,
             rules=settings.rules,
             local_momentum=momentum_in(settings.local, options),
-            placement=self._placement,
+            placement=self._plan.placement,
         )
 
     def _score(self, number: int, settings: FitSettings) -> dict[str, float]:

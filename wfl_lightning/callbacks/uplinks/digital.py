@@ -17,6 +17,7 @@ from wfl_lightning.rounds.record import Plan, Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.state.vectors import widened
 from wfl_lightning.support.errors import InputError
+from wfl_lightning.support.stage_settings import for_each_device
 from wfl_lightning.wireless.arrays import Floats, all_of
 from wfl_lightning.wireless.uplinks import packet_bits, quantise
 
@@ -77,11 +78,7 @@ class DigitalAggregation(Aggregation):
         self._levels_of_each(plan.devices)
 
     def _levels_of_each(self, devices: int) -> list[int]:
-        if not isinstance(self.levels, list):
-            return [self.levels] * devices
-        if np.shape(self.levels) != (devices,):
-            raise InputError(f"aggregation.levels lists {np.size(self.levels)} values for {devices} devices.")
-        return [int(count) for count in self.levels]
+        return for_each_device("aggregation.levels", np.array(self.levels), devices).tolist()
 
     def _bucket_in(self, record: Round) -> int:
         return min(self.bucket or len(record.global_model), len(record.global_model))
