@@ -18,7 +18,10 @@ from wfl_lightning.wireless import PathLoss, Rician, Surface
 PAGES = [PROJECT / "README.md", PROJECT / "CONTRIBUTING.md", *sorted((PROJECT / "docs").glob("*.md"))]
 EXAMPLE_PAGES = [page for page in PAGES if page.stem != "first_hour"]  # which has a test of its own
 SMALL = ["--rounds=1", "--workers=1", "--wandb.mode=disabled", "--model.local.steps=1", "--data.samples_per_device=10"]
-SMALL += [f"--data.root={PROJECT / 'wfl_lightning/data/sample'}", "--data.test_dataset=tests.helpers.SmallTestSet"]
+SMALL += [f"--data.root={PROJECT / 'wfl_lightning/data/sample'}", "--trainer.limit_val_batches=1"]
+SMALL += ["--model.local.batch_size=5"]
+# A kernel for each network, and a pass for each device, would take most of the time. An example's own settings win.
+FEW = "{model.engine: torch, data.devices: 5}"
 
 
 def blocks(page, language):
@@ -49,8 +52,8 @@ def test_python_examples_run_and_their_fits_train(page):
 
 
 def assert_trains(wfl, words):
-    # Compiling a kernel for each network would take most of the time. A later flag wins, so a line's own engine holds.
-    result = wfl("fit", "--model.engine=torch", *words, *SMALL)
+    Path("few.yaml").write_text(FEW)
+    result = wfl("fit", "--config=few.yaml", *words, *SMALL)
     assert result.status == 0, (words, result.err)
 
 

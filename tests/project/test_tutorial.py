@@ -13,24 +13,30 @@ import pytest
 
 from tests.helpers import PROJECT, read_summary
 
-SHORT = ["--rounds=2", "--model.local.steps=1", "--data.samples_per_device=10", "--wandb.mode=disabled"]
-QUICKER = ["--model.engine=torch", "--figure=false", "--workers=1", "--model.local.batch_size=10"]
+SHORT = ["--rounds=1", "--model.local.steps=1", "--data.samples_per_device=10", "--wandb.mode=disabled"]
+SHORT += ["--workers=1", "--model.local.batch_size=5", "--trainer.limit_val_batches=1"]
 FEWER = {"[0, 1, 2]": "[0, 1]", "[10, 20, 30, 40]": "[10, 40]"}
 
 # One interpreter takes all the steps, since importing torch costs more than any of them.
 PREAMBLE = """
-import os, subprocess, sys
-import wfl_lightning.cli.main
+import os, sys
+import wfl_lightning.cli.main, wfl_lightning.experiments.launch
 
 assert wfl_lightning.__file__.startswith(os.environ["PYTHONPATH"])
+wfl_lightning.experiments.launch.is_untouched = lambda: True  # so that the sweep forks its runs
 
 def wfl(*words):
-    if words[0] == "sweep":  # it forks its runs only from a process that has trained nothing
-        subprocess.run([sys.executable, "-m", "wfl_lightning", *words], check=True)
-    else:
-        sys.argv[1:] = words
-        assert wfl_lightning.cli.main.main() == 0, words
+    sys.argv[1:] = words
+    assert wfl_lightning.cli.main.main() == 0, words
 """
+
+
+def shortened(words):
+    if words[0] == "report":
+        return words
+    engine = [] if "runs/first" in words else ["--model.engine=torch", "--figure=false"]
+    devices = [] if "runs/try" in words else ["--data.devices=2"]
+    return [*words, *SHORT, *engine, *devices]
 
 
 def steps():
@@ -45,9 +51,7 @@ def steps():
             yield code
         elif language == "bash":
             for _, *words in map(shlex.split, code.replace("\\\n", "").splitlines()):
-                if words[0] != "report":
-                    words += SHORT if "runs/first" in words else SHORT + QUICKER
-                yield f"wfl(*{words!r})"
+                yield f"wfl(*{shortened(words)!r})"
 
 
 @pytest.fixture
@@ -70,6 +74,7 @@ def test_the_first_hour_with_only_the_wheel(site):
     assert result.returncode == 0, result.stderr
 
     assert Path("runs/first/figure.png").exists()
+    assert read_summary("runs/first")["engine"] == "native"  # so the wheel holds the C++
     assert len(pd.read_csv("noisy_report/table.csv")) == 2
     assert read_summary("runs/mine")["parameters"] == 785 * 128 + 129 * 10
     assert len(pd.read_csv("runs/try/link_budget.csv")) == 20
