@@ -91,7 +91,7 @@ def test_power_control_is_told_the_forged_energy():
 )
 def test_mistakes_are_named(attack, message):
     with pytest.raises(InputError, match=message):
-        fit(callbacks=[attack()])
+        fit(callbacks=[attack()], engine="torch")
 
 
 def test_labels_must_be_classes_to_be_flipped():

@@ -3,18 +3,18 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
+from tests.callbacks.shared import constraints
 from tests.helpers import fixed, play, wireless
 from wfl_lightning import Round
 from wfl_lightning.callbacks import BalancedPowerControl, FullPower, communicate
 from wfl_lightning.wireless import PowerProblem, solve_sdr
 from wfl_lightning.wireless.power_control import balanced_problem
 
-CONSTRAINTS = pytest.mark.parametrize("constraint", ["individual", "sum"])
 FADING = fixed([1, 0.3, 2, 1j], [2, 0.05, 1j, 0.5])
 SIZES = [1, 2, 3, 4]
 
 
-@CONSTRAINTS
+@constraints
 @pytest.mark.parametrize("noise", [0.3, 3])
 def test_it_reaches_the_least_of_the_stated_error(constraint, noise):
     radio = {"fading": FADING, "downlink_noise_std": noise / 3, "uplink_noise_std": noise}

@@ -2,30 +2,23 @@ import numpy as np
 import pytest
 import torch
 
+from tests.callbacks.shared import ANALOG_SCHEMES, constraints
 from tests.helpers import assert_identical, fit, fixed, play, wireless
 from wfl_lightning import InputError, Round
 from wfl_lightning.callbacks import (
-    COTAF,
-    BalancedPowerControl,
     Beams,
     ChannelInversion,
     ClosedFormPowerControl,
-    FullPower,
     GreedySelection,
     IdealFedAvg,
     LeastGapBeams,
     MaxMinBeams,
-    MSEOptimal,
-    MSEThreshold,
     RoundCallback,
-    SDRPowerControl,
-    TruncatedInversion,
     WirelessChannel,
 )
-from wfl_lightning.wireless import PathLoss, Rayleigh, Rician, SionnaTDL, Trace, semidefinite
+from wfl_lightning.wireless import PathLoss, Rayleigh, Rician, SionnaTDL, semidefinite
 
 built_in = pytest.mark.parametrize("beams", [LeastGapBeams, MaxMinBeams, GreedySelection])
-constraints = pytest.mark.parametrize("constraint", ["individual", "sum"])
 
 
 class Fixed(Beams):
@@ -60,20 +53,7 @@ def draw(devices, number=1, **options):
     return WirelessChannel(**options).draw(record).uplink.coefficients
 
 
-@pytest.mark.parametrize(
-    "scheme",
-    [
-        SDRPowerControl,
-        ClosedFormPowerControl,
-        ChannelInversion,
-        TruncatedInversion,
-        MSEThreshold,
-        FullPower,
-        MSEOptimal,
-        COTAF,
-        BalancedPowerControl,
-    ],
-)
+@pytest.mark.parametrize("scheme", ANALOG_SCHEMES)
 @constraints
 def test_a_scheme_acts_as_on_one_antenna_with_the_effective_channel(scheme, constraint):
     many = play(wireless(scheme(constraint=constraint), antennas=3))
@@ -248,16 +228,9 @@ def test_correlated_fading_resumes_exactly(tmp_path):
     def stages():
         return [*wireless(fading=Rayleigh(0.9), antennas=3), LeastGapBeams()]
 
-    fit(callbacks=[*stages(), Save()], rounds=2)
-    resumed, _ = fit(callbacks=stages(), ckpt_path=tmp_path / "two.ckpt")
-    assert_identical(resumed.state_dict(), fit(callbacks=stages())[0].state_dict())
-
-
-@pytest.mark.parametrize("name", ["channel.csv", "channel.npz"])
-def test_an_exported_trace_replays_the_run(name, tmp_path):
-    recorded, _ = fit(callbacks=[*wireless(antennas=3, fading=Rician(), export=tmp_path / name), LeastGapBeams()])
-    replayed, _ = fit(callbacks=[*wireless(antennas=3, fading=Trace(tmp_path / name)), LeastGapBeams()])
-    assert_identical(recorded.state_dict(), replayed.state_dict())
+    fit(callbacks=[*stages(), Save()], rounds=2, engine="torch")
+    resumed, _ = fit(callbacks=stages(), ckpt_path=tmp_path / "two.ckpt", engine="torch")
+    assert_identical(resumed.state_dict(), fit(callbacks=stages(), engine="torch")[0].state_dict())
 
 
 def test_a_users_beam_may_be_a_list_or_a_tensor():

@@ -6,8 +6,8 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback
 
+from tests.callbacks.shared import in_round_2
 from tests.helpers import assert_identical, fit, fixed, play, wireless
 from wfl_lightning import InputError
 from wfl_lightning import callbacks as cb
@@ -81,10 +81,6 @@ def test_assigning_each_setting_its_own_value_changes_nothing(build):
     np.testing.assert_equal(second_round(assigns=True), second_round(assigns=False))
 
 
-def in_round_2(change):
-    return LambdaCallback(on_train_epoch_start=lambda trainer, module: change() if trainer.current_epoch == 1 else None)
-
-
 def test_changes_in_a_fit_take_effect_and_leave_the_stages_memory_alone():
     def stages():
         channel = {"uplink_noise_std": 0.1, "fading": Rayleigh(correlation=0.9), "broadcast": "tracked"}
@@ -92,7 +88,7 @@ def test_changes_in_a_fit_take_effect_and_leave_the_stages_memory_alone():
 
     channel, power, uplink = stages()
 
-    def change():
+    def change(module):
         channel.uplink_noise_std *= 3
         channel.antennas = 1  # as it was
         power.budget[3] = 0
@@ -112,7 +108,7 @@ def test_changes_in_a_fit_take_effect_and_leave_the_stages_memory_alone():
 def test_each_round_of_a_private_fit_is_charged_by_its_own_clipping_norm():
     privacy = cb.ChannelPrivacy(epsilon=2, max_norm=1e-4)
     _, kept = fit(
-        callbacks=[*wireless(cb.FullPower()), privacy, in_round_2(lambda: setattr(privacy, "max_norm", 1e-5))]
+        callbacks=[*wireless(cb.FullPower()), privacy, in_round_2(lambda module: setattr(privacy, "max_norm", 1e-5))]
     )
     norms = [float(record.signal(0).norm()) for record in kept.records]
     assert norms == pytest.approx([1e-4, 1e-5, 1e-5], rel=0.02)
@@ -148,7 +144,7 @@ def test_a_change_that_is_wrong_or_too_late_is_refused(cause, change):
     objects = {stage.stage: stage for stage in stages} | {"fading": stages[0].fading}
     owner, name, value = change
     with pytest.raises(InputError, match=cause):
-        fit(callbacks=[*stages, in_round_2(lambda: setattr(objects[owner], name, value))], engine="torch")
+        fit(callbacks=[*stages, in_round_2(lambda module: setattr(objects[owner], name, value))], engine="torch")
 
 
 def test_a_users_constructor_is_not_run_again_and_its_attributes_stay_plain():

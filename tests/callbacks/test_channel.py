@@ -126,10 +126,10 @@ def test_both_links_match_complex_baseband(send, csi_error):
     assert (misalignment > 1e-3) == bool(csi_error)
 
 
-@pytest.mark.parametrize("name", ["my trace é.csv", "trace.npz"])
-def test_replaying_an_exported_channel_repeats_the_run(name):
-    original, _ = fit(callbacks=wireless(fading=Rician(1, 0.5), export=name))
-    replayed, _ = fit(callbacks=wireless(fading=Trace(name)))
+@pytest.mark.parametrize(("name", "antennas"), [("my trace é.csv", 3), ("trace.npz", 1)])
+def test_replaying_an_exported_channel_repeats_the_run(name, antennas):
+    original, _ = fit(callbacks=wireless(fading=Rician(1, 0.5), antennas=antennas, export=name), engine="torch")
+    replayed, _ = fit(callbacks=wireless(fading=Trace(name), antennas=antennas), engine="torch")
     assert_identical(original.state_dict(), replayed.state_dict())
 
 
@@ -151,5 +151,5 @@ def test_sionna_gives_seeded_unit_power_fading_and_trains():
     with pytest.warns(UserWarning, match="change nothing"):
         SionnaTDL(delay_spread=3e-7)
     assert draw(WirelessChannel(fading=SionnaTDL("D")), 500).uplink.gains.std() < 0.6
-    _, rounds = fit(callbacks=wireless(fading=SionnaTDL()))
+    _, rounds = fit(callbacks=wireless(fading=SionnaTDL()), engine="torch")
     assert len(set(rounds.metric("rho/0"))) == 3

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 
+from tests.callbacks.shared import in_round_2
 from tests.helpers import quiet_trainer, read_metrics, wireless
 from wfl_lightning import FederatedData, FederatedModule, InputError, LocalSGD, Theory
 from wfl_lightning.callbacks.convex import ConvexGap
@@ -76,8 +76,8 @@ def test_the_bound_and_the_rate_use_the_true_constants_for_the_fit_alone():
     assert module.theory == Theory()
 
 
-def changes_the_decay():
-    return LambdaCallback(on_train_epoch_end=lambda trainer, module: setattr(module.local, "weight_decay", 0.2))
+def double_the_decay(module):
+    module.local.weight_decay *= 2
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def changes_the_decay():
         ({"theory": Theory(smoothness=3)}, "left unset"),
         ({"loss": nn.BCEWithLogitsLoss(), "local": LocalSGD()}, "one minimum"),
         ({"local": LocalSGD(optimizer=torch.optim.AdamW)}, "not decoupled"),
-        ({"callbacks": [changes_the_decay()], "rounds": 2}, "the same weight decay"),
+        ({"callbacks": [in_round_2(double_the_decay)], "rounds": 2}, "the same weight decay"),
     ],
 )
 def test_a_task_whose_constants_would_be_wrong_is_refused(options, cause):
@@ -96,12 +96,11 @@ def test_a_task_whose_constants_would_be_wrong_is_refused(options, cause):
         fitted(**options)
 
 
-@pytest.mark.parametrize("preset", ["ridge", "logistic"])
-def test_a_preset_follows_its_flags_and_resumes(wfl, preset):
-    flags = [f"--config={preset}", "--data.devices=3", "--data.dataset.features=4", "--model.engine=torch"]
-    assert wfl("fit", *flags, "--workers=1", "--rounds=3", "--run_dir=whole").status == 0
-    assert wfl("fit", *flags, "--workers=1", "--rounds=2", "--run_dir=cut").status == 0
+def test_the_presets_follow_their_flags_and_resume(wfl):
+    flags = ["--data.devices=3", "--data.dataset.features=4", "--model.engine=torch", "--workers=1"]
+    flags += ["--wandb.mode=disabled"]
+    for preset, rounds, folder in (("logistic", 2, "logistic"), ("ridge", 3, "whole"), ("ridge", 2, "cut")):
+        assert wfl("fit", f"--config={preset}", *flags, f"--rounds={rounds}", f"--run_dir={folder}").status == 0
+        assert (read_metrics(folder)["convex/gap"] > 0).all()
     assert wfl("fit", "--run_dir=cut", "--resume", "--rounds=3").status == 0
-    gaps = read_metrics("whole").filter(like="gap")
-    assert gaps.equals(read_metrics("cut").filter(like="gap"))
-    assert (gaps["convex/gap"] > 0).all()
+    assert read_metrics("whole").filter(like="gap").equals(read_metrics("cut").filter(like="gap"))

@@ -4,9 +4,10 @@ import pytest
 import torch
 from scipy import stats
 
+from tests.callbacks.shared import Wasteful
 from tests.helpers import play, read_metrics, wireless
 from wfl_lightning import InputError, Round
-from wfl_lightning.callbacks import AirCompAggregation, CostMeter, IdealFedAvg, Participation, RoundCallback
+from wfl_lightning.callbacks import CostMeter, IdealFedAvg, Participation, RoundCallback
 from wfl_lightning.cli.fit import fit
 from wfl_lightning.experiments.report.diagnostics import costs_figure
 from wfl_lightning.experiments.report.labels import labelled
@@ -123,10 +124,6 @@ def test_the_broadcast_is_counted_on_request():
 
 
 def test_an_airtime_that_is_not_ours_is_not_divided_among_the_devices():
-    class Wasteful(AirCompAggregation):
-        def airtime(self, record):
-            return super().airtime(record)._replace(energy=1e6)
-
     record = play([*wireless()[:2], Wasteful(), CostMeter()])
     assert costs(record)["joules"] == 1
     assert np.isnan([record.costs.sending_joules, record.costs.sending_seconds]).all()
@@ -136,6 +133,7 @@ def test_a_run_folder_has_the_totals_through_a_resume(tmp_path):
     flags = ["--config=ridge", "--config=uplink/digital", "--power=LeastCostRates", "--power.waterfall=3 dB"]
     flags += ["--cost.cycles_per_step=exponential(1e7) each round", "--cost.cpu_frequency=uniform(1 GHz, 2 GHz)"]
     flags += ["--energy.budget=1 mJ", "--model.engine=torch", "--figure=false"]
+    flags += ["--data.devices=4", "--model.local.steps=1", "--workers=1", "--wandb.mode=disabled"]
     fit([*flags, "--rounds=4", f"--run_dir={tmp_path / 'whole'}"])
     fit([*flags, "--rounds=2", f"--run_dir={tmp_path / 'resumed'}"])
     fit(["--rounds=4", "--resume", "--figure=false", f"--run_dir={tmp_path / 'resumed'}"])

@@ -4,7 +4,8 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from scipy.optimize import minimize
 
-from tests.helpers import fit, play, wireless
+from tests.callbacks.shared import Wasteful
+from tests.helpers import Keep, fit, play, wireless
 from wfl_lightning import InputError, radio_trials
 from wfl_lightning.callbacks import (
     AirCompAggregation,
@@ -17,25 +18,16 @@ from wfl_lightning.callbacks import (
     FullPower,
     LeastLatencyRates,
     PowerControl,
-    RoundCallback,
     WirelessChannel,
 )
 from wfl_lightning.devices.workers import can_fork
 from wfl_lightning.wireless.power_control import PowerProblem, solve_priced
 
 
-class Records(RoundCallback):
-    def __init__(self):
-        self.seen = []
-
-    def on_round_end(self, record):
-        self.seen.append(record)
-
-
 def draws(power, budget, count, devices=4, channel=None, meter=None, **options):
     stages = [channel or WirelessChannel(), power, AirCompAggregation(), meter or CostMeter(bandwidth=1)]
-    radio_trials([*stages, EnergyBudget(budget), records := Records()], devices, count, **options)
-    return records.seen
+    radio_trials([*stages, EnergyBudget(budget), keep := Keep()], devices, count, **options)
+    return keep.records
 
 
 @pytest.mark.parametrize("power", [FullPower(), EnergyAwarePowerControl(tradeoff=100)], ids=["blind", "aware"])
@@ -101,10 +93,6 @@ def test_with_empty_queues_it_is_the_papers_scheme():
 
 
 def test_what_cannot_work_is_refused():
-    class Wasteful(AirCompAggregation):
-        def airtime(self, record):
-            return super().airtime(record)._replace(energy=1.0)
-
     for stages, message in [
         (wireless(EnergyAwarePowerControl()), r"EnergyAwarePowerControl needs .* energy\.budget"),
         ([*wireless(), EnergyBudget()], "Add a CostMeter"),

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.special import ndtri
 
+from tests.callbacks.shared import ANALOG_SCHEMES, constraints
 from tests.helpers import fixed, play, wireless
 from wfl_lightning import InputError, Round
 from wfl_lightning import callbacks as stages
@@ -110,7 +111,7 @@ def test_linear_uplinks_are_unbiased_under_csi_errors(uplink):
     assert np.mean(received) == pytest.approx(1, abs=0.12)  # inverting the pilots themselves gives 0.77
 
 
-@pytest.mark.parametrize("constraint", ["individual", "sum"])
+@constraints
 @pytest.mark.parametrize("scheme", [stages.FullPower, stages.ClosedFormPowerControl, stages.MSEOptimal])
 def test_weights_do_not_favour_the_copies_that_came_out_small(scheme, constraint):
     def played(**channel):
@@ -163,30 +164,21 @@ def assert_same_in_any_units(callbacks_for):
 
 
 @pytest.mark.parametrize("uplink", UPLINKS)
-def test_uplinks_depend_on_the_snr_alone(uplink):
+def test_uplinks_depend_on_the_snr_alone(uplink, monkeypatch):
+    monkeypatch.setattr("wfl_lightning.callbacks.fading_source._SURVEYED_ROUNDS", 8)  # any number scales alike
+
     def callbacks_for(scale, **channel):
         return [*radio(uplink, uplink_csi_error=0.05, **channel), stages.CostMeter()]
 
     assert_same_in_any_units(callbacks_for)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "SDRPowerControl",
-        "ClosedFormPowerControl",
-        "BalancedPowerControl",
-        "MSEThreshold",
-        "MSEOptimal",
-        "FullPower",
-        "COTAF",
-    ],
-)
-@pytest.mark.parametrize("constraint", ["individual", "sum"])
-def test_schemes_depend_on_the_snr_alone(name, constraint):
+@constraints
+@pytest.mark.parametrize("scheme", ANALOG_SCHEMES)
+def test_schemes_depend_on_the_snr_alone(scheme, constraint):
     def callbacks_for(scale, **channel):
-        threshold = {"min_gain": 0.1 * scale**2} if name == "COTAF" else {}
-        return wireless(getattr(stages, name)(constraint=constraint, **threshold), **channel)
+        threshold = {"min_gain": 0.1 * scale**2} if issubclass(scheme, stages.TruncatedInversion) else {}
+        return wireless(scheme(constraint=constraint, **threshold), **channel)
 
     assert_same_in_any_units(callbacks_for)
 

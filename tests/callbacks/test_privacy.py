@@ -11,6 +11,7 @@ from torch import nn
 
 from callbacks.privacy import ClipAndNoise
 from callbacks.scaffold import Scaffold
+from tests.callbacks.shared import ANALOG_SCHEMES
 from tests.helpers import PROJECT, fit, read_metrics, small_network, wireless
 from wfl_lightning import Round
 from wfl_lightning import callbacks as stages
@@ -18,8 +19,6 @@ from wfl_lightning.callbacks import ChannelInversion, ChannelPrivacy, ClosedForm
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.testing import check_stage
 
-SCHEMES = ["SDRPowerControl", "ClosedFormPowerControl", "ChannelInversion", "TruncatedInversion"]
-SCHEMES += ["MSEThreshold", "MSEOptimal", "FullPower", "COTAF", "BalancedPowerControl"]
 STEPS = torch.randn(4, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
 
@@ -73,13 +72,13 @@ def test_composition_agrees_with_dp_accountings_numerical_accountant():
 @pytest.mark.parametrize("budget", [5, 1e-5])
 @pytest.mark.parametrize(
     ("scheme", "beams"),
-    [(scheme, None) for scheme in SCHEMES]
-    + [("ClosedFormPowerControl", beams) for beams in ("LeastGapBeams", "MaxMinBeams", "GreedySelection")],
+    [(scheme, None) for scheme in ANALOG_SCHEMES]
+    + [(ClosedFormPowerControl, beams) for beams in (stages.LeastGapBeams, stages.MaxMinBeams, stages.GreedySelection)],
 )
 def test_a_devices_data_change_nothing_but_its_own_clipped_signal(scheme, beams, budget):
     def play(steps):
-        radio = wireless(getattr(stages, scheme)(budget=budget), antennas=2 if beams else 1)
-        steering = [getattr(stages, beams)()] if beams else []
+        radio = wireless(scheme(budget=budget), antennas=2 if beams else 1)
+        steering = [beams()] if beams else []
         return one_round([*radio, *steering, ChannelPrivacy(max_norm=0.5, rounds=3)], steps)
 
     first = play(STEPS)

@@ -38,19 +38,20 @@ class SamePast(RoundCallback):
         vector_to_parameters(0.3 * fixed, pl_module.parameters())
 
 
-def assert_within_the_account(fit_with, data, neighbour):
-    """`fit_with(data, watcher)` fits with one seed, so the same noise. The two data differ on device 0."""
-    first, second = SamePast(), SamePast()
-    kept, other = fit_with(data, first), fit_with(neighbour, second)
-    m_squared = 0.0
-    for record, twin, model, twins_model in zip(kept.records, other.records, first.models, second.models, strict=True):
-        np.testing.assert_array_equal(record.amplitudes, twin.amplitudes)
-        others = record.devices != 0
-        assert torch.equal(record.local_models[others], twin.local_models[others])
-        moved = float((model - twins_model).norm())
-        assert moved <= 2 * C * record.weights[~others].sum() * (1 + 1e-3)
-        m_squared += (moved * record.receive_scale / SIGMA) ** 2
-    assert 0 < gaussian_epsilon(math.sqrt(m_squared), 1e-5) <= kept.metric("privacy/epsilon")[-1] <= 2
+def assert_within_the_account(fit_with, data, *neighbours):
+    """`fit_with(data, watcher)` fits with one seed, so the same noise. Each neighbour differs on device 0."""
+    kept = fit_with(data, first := SamePast())
+    for neighbour in neighbours:
+        other, m_squared = fit_with(neighbour, second := SamePast()), 0.0
+        rounds = zip(kept.records, other.records, first.models, second.models, strict=True)
+        for record, twin, model, twins_model in rounds:
+            np.testing.assert_array_equal(record.amplitudes, twin.amplitudes)
+            others = record.devices != 0
+            assert torch.equal(record.local_models[others], twin.local_models[others])
+            moved = float((model - twins_model).norm())
+            assert moved <= 2 * C * record.weights[~others].sum() * (1 + 1e-3)
+            m_squared += (moved * record.receive_scale / SIGMA) ** 2
+        assert 0 < gaussian_epsilon(math.sqrt(m_squared), 1e-5) <= kept.metric("privacy/epsilon")[-1] <= 2
 
 
 SETUPS = {
@@ -76,9 +77,8 @@ SETUPS = {
 
 
 @pytest.mark.filterwarnings("ignore:A device's update was not finite", "ignore:Theorem 1 does not cover")
-@pytest.mark.parametrize("factor", [-100, math.nan])
 @pytest.mark.parametrize("setup", SETUPS)
-def test_replacing_a_devices_data_moves_the_model_no_further_than_epsilon_allows(setup, factor):
+def test_replacing_a_devices_data_moves_the_model_no_further_than_epsilon_allows(setup):
     options = dict(SETUPS[setup])
     channel, layers, others = options.pop("channel", {}), options.pop("layers", []), options.pop("others", [])
 
@@ -89,7 +89,8 @@ def test_replacing_a_devices_data_moves_the_model_no_further_than_epsilon_allows
         return fit(small_network(*copy.deepcopy(layers)), callbacks, data=data, **options)[1]
 
     inputs, labels = blobs(10).tensors
-    assert_within_the_account(fit_with, blobs(10), TensorDataset(factor * inputs, 0 * labels))
+    neighbours = [TensorDataset(factor * inputs, 0 * labels) for factor in (-100, math.nan)]
+    assert_within_the_account(fit_with, blobs(10), *neighbours)
 
 
 @pytest.mark.parametrize(

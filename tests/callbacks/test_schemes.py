@@ -3,12 +3,12 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
+from tests.callbacks.shared import ANALOG_SCHEMES, constraints
 from tests.helpers import fixed, play, wireless
 from wfl_lightning import InputError
 from wfl_lightning.callbacks import (
     COTAF,
     AirCompAggregation,
-    BalancedPowerControl,
     ChannelInversion,
     ClosedFormPowerControl,
     FullPower,
@@ -23,18 +23,6 @@ from wfl_lightning.callbacks import (
 from wfl_lightning.callbacks.power import optimal
 from wfl_lightning.wireless import PathLoss, semidefinite
 
-WIRELESS = [
-    SDRPowerControl,
-    ClosedFormPowerControl,
-    MSEThreshold,
-    TruncatedInversion,
-    ChannelInversion,
-    FullPower,
-    MSEOptimal,
-    COTAF,
-    BalancedPowerControl,
-]
-CONSTRAINTS = pytest.mark.parametrize("constraint", ["individual", "sum"])
 FADING = fixed([1, 1, 1, 1], [2, 0.2, 1j, 0.5])
 GAINS = np.array([4, 0.04, 1, 0.25])
 
@@ -44,8 +32,8 @@ def costs(record):
     return signals.square().sum(1).numpy() / np.abs(record.uplink.coefficients) ** 2
 
 
-@CONSTRAINTS
-@pytest.mark.parametrize("scheme", [*WIRELESS, IdealFedAvg])
+@constraints
+@pytest.mark.parametrize("scheme", [*ANALOG_SCHEMES, IdealFedAvg])
 def test_no_scheme_exceeds_a_budget(scheme, constraint):
     budgets = np.array([0.1, 5, 2, 30, 1, 8])
     spread = PathLoss(min_distance=0.3, max_distance=3, loss_at_1m_db=-10, shadowing_db=20)
@@ -57,7 +45,7 @@ def test_no_scheme_exceeds_a_budget(scheme, constraint):
         assert record.metrics["power/budget_use"] == pytest.approx(use)
 
 
-@pytest.mark.parametrize("scheme", WIRELESS)
+@pytest.mark.parametrize("scheme", ANALOG_SCHEMES)
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_a_zero_gain_silences_the_device_under_every_scheme(scheme, noise):
     fading = fixed([0, 1, 1, 1], [1, 0, 1, 1])
@@ -95,7 +83,7 @@ def test_cotaf_precodes_updates_by_the_largest_norm():
     np.testing.assert_allclose(record.aggregate, record.global_model.numpy() + received / (3 * level), atol=1e-8)
 
 
-@CONSTRAINTS
+@constraints
 def test_mse_optimal_matches_a_general_purpose_optimiser(constraint):
     record = play(wireless(MSEOptimal(constraint=constraint), fading=FADING, uplink_noise_std=2.0))
     power, cost = record.local_models.square().mean(1).numpy(), costs(record)
@@ -111,7 +99,7 @@ def test_mse_optimal_matches_a_general_purpose_optimiser(constraint):
     assert record.weights.sum() < 0.99
 
 
-@CONSTRAINTS
+@constraints
 @pytest.mark.parametrize("uplink_only", [False, True])
 @pytest.mark.parametrize("max_error", [0, 5e-4, 1e-3])
 def test_mse_threshold_matches_a_plain_greedy_search(constraint, uplink_only, max_error):

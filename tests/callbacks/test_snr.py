@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from tests.helpers import TINY, assert_identical, fit, fixed, play, read_metrics, read_weights, wireless
-from wfl_lightning import InputError, report_figures
+from tests.helpers import TINY, Keep, assert_identical, fit, fixed, play, read_metrics, read_weights, wireless
+from wfl_lightning import InputError, radio_trials, report_figures
 from wfl_lightning import callbacks as cb
 from wfl_lightning.wireless import PathLoss, Rician, Trace
 
@@ -52,7 +52,8 @@ def test_the_rounds_have_the_snr_on_average(name):
     power = cb.FullPower("sum" if name == "cell" else "individual", list(BUDGETS))
     stages = wireless(power, snr_db=-3, downlink_snr_db="12 dB", downlink_power="1 W", **options)
     stages.append(EvenBeams())
-    rounds = [play(stages, parameters=2, number=number) for number in range(1, 101)]
+    radio_trials([*stages, keep := Keep()], devices=4, draws=100)
+    rounds = keep.records
     for link, powers, wanted in (("downlink", 1, 12), ("uplink", BUDGETS, -3)):
         links = [getattr(record.links, link) for record in rounds]
         snrs = [np.mean(powers * abs(each.coefficients.T) ** 2) / each.noise_variance for each in links]

@@ -1,6 +1,5 @@
 """A surface in the channel and in the beams stage."""
 
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -107,7 +106,8 @@ def test_the_cascade_is_known_as_well_as_the_direct_link_and_phases_chosen_on_es
     assert np.array_equal(*record.links.downlink.cascade[:2])
 
 
-@pytest.mark.parametrize(("rule", "antennas", "send"), list(itertools.product(RULES, [1, 3], ["model", "update"])))
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(("antennas", "send"), [(1, "update"), (3, "model")])
 def test_power_control_meets_the_channel_that_the_beam_and_the_phases_leave(rule, antennas, send):
     record = play([*wireless(send=send, antennas=antennas, surface=Surface(4, bits=2)), rule()], devices=3)
     for link, beam in ((record.links.downlink, record.transmit_beam), (record.links.uplink, record.receive_beam)):

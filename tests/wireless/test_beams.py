@@ -1,6 +1,3 @@
-import os
-import signal
-import threading
 from functools import partial
 
 import numpy as np
@@ -109,22 +106,6 @@ def test_an_unconverged_relaxation_is_an_error(monkeypatch):
     monkeypatch.setattr(semidefinite, "_BEAM_MAX_ITERATIONS", 2)
     with pytest.raises(SDRError, match="SCS"):
         sdr_beam(rayleigh(0, 20, 4))
-
-
-def test_ctrl_c_inside_the_relaxation_is_an_interrupt(monkeypatch):
-    b = rayleigh(0, 20, 4)
-    sdr_beam(b)  # compiles, so that the signal finds SCS at work
-    monkeypatch.setattr(semidefinite, "_BEAM_TOLERANCE", 1e-300)
-    monkeypatch.setattr(semidefinite, "_BEAM_MAX_ITERATIONS", 10**6)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            sdr_beam(b)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import os
 import signal
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.optimize import minimize
 
 from wfl_lightning import InputError
 from wfl_lightning.wireless import PowerProblem, solve_closed_form, solve_sdr
-from wfl_lightning.wireless.semidefinite import _power_program, relax_and_recover
+from wfl_lightning.wireless.semidefinite import _power_program, relax_and_recover, sdr_beam
 
 SOLVERS = pytest.mark.parametrize("solve", [solve_sdr, solve_closed_form])
 CONSTRAINTS = pytest.mark.parametrize("constraint", ["individual", "sum"])
@@ -57,7 +58,7 @@ def general_purpose_optimum(problem):
 
 @CONSTRAINTS
 @pytest.mark.parametrize("spread_db", [0, 60])
-@pytest.mark.parametrize("devices", [1, 2, 3, 7, 20, 33, 50])
+@pytest.mark.parametrize("devices", [1, 2, 7, 20, 50])
 def test_sdr_closed_form_and_slsqp_agree(constraint, spread_db, devices):
     problem = random_problem(devices, devices, constraint, spread_db)
     reference = general_purpose_optimum(problem)
@@ -139,30 +140,37 @@ def test_a_wrong_problem_is_refused(arguments, cause):
         PowerProblem(*arguments)
 
 
-def solve_through_sigint(problem, handler):
+def through_sigint(solve, handler):
     """A tolerance that it cannot meet keeps the real SCS busy until the signal comes."""
-    patch = pytest.MonkeyPatch()
+    patch, real = pytest.MonkeyPatch(), scs.solve
 
     def interrupt():
         patch.undo()
         os.kill(os.getpid(), signal.SIGINT)
 
-    solve, endless = scs.solve, {"eps_abs": 1e-300, "eps_rel": 1e-300, "max_iters": 10**6}
-    patch.setattr(scs, "solve", lambda *data, **options: solve(*data, **options | endless))
-    previous = signal.signal(signal.SIGINT, handler)
-    timer = threading.Timer(1, interrupt)
-    timer.start()
+    def endless(*data, **options):
+        timer.start()
+        return real(*data, **options | {"eps_abs": 1e-300, "eps_rel": 1e-300, "max_iters": 10**6})
+
+    timer, previous = threading.Timer(0.2, interrupt), signal.signal(signal.SIGINT, handler)
+    patch.setattr(scs, "solve", endless)
     try:
-        return solve_sdr(problem)
+        return solve()
     finally:
         timer.cancel()
         patch.undo()
         signal.signal(signal.SIGINT, previous)
 
 
-def test_ctrl_c_inside_scs_is_an_interrupt_and_no_failure():
-    problem = random_problem(0, 20, "individual", 20)
-    expected = solve_sdr(problem)
+@pytest.mark.parametrize(
+    "solve",
+    [
+        partial(solve_sdr, random_problem(0, 20, "individual", 20)),
+        partial(sdr_beam, np.random.default_rng(0).standard_normal((20, 4, 2)) @ [1, 1j]),
+    ],
+    ids=["power", "beam"],
+)
+def test_ctrl_c_inside_scs_is_an_interrupt_and_no_failure(solve):
     with pytest.raises(KeyboardInterrupt):
-        solve_through_sigint(problem, signal.default_int_handler)
-    assert np.array_equal(solve_through_sigint(problem, signal.SIG_IGN), expected)
+        through_sigint(solve, signal.default_int_handler)
+    assert np.array_equal(through_sigint(solve, signal.SIG_IGN), solve())

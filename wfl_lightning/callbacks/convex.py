@@ -13,7 +13,6 @@ from wfl_lightning.data.batches import Shard
 from wfl_lightning.learning.convex import Array, ConvexProblem, Logistic, Ridge
 from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
 from wfl_lightning.rounds.record import GradientMoments, Round
-from wfl_lightning.state.vectors import flatten
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.bound import Theory
 
@@ -49,29 +48,34 @@ class ConvexGap(GapTracker):
         self._problem = problem = _problem_of(pl_module)
         if problem.strong_convexity < _LEAST_CURVATURE * problem.smoothness:
             _refuse("a loss with one minimum. Set model.local.weight_decay")
-        self._module, self._network, self._local = pl_module, pl_module.network, replace(pl_module.local)
+        self._module, self._network = pl_module, pl_module.network
+        self._take_up(pl_module.local)
         curvature = min(problem.strong_convexity, problem.smoothness)  # with one feature, they differ by rounding
         pl_module.theory = replace(pl_module.theory, smoothness=problem.smoothness, pl_constant=curvature)
 
     def on_round_end(self, record: Round) -> None:
         problem = self.problem
         if self._module.local != self._local or self._module.network is not self._network:
-            self._local = replace(self._module.local)
+            self._take_up(self._module.local)
             if self._module.network is not self._network or _penalty(self._local, self._network) != problem.penalty:
                 _refuse("the same network and the same weight decay for the whole fit")
         super().on_round_end(record)
-        weights = _as_array(flatten(self._network.parameters()))
+        layer = self._network
+        weights = np.concatenate([_as_array(part).ravel() for part in (layer.weight, layer.bias) if part is not None])
         record.metrics["convex/gap"] = max(problem.loss(weights) - problem.least_loss, 0.0)
         if record.number == 1:
             record.metrics["convex/optimal_loss"] = problem.least_loss
             record.metrics["convex/smoothness"] = problem.smoothness
             record.metrics["convex/pl_constant"] = problem.strong_convexity
 
+    def _take_up(self, local: LocalSGD) -> None:
+        self._local = replace(local)  # a copy, so that a change in place shows
+        self._batches = np.array([local.largest_batch(size) for size in self.problem.sizes.tolist()])
+
     def _measure(self, record: Round) -> GradientMoments:
-        problem, local, weights = self.problem, self._local, _as_array(record.global_model)
+        problem, batches, weights = self.problem, self._batches, _as_array(record.global_model)
         variances, divergences = problem.gradient_spreads(weights)
-        batches = np.array([local.largest_batch(size) for size in problem.sizes.tolist()])
-        if not local.draws_with_replacement:
+        if not self._local.draws_with_replacement:
             variances = variances * (problem.sizes - batches) / np.maximum(problem.sizes - 1, 1)
         gap = problem.loss(weights) - problem.least_loss
         return GradientMoments(float((variances / batches).max()), float(divergences.max()), gap + self.optimal_loss)

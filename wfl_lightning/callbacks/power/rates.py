@@ -213,11 +213,8 @@ class RateControl(PowerControl):
         for name in ("band", "frequency"):
             if name in given and any_of(stuck := sends & (given[name] == 0)):
                 raise InputError(f"{who} gave device {candidates.devices[stuck][0]} power, but no {name}.")
-        if (
-            "frequency" in given
-            and any_of(given["frequency"] == 0)
-            and _devices_remember(candidates.record.stages or ())
-        ):
+        idles_some = "frequency" in given and any_of(given["frequency"] == 0)
+        if idles_some and _devices_remember(candidates.record.stages or ()):
             raise InputError(
                 f"{who} told a device not to train. All train before the allocation, so model.personal and "
                 "model.local.keep_optimizer_state would keep training that nobody paid for. Leave them out, or choose "
