@@ -66,9 +66,6 @@ class Engine:
         """Return a result for each job, in their order."""
         return [result for job in jobs for result in self._train_together([job])]
 
-    def train_at_once(self, *arguments: Any) -> Any:
-        return np.full(len(arguments[1]), np.nan)
-
     def _train_together(self, jobs: Sequence[TrainingJob]) -> list[Trained]:
         """The local loop, for one job or for several whose batches are alike."""
         first = jobs[0]
@@ -106,7 +103,7 @@ class Engine:
         loss.backward()
         return loss.detach()
 
-    def _finish(self, jobs: Sequence[TrainingJob], losses: list[float]) -> list[Trained]:
+    def _finish(self, jobs: Sequence[TrainingJob], losses: Sequence[Loss]) -> list[Trained]:
         """Read the trained models."""
         state, changes = self.model.read(jobs[0].start)
         return [Trained(state, losses[0], changes)]
@@ -126,12 +123,14 @@ class Engine:
             return math.nan * flatten(parameters).sum()
 
 
-def _mean_over_steps(steps: list[Loss]) -> list[float]:
+def _mean_over_steps(steps: list[Loss]) -> Sequence[Loss]:
     """One for each job. Leaves out a batch whose targets are all ignored, which has a loss of 0/0 and no gradient."""
     if isinstance(steps[0], float):
         numbers = [float(loss) for loss in steps if not math.isnan(loss)]
         return [sum(numbers) / len(numbers) if numbers else math.nan]
     losses = torch.stack(cast(list[Tensor], steps))
+    if not losses.is_cpu:
+        return list(losses.nanmean(0).flatten())
     mean = losses.mean(0).flatten()
     means = mean.tolist()
     return torch.where(mean.isnan(), losses.nanmean(0), mean).tolist() if any(map(math.isnan, means)) else means

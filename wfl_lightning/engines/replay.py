@@ -43,9 +43,9 @@ def native_agrees(task: Task, build: Build) -> bool:
     native, eager = NativeEngine(model, build), Engine(model)
     with model.borrowed():
         native.load(model.flat.read(), training=True)
-        like, targets = sample_batch(model, min(max(build.samples, _FEWEST_SAMPLES), _MOST_SAMPLES))
+        like, targets = sample_batch(model, min(max(task.largest_batch(), _FEWEST_SAMPLES), _MOST_SAMPLES))
         if not all(native.has_same_graph((like, targets), training) for training in (True, False)):
-            like, targets = sample_batch(model, build.samples)
+            like, targets = sample_batch(model, task.largest_batch())
         for attempt in range(_ATTEMPTS):
             rng = stream(attempt, "native trial")
             inputs = torch.empty_like(like).copy_(torch.from_numpy(rng.standard_normal(like.shape, np.float32)))
@@ -154,7 +154,7 @@ def replay(native: NativeEngine, job: TrainingJob, at_once: bool) -> Trained | N
 
         def step_on(engine: Engine, start: ModelState) -> _Step:
             [trained] = engine.train([first_step._replace(start=start)])
-            return _Step(trained.loss, trained.state.weights - start.weights, trained.state.statistics)
+            return _Step(float(trained.loss), trained.state.weights - start.weights, trained.state.statistics)
 
         eager = Engine(native.model)
         _compare(native.model.flat, job.start, ours or step_on(native, job.start), lambda start: step_on(eager, start))

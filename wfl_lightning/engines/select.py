@@ -1,9 +1,11 @@
 """The one place where a fit's engine is chosen."""
 
+import copy
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.native.build import Build, build_for
+from wfl_lightning.engines.native.build import Build, build_for, traces_of
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.replay import native_agrees
@@ -15,6 +17,9 @@ from wfl_lightning.support.compiler import say_once
 from wfl_lightning.support.errors import InputError, warn
 
 EngineName = Literal["auto", "torch", "native"]
+
+_MOST_WEIGHTS_OF_A_SMALL_NETWORK = 10**6
+_CPU_HINT = " For a network this small, the native engine may be quicker: try --trainer.accelerator cpu."
 
 
 class EngineChoice(NamedTuple):
@@ -74,7 +79,8 @@ def choose_engine(task: Task, asked_for: str, batched: int = 0) -> EngineChoice:
                 raise InputError(
                     f"The native engine cannot run this fit: {reason}. Set model.engine to auto or torch."
                 ) from reason
-            say_once(f"Training with PyTorch. The native engine declined this fit: {reason}.")
+            hint = _CPU_HINT if _would_suit_a_cpu(task) else ""
+            say_once(f"Training with PyTorch. The native engine declined this fit: {reason}.{hint}")
             choice = choice._replace(declined=str(reason))
     if batched:
         check_vmap(task)
@@ -88,3 +94,16 @@ def _native_build(task: Task, choice: EngineChoice) -> Build:
     if not native_agrees(task, build):
         raise Declined("a trial step of the compiled network disagreed with PyTorch")
     return build
+
+
+def _would_suit_a_cpu(task: Task) -> bool:
+    """Whether the network is small and on an accelerator, and the native engine could trace a copy on the CPU."""
+    weights = list(task.network.parameters())
+    if weights[0].is_cpu or sum(value.numel() for value in weights) > _MOST_WEIGHTS_OF_A_SMALL_NETWORK:
+        return False
+    try:
+        network, loss = copy.deepcopy((task.network, task.loss))
+        traces_of(replace(task, network=network.cpu(), loss=loss), only_if_faster=True)
+    except Exception:  # a copy may fail in any way, and only the hint depends on it
+        return False
+    return True

@@ -12,6 +12,7 @@ from torch.utils.data import default_collate
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine
+from wfl_lightning.engines.optimizer import Loss
 from wfl_lightning.engines.trials import SAMPLES, agree
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.conv_block import ConvBlock
@@ -77,7 +78,7 @@ class VmapEngine(Engine):
         with _standing_in(self._slots, tensors):
             return self.model.forward((inputs, targets))[1]
 
-    def _finish(self, jobs: Sequence[TrainingJob], losses: list[float]) -> list[Trained]:
+    def _finish(self, jobs: Sequence[TrainingJob], losses: Sequence[Loss]) -> list[Trained]:
         if any(value.grad is not None for value in self.model.flat.parameters.values()):
             raise not_batchable("something holds a parameter itself, not the layer that it belongs to")
         if changed := self.model.changes().keys() - self._blocks.keys():

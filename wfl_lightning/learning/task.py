@@ -54,6 +54,9 @@ class Task:
     def is_evaluated(self) -> bool:
         return not (self.test is None and self.validation is None and self.held_out is None)
 
+    def largest_batch(self) -> int:
+        return self.local.largest_batch(max(map(len, self.devices)))
+
     def frozen_layers(self) -> list[nn.Module]:
         """The layers that are held in eval mode while the devices train."""
         return list(batch_norms(self.network).values()) if self.frozen_batch_norm else []
@@ -114,8 +117,8 @@ class JointJob(NamedTuple):
 
 class Trained(NamedTuple):
     state: ModelState
-    loss: float
-    """The mean over the steps."""
+    loss: float | Tensor
+    """The mean over the steps. On an accelerator it stays a tensor, so that the host need not wait for it."""
     changes: Extras
     """The extras that the steps changed."""
     optimizer_state: dict[str, Any] | None = None

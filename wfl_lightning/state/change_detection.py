@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from wfl_lightning.state.extras import derived_names
 from wfl_lightning.state.trees import SCALARS
+from wfl_lightning.state.vectors import flatten
 from wfl_lightning.support.own_code import is_library
 from wfl_lightning.support.torch_private import buffer_table, change_count, parameter_table, tensor_hooks
 
@@ -243,16 +244,15 @@ class WeightsSeen:
 
     @torch.no_grad()
     def __init__(self, model: nn.Module) -> None:
-        self._marks = []
+        marks = []
         for tensor in (*model.parameters(), *model.buffers()):
             if tensor.requires_grad:
-                self._marks.append(tensor.clone())
+                marks.append(tensor)
             else:  # these can be far larger than what is trained, so their sum and norm stand for them
                 values = tensor if tensor.layout == torch.strided else tensor.to_sparse().coalesce().values()
                 values = values if values.is_floating_point() or values.is_complex() else values.float()
-                self._marks += [values.sum().nan_to_num(), values.norm().nan_to_num()]
+                marks += [values.sum().nan_to_num(), values.norm().nan_to_num()]
+        self._shapes, self._marks = [mark.shape for mark in marks], flatten(marks)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, WeightsSeen) or len(other._marks) != len(self._marks):
-            return False
-        return all(map(torch.equal, self._marks, other._marks))
+        return isinstance(other, WeightsSeen) and self._shapes == other._shapes and self._marks.equal(other._marks)

@@ -123,7 +123,9 @@ class Snapshot:
         for name, (holder, key, value, copy) in self._saved.items():
             if name in self._statistics and value.shape != self._statistics[name].shape:  # resized in place
                 value.data = torch.empty_like(self._statistics[name])
-            holder[key] = value if same(value, copy) else _overwritten(value, copy)
+            # Comparing a counter on an accelerator would make the host wait, and overwriting it does not.
+            is_remote = value is not copy and isinstance(value, Tensor) and not (value.is_cpu or value.ndim)
+            holder[key] = value if not is_remote and same(value, copy) else _overwritten(value, copy)
         for value, requires_grad, attributes in self._trainable:
             value.requires_grad = requires_grad
             vars(value).clear()

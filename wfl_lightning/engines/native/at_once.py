@@ -42,7 +42,7 @@ def can_train_at_once(task: Task, build: Build) -> bool:
     if task.personal or task.frozen_batch_norm or any(isinstance(node.operation, Mask) for node in graph.nodes):
         return False
     largest = max(map(len, task.devices))
-    is_small = local.steps_for(largest) * build.samples * _work_of_a_sample(graph) <= _MOST_WORK_OF_A_DEVICE
+    is_small = local.steps_for(largest) * task.largest_batch() * _work_of_a_sample(graph) <= _MOST_WORK_OF_A_DEVICE
     return is_small and all(shard.in_memory and len(shard) for shard in task.devices) and _torch_rounds_a_step_once()
 
 

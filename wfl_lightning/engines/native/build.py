@@ -13,7 +13,7 @@ from wfl_lightning.engines.native.codegen import PlannedGraph, why_torch_is_fast
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.losses import PlainLoss, gives_torchs_bits
 from wfl_lightning.engines.native.runtime import compiled_loss
-from wfl_lightning.engines.native.trace import trace, trace_thoroughly
+from wfl_lightning.engines.native.trace import TracedPass, trace, trace_thoroughly
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task, TrainingJob
 from wfl_lightning.state.change_detection import ObjectGraphHash, changeable, may_change, reachable
@@ -34,8 +34,6 @@ class Build(NamedTuple):
     evaluation: PlannedGraph
     loss: PlainLoss | None
     """None leaves the loss to PyTorch."""
-    samples: int
-    """The size of the batch that was traced."""
     torch_names: frozenset[str]
     """What a step may look up in the module `torch`."""
 
@@ -47,22 +45,28 @@ def sample_batch(model: BorrowedModel, samples: int) -> Batch:
         return model.batch(shard, np.arange(samples) % len(shard), rng)
 
 
-def build_for(task: Task, only_if_faster: bool = False) -> Build:
-    """Raises `Declined` with the reason if the native engine cannot run the task."""
+def traces_of(task: Task, only_if_faster: bool) -> tuple[TracedPass, TracedPass]:
+    """One pass in training and one in evaluation. Raises `Declined` with the reason if no graph can stand for them."""
     if task.bfloat16:
         raise Declined("it needs float32, and the precision is bf16-mixed")
-    model, samples = BorrowedModel(task), task.local.largest_batch(max(map(len, task.devices)))
+    model = BorrowedModel(task)
     with model.borrowed():
         state = model.flat.read()
         try:
-            batch = sample_batch(model, samples)
+            batch = sample_batch(model, task.largest_batch())
             trained, evaluated = (trace_thoroughly(model, state, batch, training) for training in (True, False))
         except Declined:
             raise
         except Exception as error:  # PyTorch may yet train it, if it never meets this batch or this mode
             raise Declined(f"a forward pass failed while it was traced ({first_line(error)})") from error
-    if only_if_faster and (slower := why_torch_is_faster(trained.graph, samples)):
+    if only_if_faster and (slower := why_torch_is_faster(trained.graph, task.largest_batch())):
         raise Declined(slower)
+    return trained, evaluated
+
+
+def build_for(task: Task, only_if_faster: bool = False) -> Build:
+    """Raises `Declined` with the reason if the native engine cannot run the task."""
+    trained, evaluated = traces_of(task, only_if_faster)
     source, (training, evaluation) = write_source([trained.graph, evaluated.graph])
     try:
         library = library_for(source, HEADERS)
@@ -70,7 +74,7 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
         raise Declined(str(reason)) from reason
     is_exact = trained.loss is not None and gives_torchs_bits(trained.loss, partial(compiled_loss, library))
     loss, names = trained.loss if is_exact else None, trained.torch_names | evaluated.torch_names
-    return Build(library, training, evaluation, loss, samples, names)
+    return Build(library, training, evaluation, loss, names)
 
 
 class Variant(NamedTuple):

@@ -15,9 +15,10 @@ from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.native.at_once import AtOnce, can_train_at_once
 from wfl_lightning.engines.native.build import Build, Retracer, for_torch
 from wfl_lightning.engines.native.runtime import Compiled
+from wfl_lightning.engines.optimizer import Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.losses import gradient_leaves, scalar_loss
-from wfl_lightning.learning.task import JointJob, Trained, TrainingJob
+from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.extras import Extras
 from wfl_lightning.state.vectors import CACHED_VALUES, ModelState, empty_like
 from wfl_lightning.support.compiler import say_once
@@ -56,13 +57,6 @@ class NativeEngine(Engine):
     def statistics(self) -> Tensor:
         """Those that were loaded, as the training steps since then have left them."""
         return self._state.statistics
-
-    def train_at_once(self, *arguments: Any) -> Any:
-        return (
-            self.at_once.train(JointJob(*arguments[:8]), arguments[8])
-            if self.at_once
-            else super().train_at_once(*arguments)
-        )
 
     def load(self, state: ModelState, training: bool, extras: Extras | None = None) -> None:
         self.retracer.notice_changes()
@@ -196,6 +190,6 @@ class NativeEngine(Engine):
         loss, self._state.weights.grad = self.gradient(batches[0], self._room)
         return loss
 
-    def _finish(self, jobs: Sequence[TrainingJob], losses: list[float]) -> list[Trained]:
+    def _finish(self, jobs: Sequence[TrainingJob], losses: Sequence[Loss]) -> list[Trained]:
         self._state.weights.grad = None
         return [Trained(self._state, losses[0], {})]
