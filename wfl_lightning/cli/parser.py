@@ -191,7 +191,7 @@ class FitCLI(LightningCLI):
     def saved_config(self) -> dict[str, Any]:
         """Return all our settings, and those of Lightning that were set. Later defaults then cannot change the run."""
         # In the dialect that wrote it: ours would read the name 1e3 as a number.
-        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
         trainer = config["trainer"].items()
         config["trainer"] = {key: value for key, value in trainer if value != self.parser.get_default(f"trainer.{key}")}
         left_out = ["run_dir", "resume", "figure", *(key for key in ("until", "draws") if self.config[key] is None)]

@@ -66,7 +66,8 @@ class Launcher:
         os.environ["OMP_NUM_THREADS"] = str(max(cores // side_by_side, 1))  # for libraries yet to be imported
         self._forks = self._import_for_forks()
         if self._forks:
-            self._preload(runs)
+            with collector_paused():
+                self._preload(runs)
         self._gpu_count = self.call(_check_and_count_gpus, runs, self.check)
         if self._expects_gpus and not self._gpu_count:  # as on a cluster's node whose GPUs belong to other jobs
             self._expects_gpus = False
@@ -101,17 +102,22 @@ class Launcher:
 
     def _preload(self, runs: list[SweepRun]) -> None:
         """Do once what these runs would each do. None of the user's code is among it."""
-        modules = [f"wfl_lightning.cli.{runs[0].command}"]
-        if any("sdr" in str(run.settings.get("power", "sdr")).lower() for run in runs):
-            modules += ["cvxpy"]
-        if any(run.command == "fit" and str(run.settings.get("wandb.mode")).lower() != "disabled" for run in runs):
-            is_old = tuple(map(int, metadata.version("wandb").split(".")[:2])) < (0, 32)
-            modules += ["wandb.sdk.launch.inputs.internal" if is_old else "wandb"]  # an old wandb.init imports that
-        with collector_paused():
-            for module in modules:
-                with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as if alone
-                    import_module(module)
-            self.check([])  # builds the parser
+        self.check([])  # builds the parser
+        with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as it would alone
+            import_module(f"wfl_lightning.cli.{runs[0].command}")
+            if any("sdr" in str(run.settings.get("power", "sdr")).lower() for run in runs):
+                import_module("cvxpy")
+            if any(run.command == "fit" and str(run.settings.get("wandb.mode")).lower() != "disabled" for run in runs):
+                _preload_wandb()
+
+
+def _preload_wandb() -> None:
+    import wandb.util
+
+    if tuple(map(int, wandb.__version__.split(".")[:2])) < (0, 32):
+        import_module("wandb.sdk.launch.inputs.internal")  # an older wandb.init spends a second on this
+    packages = list(wandb.util.working_set())  # every wandb.init would read each package's metadata again
+    wandb.util.working_set = lambda: packages
 
 
 def is_untouched() -> bool:
