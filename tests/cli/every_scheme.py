@@ -1,10 +1,13 @@
 """Runs `wfl fit` once for each kind of scheme. Under DDP, each rank runs this file."""
 
+import os
 import sys
 
 from wfl_lightning.support.machine import importing_torch
 
 with importing_torch():
+    from lightning.pytorch.utilities.rank_zero import rank_zero_only
+
     from tests.helpers import TINY
     from wfl_lightning.cli import fit
 
@@ -13,6 +16,8 @@ CASES = {scheme: [f"--config=scheme/{scheme}"] for scheme in SCHEMES} | {
     "batch_norm": [
         "--model.network=MnistCNN",
         "--model.engine=torch",
+        "--model.local.batch_size=4",
+        "--data.samples_per_device=8",
         "--config=send_updates",
         "--config=channel/imperfect_csi",
     ],
@@ -28,5 +33,6 @@ def run(out, *flags):
 
 
 if __name__ == "__main__":
-    fit.draw_run = lambda folder: None  # only takes time
-    run(*sys.argv[1:])
+    if "RANK" in os.environ:  # a forked rank has missed Lightning's import, which reads it
+        rank_zero_only.rank = int(os.environ["RANK"])
+    run(*sys.argv[1:], "--figure=false")

@@ -1,4 +1,5 @@
 import socket
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -7,7 +8,7 @@ import torch
 
 from tests.cli import every_scheme
 from tests.cli.processes import command, finish
-from tests.helpers import TINY, read_metrics, read_summary, read_weights, start, wait_for_round
+from tests.helpers import TINY, read_metrics, read_summary, read_weights, wait_for_round
 
 
 def free_port():
@@ -17,16 +18,15 @@ def free_port():
 
 
 def test_two_ranks_and_two_nodes_give_the_single_process_result():
-    torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    processes = [start(every_scheme.__file__, "ranks", "--trainer.devices=2")]
-    processes += [start(*torchrun, f"--node-rank={rank}", every_scheme.__file__, "nodes") for rank in (0, 1)]
-    try:
-        every_scheme.run("single")
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.terminate()
-    assert [process.returncode for process in processes] == [0, 0, 0], outputs
+    every_scheme.run("single")
+    torchrun = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", "--run-path"]
+    torchrun += ["--start-method=fork"] if sys.platform == "linux" else []
+    processes = [command("ranks", "--trainer.devices=2", module=every_scheme.__name__)]
+    for rank in (0, 1):
+        words = [*torchrun, f"--node-rank={rank}", every_scheme.__file__, "nodes"]
+        processes.append(command(*words, module="torch.distributed.run"))
+    statuses, outputs = zip(*(finish(process, 400) for process in processes), strict=True)
+    assert statuses == (0, 0, 0), outputs
     assert [output.count("Results are in") for output in outputs] == [len(every_scheme.CASES) + 1] * 2 + [0]
     for layout in ("ranks", "nodes"):
         for name in every_scheme.CASES:
@@ -37,15 +37,14 @@ def test_two_ranks_and_two_nodes_give_the_single_process_result():
 
 
 def test_a_dead_rank_ends_the_job_with_an_error(wfl):
-    process = start("-m", "wfl_lightning", "fit", *TINY, "--trainer.devices=2", "--rounds=100000", "--run_dir=a")
+    process = command("fit", *TINY, "--trainer.devices=2", "--rounds=100000", "--run_dir=a")
     try:
         wait_for_round("a", 3, process)
         [other_rank] = psutil.Process(process.pid).children()
         other_rank.kill()
-        process.communicate(timeout=60)
     finally:
-        process.kill()
-    assert process.returncode != 0
+        status, output = finish(process, 60)
+    assert status not in (0, None), output
     rounds = len(read_metrics("a")) + 1
     assert wfl("fit", "--run_dir=a", "--resume", "--trainer.devices=1", f"--rounds={rounds}").status == 0
 

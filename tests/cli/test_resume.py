@@ -23,6 +23,7 @@ from tests.helpers import (
 )
 
 STATEFUL = [*TINY, "--config=channel/correlated", "--model.server_optimizer=Adam", "--gap.estimate_every=3"]
+QUICK = [*STATEFUL, "--config=scheme/closed_form"]
 
 
 def is_alive(process):
@@ -60,7 +61,7 @@ def test_a_stopped_run_continues_to_identical_weights(wfl, number, status):
 
 @pytest.fixture
 def run(wfl):
-    assert wfl("fit", *STATEFUL, "--run_dir=a").status == 0
+    assert wfl("fit", *QUICK, "--run_dir=a").status == 0
     return {path: path.read_bytes() for path in Path("a").rglob("[!.]*.*")}
 
 
@@ -85,11 +86,11 @@ def test_a_run_is_never_overwritten_or_continued_differently(wfl, run):
         (["--resume", "--seed=1", "--power.budget=2"], "seed was 0, now 1; power.budget was 5.0, now 2"),
         (["--resume", "--rounds=2"], "already run 4 rounds"),
     ]:
-        result = wfl("fit", *STATEFUL, "--run_dir=a", *flags)
+        result = wfl("fit", *QUICK, "--run_dir=a", *flags)
         assert (result.status, cause in result.err) == (2, True), result.err
     with FileLock("a/.lock"):
         assert "Another run is using" in wfl("fit", "--run_dir=a", "--resume").err
-    assert wfl("fit", *STATEFUL, "--run_dir=a", "--resume").status == 0
+    assert wfl("fit", *QUICK, "--run_dir=a", "--resume").status == 0
     assert {path: path.read_bytes() for path in run} == run
 
 

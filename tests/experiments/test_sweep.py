@@ -10,7 +10,7 @@ from wandb import wandb_agent
 from tests.helpers import PROJECT, TINY, read_metrics, write_colour_images
 from wfl_lightning import load_runs
 from wfl_lightning.experiments import launch
-from wfl_lightning.experiments.grids import CASES, DATASETS, SCHEMES, paper_accuracy, paper_sweep
+from wfl_lightning.experiments.grids import CASES, SCHEMES, paper_accuracy, paper_sweep
 from wfl_lightning.experiments.report import files
 from wfl_lightning.experiments.sweep_file import read_sweep
 from wfl_lightning.runs.identity import settings_of
@@ -178,7 +178,7 @@ def test_reproduce_puts_the_papers_figure_beside_ours(wfl, monkeypatch):
 def test_reproduce_covers_all_32_cells():
     points = [
         point | {"data.dataset": name}
-        for name in DATASETS
+        for name in ("mnist", "cifar10")
         for point in paper_sweep(name, list(CASES), list(SCHEMES), [0]).points
     ]
     assert len({str(point) for point in points}) == 32
@@ -257,7 +257,8 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
         "--wandb.mode=disabled",
         "--model.engine=torch",
     ]
-    small += ["--data.root=cifar"] if "cifar10" in words else [f"--data.root={SAMPLE}"]
+    few_images = [f"--data.root={SAMPLE}", "--data.test_dataset=tests.helpers.SmallTestSet"]
+    small += ["--data.root=cifar"] if "cifar10" in words else few_images
     assert wfl(*words, *small).status == 0
     [folder] = Path("runs").iterdir()
     settings = settings_of(yaml.safe_load((folder / "config.yaml").read_text()))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from wfl_lightning.cli.main import Options
-from wfl_lightning.cli.run import answer_questions, find_folder, parse, stored_config
+from wfl_lightning.cli.run import answer_questions, find_run, parse
 from wfl_lightning.data.batches import Shard
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.data.raw import printable, some
@@ -34,7 +34,8 @@ def data(words: list[str]) -> int:
     if options.out.suffix.lower() not in _FIGURE_KINDS:
         raise InputError(f"--out is {options.out}, but must end in one of {', '.join(_FIGURE_KINDS)}.")
     answer_questions(flags)
-    cli = parse(flags, stored_config(*find_folder(flags)))
+    _, saved = find_run(flags)
+    cli = parse(flags, saved)
     callbacks, rules = cli.build_objects(), cli.config.model.rules
     private, keep_signs = is_private(callbacks, rules), may_take_signs(cli.model.given_loss)
     federation = cli.datamodule.federate(cli.config.seed, rules=rules, private=private, keep_signs=keep_signs)

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from wfl_lightning.callbacks import Until
 from wfl_lightning.cli.parser import FitCLI
-from wfl_lightning.cli.run import answer_questions, find_folder, is_rank_zero, parse, say, stored_config
+from wfl_lightning.cli.run import answer_questions, find_run, is_rank_zero, parse, say
 from wfl_lightning.config.arguments import Arguments
 from wfl_lightning.experiments.report import draw_run
 from wfl_lightning.runs import slurm
@@ -51,19 +51,20 @@ class _StopAtOnce(Callback):
 
 def fit(words: list[str]) -> int:
     answer_questions(words)
-    folder, resume = find_folder(words)
+    folder, saved = find_run(words)
     lock = FileLock(folder.lock)
     notice = slurm.Notice(signal.SIGUSR1) if slurm.job() and hasattr(signal, "SIGUSR1") else None
     try:
-        return _run(words, folder, lock, resume, notice)
+        return _run(words, folder, lock, saved, notice)
     finally:
         lock.release()
         if notice is not None:
             notice.close()
 
 
-def _run(words: list[str], folder: RunFolder, lock: FileLock, resume: bool, notice: slurm.Notice | None) -> int:
-    saved = stored_config(folder, resume)
+def _run(
+    words: list[str], folder: RunFolder, lock: FileLock, saved: dict[str, Any] | None, notice: slurm.Notice | None
+) -> int:
     cli = parse(words, saved)
     if cli.config.draws is not None:
         raise InputError("--draws is for `wfl radio`. A fit takes --rounds.")
@@ -126,6 +127,7 @@ def _how_to_resume(folder: RunFolder) -> str:
 
 
 def _close(folder: RunFolder, rules: int, draws_figure: bool) -> int:
+    """Say how the run ended, and return the exit status."""
     if not is_rank_zero():
         return 0
     summary = folder.read_summary()

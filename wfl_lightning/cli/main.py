@@ -76,7 +76,9 @@ def main() -> int:
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        return _fail(_explain_memory(error), _FAULT)
+        detail = f" ({first_line(error)})" if str(error) else ""
+        advice = "Lower a size, such as the devices, the batch, the steps, the antennas or --workers."
+        return _fail(f"Out of memory{detail}. {advice}", _FAULT)
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
 
@@ -99,11 +101,6 @@ def _has_no_reader(stream: TextIO) -> bool:
     except io.UnsupportedOperation:  # no file is behind it
         return False
     return any(events & (select.POLLERR | select.POLLHUP) for _, events in watch.poll(0))
-
-
-def _explain_memory(error: Exception) -> str:
-    detail = f" ({first_line(error)})" if str(error) else ""
-    return f"Out of memory{detail}. Lower a size, such as the devices, the batch, the steps, the antennas or --workers."
 
 
 def _fail(error: Exception | str, status: int) -> int:

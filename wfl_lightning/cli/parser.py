@@ -22,8 +22,8 @@ from torch.utils.data import Dataset
 from wfl_lightning.callbacks import PowerControl
 from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD
 from wfl_lightning.config.arguments import Arguments
-from wfl_lightning.config.functions import ObjectMaker, keeping_errors, with_real_paths
 from wfl_lightning.config.merge import merge
+from wfl_lightning.config.objects import ObjectMaker, keeping_errors, with_real_paths
 from wfl_lightning.config.spelling import FOLLOWING, Speller, check_key
 from wfl_lightning.config.stage_classes import (
     choose_classes,

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from wfl_lightning.callbacks import Cells, WirelessChannel
 from wfl_lightning.cli.main import Options
-from wfl_lightning.cli.run import answer_questions, find_folder, parse, stored_config
+from wfl_lightning.cli.run import answer_questions, find_run, parse
 from wfl_lightning.config.arguments import read_arguments
 from wfl_lightning.data.datamodule import USUAL_DEVICES
 from wfl_lightning.rounds.stage_table import STAGES
@@ -41,8 +41,7 @@ def radio(words: list[str]) -> int:
         options.parse_args(["--help"])
     prints_config, words = "--print_config" in words, [word for word in words if word != "--print_config"]
     answer_questions(words)
-    folder, resume = find_folder(words)
-    saved = stored_config(folder, resume)
+    folder, saved = find_run(words)
     if saved is not None and "draws" not in saved:
         raise InputError(f"{folder.path} holds a fit. Continue it with `wfl fit`, or choose another --run_dir.")
     cli = parse(words, saved or {"draws": USUAL_DRAWS})

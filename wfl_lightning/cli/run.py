@@ -94,8 +94,8 @@ def parse(words: list[str], saved: dict[str, Any] | None = None) -> FitCLI:
     return cli
 
 
-def find_folder(words: list[str]) -> tuple[RunFolder, bool]:
-    """Return the run's folder, and whether a run that is there is to be continued."""
+def find_run(words: list[str]) -> tuple[RunFolder, dict[str, Any] | None]:
+    """Return the run's folder, and its stored config if a run that is there is to be continued."""
     settings = read_arguments(words).settings()
     resume = str(settings.get("resume")).lower() in ("true", "yes")
     run_dir = settings.get("run_dir")
@@ -103,12 +103,9 @@ def find_folder(words: list[str]) -> tuple[RunFolder, bool]:
         if resume:
             raise InputError("--resume needs the --run_dir of the run to continue.")
         run_dir = _default_run_dir(words)
-    return RunFolder(user_path(str(run_dir))), resume or slurm.was_requeued()
-
-
-def stored_config(folder: RunFolder, resume: bool) -> dict[str, Any] | None:
-    """The config of the run to be continued, if there is one."""
-    return read_config(folder.config) if resume and folder.config.exists() else None
+    folder = RunFolder(user_path(str(run_dir)))
+    continues = (resume or slurm.was_requeued()) and folder.config.exists()
+    return folder, read_config(folder.config) if continues else None
 
 
 def _default_run_dir(words: list[str]) -> str:
@@ -151,8 +148,7 @@ def _stage_asked_about(words: list[str]) -> tuple[str, str] | None:
     for position, word in enumerate(words):
         stage, asked, _ = word.removeprefix("--").partition(".help")
         if asked and stage in GROUPS:
-            flag = [word] if "=" in word else words[position : position + 2]
-            [(_, name)] = split_flags(flag)
+            [(_, name)] = split_flags([word] if "=" in word else words[position : position + 2])
             return stage, name
     return None
 

@@ -1,4 +1,4 @@
-"""Finding the class that a setting names, and the types of its arguments."""
+"""Finding the class that a setting names, with the types of its arguments, or saying where its code failed."""
 
 import contextlib
 import importlib
@@ -71,22 +71,18 @@ def imported(setting: str, path: str) -> Any:
     owner: object
     try:
         owner = importlib.import_module(module_name)
-    except ModuleNotFoundError as error:
-        if error.name is None or not f"{module_name}.".startswith(f"{error.name}."):
-            raise _failed_import(setting, module_name, error) from error
+    except (Exception, SystemExit) as error:  # importing runs the user's code
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        if missing is None or not f"{module_name}.".startswith(f"{missing}."):
+            cause = describe(error, module_name)
+            raise InputError(f"{setting}: cannot import {module_name}, which raised {cause}") from error
         owner = _class_at(module_name)
         if owner is None:
-            hint = nearest(error.name, _modules_beside(error.name))
+            hint = nearest(missing, _modules_beside(missing))
             raise InputError(f"{setting}: cannot import {path}: {first_line(error)}.{hint}") from error
-    except (Exception, SystemExit) as error:  # importing runs the user's code
-        raise _failed_import(setting, module_name, error) from error
     if not hasattr(owner, attribute):
         raise InputError(f"{setting}: {module_name} has no '{attribute}'.{nearest(attribute, dir(owner))}")
     return getattr(owner, attribute)
-
-
-def _failed_import(setting: str, module: str, error: BaseException) -> InputError:
-    return InputError(f"{setting}: cannot import {module}, which raised {describe(error, module)}")
 
 
 def _class_at(path: str) -> type | None:
@@ -166,17 +162,14 @@ def describe(error: BaseException, module: str) -> str:
     """Give an error's class and whole text in one line, with the last line of `module` that ran, and the very last."""
     text = " ".join(str(error).split())
     summary = f"{type(error).__name__}: {text}" if text else type(error).__name__
-    steps = [(frame.f_globals.get("__name__", ""), frame.f_code, line) for frame, line in _steps_below_us(error)]
+    frames = list(traceback.walk_tb(error.__traceback__))[1:]  # the first is the caller's own
+    steps = [(frame.f_globals.get("__name__", ""), frame.f_code, line) for frame, line in frames]
+    steps = [step for step in steps if not step[0].startswith("importlib")]
     in_module = [step for step in steps if step[0] == module]
     places = [f"{_short(code.co_filename)}, line {line}" for _, code, line in [*in_module[-1:], *steps[-1:]]]
     if isinstance(error, SyntaxError) or not places:  # the former names its own line
         return summary
     return f"{summary} (at {', then '.join(dict.fromkeys(places))})"
-
-
-def _steps_below_us(error: BaseException) -> list[Any]:
-    steps = list(traceback.walk_tb(error.__traceback__))[1:]
-    return [(frame, line) for frame, line in steps if not frame.f_globals.get("__name__", "").startswith("importlib")]
 
 
 def _short(path: str) -> str:

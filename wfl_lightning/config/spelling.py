@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from wfl_lightning.config.classes import full_path, imported, is_dotted_name, parameter_types
-from wfl_lightning.config.functions import stand_in_for, with_real_paths
+from wfl_lightning.config.objects import stand_in_for, with_real_paths
 from wfl_lightning.support.errors import InputError, check_choice, nearest
 from wfl_lightning.support.files import user_path
 

@@ -16,6 +16,7 @@ SCHEMES = {
     "mse_threshold": "MSEThreshold",
     "truncated_inversion": "TruncatedInversion",
 }
+# Each with its data.partition and data.balanced.
 CASES = {
     "iid": ("iid", True),
     "noniid": ("class_pairs", True),
@@ -37,11 +38,10 @@ _ACCURACY: dict[str, dict[str, tuple[float | str, ...]]] = {
         "noniid_unbalanced": (66.84, 65.02, 60.52, "fails"),
     },
 }
-DATASETS = tuple(_ACCURACY)
 BEST = "best"
 """The preset of our own best scheme, which may run beside the paper's."""
 BASELINE = "scheme/ideal"
-_CASES = {"iid": "iid", "noniid": "class_pairs"}
+_LEADERBOARD_CASES = ("iid", "noniid")
 _NOISE = "channel.downlink_noise_std"
 _QUICK = ["--config", "demo", "--rounds=10"]
 
@@ -82,7 +82,8 @@ def leaderboard_sweep(
     names = [check_choice("--schemes", name.removeprefix("scheme/"), entrants) for name in schemes or entrants]
     own = list(map(_as_config, added))
     configs = dict.fromkeys([BASELINE, *own, *(entrants[name] for name in names)])
-    partitions = [_CASES[check_choice("--cases", case, _CASES)] for case in cases or _CASES]
+    cases = cases or list(_LEADERBOARD_CASES)
+    partitions = [CASES[check_choice("--cases", case, _LEADERBOARD_CASES)][0] for case in cases]
     seeds = seeds or ([0] if quick else sorted({point["seed"] for point in shipped.points}))
     settings = [
         point

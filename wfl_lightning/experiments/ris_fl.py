@@ -5,9 +5,10 @@ Their setting and results are from github.com/liuhang1994/RIS-FL, at commit 60ed
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import nn
@@ -27,9 +28,6 @@ from wfl_lightning.support.streams import stream
 from wfl_lightning.wireless.arrays import Complexes
 from wfl_lightning.wireless.channels.links import Cascade
 from wfl_lightning.wireless.surface_phases import max_min_surface
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _DEVICES, _ANTENNAS, _ELEMENTS, _BATCH = 40, 5, 40, 128
 _WAVELENGTH, _ANTENNA_GAIN = 3e8 / 915e6, 10**0.5
@@ -137,10 +135,8 @@ def _fashion_mnist(root: str, split: str) -> tuple[torch.Tensor, torch.Tensor]:
     return pixels.float().div_(127.5).sub_(1), torch.tensor(np.asarray(raw.labels)).long()
 
 
-def read_scores(folders: list[Path]) -> "pd.DataFrame":
+def read_scores(folders: list[Path]) -> pd.DataFrame:
     """Return a row for each run: its case and seed, J, and the accuracy in per cent after the authors' rounds."""
-    import pandas as pd  # the runs do without it
-
     rows = []
     for folder in map(RunFolder, folders):
         settings = settings_of(read_config(folder.config))
@@ -167,7 +163,7 @@ def compare(folders: list[Path], path: Path) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _mean_and_deviation(values: "pd.Series") -> str:
+def _mean_and_deviation(values: pd.Series) -> str:
     if values.empty:
         return "-"
     return f"{values.mean():.2f}" + (f" ± {values.std():.2f}" if len(values) > 1 else "")

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import operator
 import os
 import re
 import zipfile
@@ -19,14 +20,14 @@ from wfl_lightning.support.files import read_text, user_path, write_atomically
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.support.settings import texts_in
 
+if TYPE_CHECKING:
+    from wfl_lightning.data.federation import Federation
+
 BLOCK_BYTES = 2**20
 MAX_BYTES = 2**30
 """Of more than this, evenly spaced blocks are read, and every file's name and size."""
 
 _DATED_MATLAB_HEADER = 116
-if TYPE_CHECKING:
-    from wfl_lightning.data.federation import Federation
-
 _DOTTED_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
 _WRITTEN_AS_A_PATH = re.compile(r"\w[./\\]|[./\\]\w")
 _KEY_OF_A_PATH = re.compile(r"^data\..+\.|(path|file|dir|folder|root|data|weights)[^.]*(\.\d+)?$")
@@ -34,7 +35,7 @@ _TRACE = "channel.fading.path"
 _ONLY_READ = ("model.", "data.", _TRACE)
 
 
-def files_in(path: Path) -> list[Path]:
+def _files_in(path: Path) -> list[Path]:
     """The file itself, a run folder's checkpoint, or all that lies below a folder and is not hidden."""
     run = RunFolder(path)
     if path.is_file():
@@ -55,7 +56,7 @@ def _is_visible(name: str) -> bool:
 
 
 def file_digest(path: Path) -> str | None:
-    """Return a digest of a file or a folder, or None if it cannot be read.
+    """Return a digest of what a file or a folder holds, whatever its place and dates. None if it cannot be read.
 
     A folder's files count with their names, since the names can be labels.
     """
@@ -66,7 +67,7 @@ def file_digest(path: Path) -> str | None:
 
 
 def _digest(path: Path) -> str:
-    sizes = {file: file.stat().st_size for file in files_in(path)}
+    sizes = {file: file.stat().st_size for file in _files_in(path)}
     stride = max(math.ceil(sum(sizes.values()) / MAX_BYTES), 1)
     digest = hashlib.sha256()
     blocks_before = 0
@@ -103,10 +104,6 @@ def _read_block(file: Path, block: int) -> bytes:
     return content
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
-
-
 class Digests:
     """Reads each source once, however many runs name it.
 
@@ -114,7 +111,7 @@ class Digests:
         call_with_torch: Calls a function that imports torch, and returns its result.
     """
 
-    def __init__(self, call_with_torch: Callable[..., Any] = _call) -> None:
+    def __init__(self, call_with_torch: Callable[..., Any] = operator.call) -> None:
         self.of_code = cache(own_code.format_3_digest)
         self.edited_modules = cache(own_code.edited_modules)
         self.of_file = cache(lambda text: file_digest(user_path(text)))
@@ -248,7 +245,7 @@ class SourceKeeper:
     """
 
     def __init__(self, folder: RunFolder, settings: Settings) -> None:
-        self._folder, self._settings = folder, settings
+        self._folder, self._settings, self._texts = folder, settings, texts_in(settings)
         self._digests = Digests()
         self._sources: Sources = {}
         self._write_times: dict[str, list[int]] = {}
@@ -256,9 +253,8 @@ class SourceKeeper:
 
     def movable_keys(self) -> set[str]:
         """The settings whose files are there and are known by content, so that their paths are free to change."""
-        texts = texts_in(self._settings)
         files = [key for key, source in read_sources(self._folder).items() if source.kind == "file"]
-        return {key for key in files if key in texts and self._digests.of_file(texts[key])}
+        return {key for key in files if key in self._texts and self._digests.of_file(self._texts[key])}
 
     def check_unchanged(self, will_play: bool) -> None:
         """Take up the record of the rounds that are done, and refuse to add others from different sources."""
@@ -284,8 +280,9 @@ class SourceKeeper:
             self._sources[key] = source._replace(modules=self._sources.get(key, source).modules)
         self._add_new_modules()
         write_sources(self._folder, self._sources)
-        files = [key for key, source in self._sources.items() if source.kind == "file"]
-        self._write_times = {key: self._times_of(key) for key in files if not key.startswith(_ONLY_READ)}
+        self._write_times = {
+            key: self._times_of(key) for key in self._keys_of("file") if not key.startswith(_ONLY_READ)
+        }
 
     def update(self) -> None:
         """Add the modules that were imported since. Drop each file that was written, since it is an output."""
@@ -298,8 +295,7 @@ class SourceKeeper:
 
     def _add_new_modules(self) -> None:
         """A module counts for the settings that name its package. If none does, any of them may have imported it."""
-        texts = texts_in(self._settings)
-        paths = {key: texts[key] for key, source in self._sources.items() if source.kind == "code" and key in texts}
+        paths = {key: self._texts[key] for key in self._keys_of("code") if key in self._texts}
         if not paths or self._imports_seen == own_code.count_imports():
             return
         self._imports_seen, files = own_code.count_imports(), own_code.imported_files()
@@ -312,8 +308,11 @@ class SourceKeeper:
             new = [module for module in own_code.describe_modules(path, its_files) if module.path not in known]
             self._sources[key] = source._replace(modules=(*source.modules, *new))
 
+    def _keys_of(self, kind: Kind) -> list[str]:
+        return [key for key, source in self._sources.items() if source.kind == kind]
+
     def _times_of(self, key: str) -> list[int]:
         try:
-            return [file.stat().st_mtime_ns for file in files_in(user_path(texts_in(self._settings)[key]))]
+            return [file.stat().st_mtime_ns for file in _files_in(user_path(self._texts[key]))]
         except OSError:
             return []

@@ -1,4 +1,4 @@
-"""Functions that supply the network or the data.
+"""Making the objects that a config names, by calling their classes or functions.
 
 The parser takes a function only if it is annotated to return one nn.Module or one Dataset. So each function gets a
 stand-in: a class with the same arguments, which the parser checks, merges and saves as it does any other.
@@ -115,7 +115,7 @@ class ObjectMaker:
 
     def __call__(self, named: type, /, *arguments: Any, **keywords: Any) -> Any:
         if not issubclass(named, StandIn):
-            return call_named(named, *arguments, **keywords)
+            return _call_named(named, *arguments, **keywords)
         for name, value in list(keywords.items()):
             if value is None and name in named.own_defaults:
                 del keywords[name]
@@ -123,9 +123,10 @@ class ObjectMaker:
                 keywords[name] = tuple(value)
         if named.setting.startswith("data."):
             return self._data(named, keywords)
-        network = call_named(named.function, **keywords)
+        network = _call_named(named.function, **keywords)
         if not isinstance(network, nn.Module):
-            raise carried(InputError(f"{named.setting}: {named.path} returned {_kind(network)}, not an nn.Module."))
+            kind = "None" if network is None else f"a {type(network).__name__}"
+            raise _carried(InputError(f"{named.setting}: {named.path} returned {kind}, not an nn.Module."))
         return network
 
     def _data(self, named: type[StandIn], keywords: dict[str, Any]) -> Any:
@@ -137,20 +138,16 @@ class ObjectMaker:
             with seeded_globals(stream(self._seed, named.setting, device=number)):
                 data = _call_and_collect(named.function, keywords)
         if data is None:
-            raise carried(InputError(f"{named.setting}: {named.path} returned None, not data."))
+            raise _carried(InputError(f"{named.setting}: {named.path} returned None, not data."))
         if isinstance(data, tuple) and len(data) == 2 and all(isinstance(part, Dataset) for part in data):
-            raise carried(
-                InputError(
-                    f"{named.setting}: {named.path} returned a pair of data sets. For two devices, return a list. "
-                    "For a test set, name another function as data.test_dataset."
-                )
-            )
+            advice = "For two devices, return a list. For a test set, name another function as data.test_dataset."
+            raise _carried(InputError(f"{named.setting}: {named.path} returned a pair of data sets. {advice}"))
         return data
 
 
 def _call_and_collect(function: Callable[..., Any], keywords: dict[str, Any]) -> Any:
     """Call a function, and read a generator to its end at once, while it is seeded and its errors are reported."""
-    data = call_named(function, **keywords)
+    data = _call_named(function, **keywords)
     if not inspect.isgenerator(data):
         return data
 
@@ -158,11 +155,7 @@ def _call_and_collect(function: Callable[..., Any], keywords: dict[str, Any]) ->
     def collect() -> list[Any]:
         return list(data)
 
-    return call_named(collect)
-
-
-def _kind(value: Any) -> str:
-    return "None" if value is None else f"a {type(value).__name__}"
+    return _call_named(collect)
 
 
 class _PastTheParser(BaseException):
@@ -174,7 +167,7 @@ class _PastTheParser(BaseException):
 
 @contextmanager
 def keeping_errors() -> Iterator[None]:
-    """While the parser builds objects, let what `call_named` raises come out as it is."""
+    """While the parser builds objects, let what `_call_named` raises come out as it is."""
     token = _inside_the_parser.set(True)
     try:
         yield
@@ -184,21 +177,21 @@ def keeping_errors() -> Iterator[None]:
         _inside_the_parser.reset(token)
 
 
-def call_named(named: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+def _call_named(named: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
     """Call a class or a function that a config names. Its failure becomes an InputError that says where it was."""
     try:
         return named(*arguments, **keywords)
     except (Exception, SystemExit) as error:
         if isinstance(error, InputError):
-            raise carried(error) from error.__cause__
+            raise _carried(error) from error.__cause__
         if is_out_of_memory(error):
-            raise carried(MemoryError(str(error))) from error
+            raise _carried(MemoryError(str(error))) from error
         name = getattr(named, "__qualname__", repr(named))
         failure = InputError(f"{name} raised {describe(error, getattr(named, '__module__', ''))}")
         failure.__cause__ = error
-        raise carried(failure) from error
+        raise _carried(failure) from error
 
 
-def carried(error: Exception) -> BaseException:
+def _carried(error: Exception) -> BaseException:
     """Return what to raise for `error` to reach the user. An optimiser is built later, with no parser in between."""
     return _PastTheParser(error) if _inside_the_parser.get() else error
