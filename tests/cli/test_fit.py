@@ -6,7 +6,7 @@ import yaml
 from tests.helpers import PROJECT, TINY, assert_identical, read_metrics, read_summary, read_weights
 from wfl_lightning.cli.run import parse
 from wfl_lightning.config.arguments import preset_names
-from wfl_lightning.runs.folder import describe_silence
+from wfl_lightning.runs.folder import FORMAT_VERSION, describe_silence
 from wfl_lightning.runs.identity import settings_of
 from wfl_lightning.support.settings import read_yaml
 
@@ -26,7 +26,7 @@ def test_a_run_leaves_its_folder_and_its_config_repeats_it(wfl):
     assert Path("a/figure.png").read_bytes().startswith(b"\x89PNG")
     summary, metrics = read_summary("a"), read_metrics("a")
     assert summary["accuracy_last20"] == pytest.approx(metrics["test/accuracy"].mean())
-    assert (summary["status"], summary["format_version"]) == ("finished", 4)
+    assert (summary["status"], summary["format_version"]) == ("finished", FORMAT_VERSION)
     assert (summary["rules"], summary["warning"]) == (3, None)
     assert {"engine", "engine_declined", "contract"} <= summary.keys()
     assert wfl("fit", "--config", "a/config.yaml", "--run_dir", "b").status == 0

@@ -123,6 +123,12 @@ def test_seeds_that_may_be_a_mistake(planned, words, said):
     assert said in planned("", *words.split())[0]
 
 
+def test_shipped_sweeps_are_found_from_any_folder(planned):
+    for file, is_found in {"noise.yaml": True, "sweeps/noise.yaml": True, "../sweeps/noise.yaml": False}.items():
+        said, runs = planned("", file)
+        assert (bool(runs), "Cannot read" not in said) == (is_found, is_found)
+
+
 def test_an_argument_goes_to_the_classes_that_take_it_and_the_others_run_once(planned):
     schemes = "power: {values: [FullPower, TruncatedInversion, MSEThreshold]}, power.min_gain: {values: [0.1, 0.2]}"
     said, runs = planned(schemes, "--power.max_error", "0.5", "--power.budget=2")

@@ -74,9 +74,10 @@ def _take_file(words: list[str]) -> tuple[Path | None, list[str]]:
 
 
 def _shipped_if_absent(file: Path) -> Path:
-    """The shipped sweeps work by the same name from any folder."""
-    shipped = shipped_folder("sweeps") / file.name
-    return shipped if not file.exists() and file.parent in (Path("sweeps"), Path()) and shipped.exists() else file
+    """The shipped sweeps work from any folder, by their names with or without sweeps/."""
+    name = file.relative_to("sweeps") if file.is_relative_to("sweeps") else file
+    shipped = shipped_folder("sweeps") / name
+    return shipped if not file.exists() and ".." not in name.parts and shipped.is_file() else file
 
 
 def run_sweep(sweep: Sweep, overrides: list[str], out: Path, jobs: int | None) -> list[SweepRun]:

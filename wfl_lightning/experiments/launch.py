@@ -24,6 +24,7 @@ from weakref import WeakSet
 from tqdm import tqdm
 
 from wfl_lightning.experiments.plan import SweepRun, enrol, set_aside
+from wfl_lightning.support.compiler import identify_compiler
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.machine import (
     PARENT_VARIABLE,
@@ -105,6 +106,7 @@ class Launcher:
         self.check([])  # builds the parser
         with contextlib.suppress(Exception):  # each run meets the same fault, and deals with it as it would alone
             import_module(f"wfl_lightning.cli.{runs[0].command}")
+            identify_compiler()
             if any("sdr" in str(run.settings.get("power", "sdr")).lower() for run in runs):
                 import_module("cvxpy")
             if any(run.command == "fit" and str(run.settings.get("wandb.mode")).lower() != "disabled" for run in runs):
