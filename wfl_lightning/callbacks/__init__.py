@@ -20,14 +20,8 @@ from wfl_lightning.callbacks.power.baselines import (
     TruncatedInversion,
 )
 from wfl_lightning.callbacks.power.optimal import BalancedPowerControl, ClosedFormPowerControl, SDRPowerControl
-from wfl_lightning.callbacks.power.rates import (
-    LeastCostRates,
-    LeastLatencyRates,
-    MatchedBlocks,
-    RateCandidates,
-    RateControl,
-    ShannonRates,
-)
+from wfl_lightning.callbacks.power.optimal_rates import LeastCostRates, LeastLatencyRates, MatchedBlocks
+from wfl_lightning.callbacks.power.rates import RateCandidates, RateControl, ShannonRates
 from wfl_lightning.callbacks.privacy import ChannelPrivacy
 from wfl_lightning.callbacks.scheduling import (
     BestChannel,

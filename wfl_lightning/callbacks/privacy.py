@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import SpikeDetection
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import TensorDataset
@@ -117,11 +117,11 @@ class ChannelPrivacy(RoundCallback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse a route around the noise. Only now has a checkpoint said which rules the run follows."""
-        route = _find_open_route(trainer, pl_module, self.trusted, self._rules)
-        if route is not None and Correction.SOUND_PRIVACY.holds_under(self._rules):
-            raise InputError(f"{route.cause} {route.remedy}")
-        if route is not None:
-            self._void_because = route.cause
+        if (route := _find_open_route(trainer, pl_module, self.trusted, self._rules)) is not None:
+            cause, remedy = route
+            if Correction.SOUND_PRIVACY.holds_under(self._rules):
+                raise InputError(f"{cause} {remedy}")
+            self._void_because = cause
         if self._void_because is not None:
             warn(
                 f"This run's ε is not covered by the privacy guarantee. {self._void_because} The run goes on as it "
@@ -256,23 +256,15 @@ def _check_callbacks(stages: StagesInPlay, trusted: Collection[str]) -> None:
         )
     for callback in stages:
         name = type(callback).__name__
-        if _acts_in_a_round(callback) and not (
-            callback is stages.owners["privacy"] or _declares_itself_blind(callback) or name in trusted
-        ):
+        acts_in_a_round = any(overrides(callback, hook) for hook in HOOKS if hook != "on_round_end")
+        # Only its own class can say so, since a subclass may read what its base does not.
+        is_blind = vars(type(callback)).get("data_blind") is True
+        if acts_in_a_round and not (callback is stages.owners["privacy"] or is_blind or name in trusted):
             raise InputError(
                 f"Privacy cannot vouch for {name}, which acts within a round: whatever it sends or decides from the "
                 "devices' data would escape the noise. Leave it out. If it does neither, give its class "
                 "`data_blind = True`, or list it in privacy.trusted."
             )
-
-
-def _acts_in_a_round(callback: Callback) -> bool:
-    return any(overrides(callback, hook) for hook in HOOKS if hook != "on_round_end")
-
-
-def _declares_itself_blind(callback: Callback) -> bool:
-    """Whether its own class says so. A base does not count, since a subclass may read what the base does not."""
-    return vars(type(callback)).get("data_blind") is True
 
 
 def _check_network(module: LightningModule) -> None:
@@ -286,21 +278,16 @@ def _check_network(module: LightningModule) -> None:
         )
 
 
-class _Route(NamedTuple):
-    """A way around the noise, as two sentences for the user."""
-
-    cause: str
-    remedy: str
-
-
-def _find_open_route(trainer: Trainer, module: LightningModule, trusted: Collection[str], rules: int) -> _Route | None:
-    """Return one route that voids the guarantee in a fit that is about to start, or None."""
+def _find_open_route(
+    trainer: Trainer, module: LightningModule, trusted: Collection[str], rules: int
+) -> tuple[str, str] | None:
+    """Return the cause and the remedy of one route around the noise, in a fit that is about to start."""
     data: FederatedData = data_of(trainer, "fit")
     if not Correction.SOUND_PRIVACY.holds_under(rules) and isinstance(data.dataset, str | Path):
-        return _Route("Its inputs are standardised by statistics pooled over all devices.", "Start a new run.")
+        return "Its inputs are standardised by statistics pooled over all devices.", "Start a new run."
     network = type(module.network).__name__
     if module.keeps_hidden_state and network not in trusted:
-        return _Route(
+        return (
             "The network, the loss or collate_fn keeps something in a closure, a global or a helper object, where one "
             "device's data could reach the next device.",
             f"Remove that state or, if it holds nothing of the data, list {network} in privacy.trusted.",
@@ -309,7 +296,7 @@ def _find_open_route(trainer: Trainer, module: LightningModule, trusted: Collect
     deciders = [(name, metric) for name, metric in _deciders(trainer) if name not in trusted]
     for name, metric in deciders:
         if not (metric.startswith("test/") or metric in _PUBLIC_METRICS):
-            return _Route(
+            return (
                 f"{name} decides by {metric}, which privacy does not cover.",
                 "Leave it out or monitor a test/ metric. If you know that its metric is public, list it in "
                 "privacy.trusted.",
@@ -317,7 +304,7 @@ def _find_open_route(trainer: Trainer, module: LightningModule, trusted: Collect
     by_test_scores = [name for name, metric in deciders if metric.startswith("test/")]
     federation: Federation = module.federation  # type: ignore[assignment]
     if by_test_scores and (device := _device_in_test_set(data, federation)) is not None:
-        return _Route(
+        return (
             f"{by_test_scores[0]} decides by a test score, but the test set holds samples of device {device}.",
             "Privacy needs a test set that is public.",
         )

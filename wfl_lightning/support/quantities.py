@@ -113,6 +113,15 @@ def read_quantity(
     return check_number(f"{name} ({value.strip()})", amount, low, high, above=above)
 
 
+def read_position(whose: str, place: list[float | str]) -> NDArray[np.float64]:
+    """Return (x, y, z) in metres. Coordinates that are left out are 0."""
+    if isinstance(place, str) or not hasattr(place, "__len__") or len(place) > 3:
+        raise InputError(f"The position of {whose} is {place!r}, but must be [x, y] or [x, y, z].")
+    written = place.tolist() if hasattr(place, "tolist") else place  # a row of an array or a tensor
+    metres = [read_quantity(f"A coordinate of {whose}", each, DISTANCE, -math.inf) for each in written]
+    return np.append(metres, np.zeros(3 - len(metres)))
+
+
 def noise_level(name: str, level: float | str) -> tuple[float, bool]:
     """Read a standard deviation, a noise power or a density. Return the variance, and whether that is per hertz.
 

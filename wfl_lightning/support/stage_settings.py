@@ -29,6 +29,7 @@ from wfl_lightning.support.quantities import (
     Kind,
     noise_level,
     read_distribution,
+    read_position,
     read_quantity,
 )
 
@@ -44,7 +45,6 @@ class Declared:
         per_device: Whether it may be a list with a value for each device. It is then kept as an array.
         fixed: Whether it must stay the same throughout a fit.
         saved_if_set: Whether a stored config leaves it out while it is None or False, so that older ones read the same.
-        is_path: Whether it names a file, and so is text even if it looks like a number.
     """
 
     _: KW_ONLY
@@ -54,7 +54,6 @@ class Declared:
     per_device: bool = False
     fixed: bool = False
     saved_if_set: bool = False
-    is_path: bool = False
 
     @property
     def unit(self) -> str:
@@ -174,6 +173,22 @@ def _count_or_devices(key: str, given: Any) -> int | list[int]:
     return devices
 
 
+def _cells(key: str, given: Any) -> list[list[int]]:
+    if isinstance(given, str) or not np.iterable(given) or not all(np.iterable(cell) for cell in given):
+        raise InputError(f"{key} is {given!r}, but must list each cell's devices, as in [[0, 1], [2, 3]].")
+    return [[check_count(f"A device in {key}", device, low=0) for device in cell] for cell in given]
+
+
+def _places_of_servers(key: str, given: Any) -> list[list[float]]:
+    if isinstance(given, str) or not np.iterable(given):
+        raise InputError(f"{key} is {given!r}, but must list each server's, as in [[0, 0], [200, 0]].")
+    return [read_position(f"cell {cell} in {key}", place).tolist() for cell, place in enumerate(given)]
+
+
+def _graph(key: str, given: Any) -> Any:
+    return check_choice(key, given, ("ring", "grid", "complete", "radius")) if isinstance(given, str) else given
+
+
 def _class_names(key: str, names: Any) -> list[str]:
     if isinstance(names, str) or not all(isinstance(name, str) for name in names or ()):
         raise InputError(f"{key} is {names!r}, but must be a list of class names.")
@@ -198,7 +213,7 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "channel.downlink_csi_error": Number(kind=RATIO),
     "channel.uplink_csi_error": Number(kind=RATIO),
     "channel.noise": Choice(("full", "real")),
-    "channel.export": Checked(_trace_file, optional=True, fixed=True, is_path=True),
+    "channel.export": Checked(_trace_file, optional=True, fixed=True),
     "channel.broadcast": Choice(("model", "offset", "tracked", "perfect"), fixed=True),
     "channel.antennas": Count(high=4096, fixed=True),  # beams take eigenvectors of an N × N matrix in every round
     "channel.subcarriers": Count(high=65_536, fixed=True),  # each has its own copy of the fading source
@@ -215,10 +230,10 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "channel.path_loss.exponent": Number(),
     "channel.path_loss.loss_at_1m_db": Number(-math.inf, kind=DECIBELS),
     "channel.path_loss.shadowing_db": Number(kind=DECIBELS),
-    "channel.path_loss.server": Declared(kind=DISTANCE, words="server's place", saved_if_set=True),
+    "channel.path_loss.server": Checked(read_position, kind=DISTANCE, words="server's place", saved_if_set=True),
     # Of Surface.
     "channel.surface.elements": Count(0, words="surface elements"),
-    "channel.surface.position": Declared(kind=DISTANCE, words="surface's place"),
+    "channel.surface.position": Checked(read_position, kind=DISTANCE, optional=True, words="surface's place"),
     "channel.surface.bits": Count(high=32, optional=True, words="phase bits"),
     "channel.surface.gain_db": Number(-MAX_DECIBELS, MAX_DECIBELS, kind=DECIBELS, words="reflection gain"),
     "channel.surface.server_exponent": Number(),
@@ -277,15 +292,15 @@ STAGE_SETTINGS: dict[str, Declared] = {
     "aggregation.groups": Count(),
     "aggregation.trim": Number(high=0.5),
     "topology.count": Count(optional=True, fixed=True, words="cells"),
-    "topology.members": Declared(optional=True, fixed=True),
+    "topology.members": Checked(_cells, optional=True, fixed=True),
     "topology.cloud_every": Count(optional=True, fixed=True, words="cloud period"),
     "topology.access": Choice(("turns", "shared"), fixed=True),
     "topology.spacing": Number(above=True, kind=DISTANCE, optional=True, fixed=True, words="distance between cells"),
-    "topology.positions": Declared(kind=DISTANCE, optional=True, fixed=True),
+    "topology.positions": Checked(_places_of_servers, kind=DISTANCE, optional=True, fixed=True),
     "topology.plan_for_interference": Switch(fixed=True),
     "topology.backhaul_seconds": Number(kind=DURATION),
     "topology.backhaul_joules": Number(),
-    "topology.graph": Declared(fixed=True),
+    "topology.graph": Checked(_graph, fixed=True),
     "topology.radius": Number(above=True, kind=DISTANCE, optional=True, fixed=True),
     "gap.estimate_every": Count(),
     "gap.gradient_variance": Number(optional=True, fixed=True),

@@ -1,4 +1,7 @@
-"""The mathematics of the wireless links, in NumPy and free of Lightning."""
+"""The mathematics of the wireless links, in NumPy and free of Lightning.
+
+Its files import `scipy` as a whole, which loads each slow part only when a run first uses it.
+"""
 
 from wfl_lightning.wireless.beamforming import max_min_beam
 from wfl_lightning.wireless.channels.fading import Fading, Rayleigh, Rician, SionnaTDL

@@ -1,11 +1,12 @@
 """Sharing out a digital uplink's band, power and processor speeds. docs/resources.md states each rule.
 
-Units are watts, hertz and seconds. SciPy is imported where it is used, since that takes half a second.
+Units are watts, hertz and seconds.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
@@ -74,11 +75,9 @@ class Allocation:
 
 def _snr_at_efficiency(efficiency: Floats) -> Floats:
     """The x with ln(1 + x)/x = Γ, which is the nats that a joule buys over the most that it could. 0 for Γ ≥ 1."""
-    from scipy.special import lambertw
-
     short = np.maximum(1 - efficiency, 0)
     far = np.clip(efficiency, 1e-300, 1 - _NEAR_BRANCH)
-    exact = -lambertw(-far * np.exp(-far), -1, tol=1e-12).real / far - 1
+    exact = -scipy.special.lambertw(-far * np.exp(-far), -1, tol=1e-12).real / far - 1
     return np.where(short < _NEAR_BRANCH, 2 * short + 8 / 3 * short**2 + 28 / 9 * short**3, exact)
 
 
@@ -95,8 +94,6 @@ def band_for_rate(rates: Floats, received_power: Floats, noise_density: float) -
 
 def least_latency(problem: RateProblem) -> Allocation:
     """Divide the band so that all finish together, at full power and top speed. Every gain must be above 0."""
-    from scipy.optimize import brentq
-
     computing, received = problem.cycles / problem.max_frequency, problem.max_power * problem.uplink_gains
     waits = computing.max() - computing  # time is counted from the slowest, whose computing could swamp a short packet
 
@@ -111,27 +108,23 @@ def least_latency(problem: RateProblem) -> Allocation:
 
     # Nobody can do better than on the whole band, and equal parts are one way to divide it.
     least, most = seconds_on(problem.bandwidth), seconds_on(problem.bandwidth / len(received))
-    seconds = brentq(spare, least / 2, 2 * most, xtol=1e-300, maxiter=500)
+    seconds = scipy.optimize.brentq(spare, least / 2, 2 * most, xtol=1e-300, maxiter=500)
     needed = np.minimum(bands(seconds), problem.bandwidth)
     return Allocation(problem.max_power, needed * (problem.bandwidth / needed.sum()))
 
 
 def least_cost(problem: RateProblem, price: float, min_power: float, min_frequency: float) -> Allocation:
     """Minimise joules + price × seconds for devices that take turns, after Tran et al. Every gain must be above 0."""
-    from scipy.special import lambertw
-
     power_at_unit_snr = problem.noise_density * problem.bandwidth / problem.uplink_gains
     ratio = price / power_at_unit_snr
     series = np.sqrt(2 * ratio) - 2 / 3 * ratio
-    nats = np.where(ratio < _NEAR_BRANCH**3, series, 1 + lambertw((ratio - 1) / np.e, tol=1e-12).real)
+    nats = np.where(ratio < _NEAR_BRANCH**3, series, 1 + scipy.special.lambertw((ratio - 1) / np.e, tol=1e-12).real)
     power = np.clip(power_at_unit_snr * np.expm1(nats), min_power, problem.max_power)
     return Allocation(power, frequency=_cheapest_speeds(problem, price, min_frequency))
 
 
 def _cheapest_speeds(problem: RateProblem, price: float, min_frequency: float) -> Floats:
     """Each device is as slow as it may be to finish by T, which is where a second more would save just the price."""
-    from scipy.optimize import brentq
-
     cycles, top = problem.cycles, problem.max_frequency
     slowest, seconds = np.minimum(min_frequency, top), float((cycles / top).max())
     if not seconds:
@@ -143,7 +136,7 @@ def _cheapest_speeds(problem: RateProblem, price: float, min_frequency: float) -
 
     if slope(seconds) < 0:
         with_no_floor = np.cbrt(2 * (problem.capacitance * cycles**3).sum() / price)
-        seconds = brentq(slope, seconds, 2 * with_no_floor, xtol=1e-300, maxiter=500)
+        seconds = scipy.optimize.brentq(slope, seconds, 2 * with_no_floor, xtol=1e-300, maxiter=500)
     return np.where(cycles > 0, np.clip(cycles / seconds, slowest, top), top)
 
 
@@ -154,8 +147,6 @@ def match_to_blocks(
 
     A device uses the most power that keeps its joules within `max_energy`. Every gain must be above 0.
     """
-    from scipy.optimize import linear_sum_assignment
-
     band = problem.bandwidth / len(interference)
     interference = interference[:, None]  # from here on, a row for each block and a column for each device
     power_at_unit_snr = (problem.noise_density * band + interference) / problem.uplink_gains
@@ -168,7 +159,7 @@ def match_to_blocks(
     is_feasible = (power > 0) & (problem.cycles / problem.max_frequency + sending <= max_delay)
     worth = is_feasible * problem.shares * (1 - waterfall_errors(snr, waterfall))
 
-    blocks, devices = linear_sum_assignment(worth, maximize=True)
+    blocks, devices = scipy.optimize.linear_sum_assignment(worth, maximize=True)
     is_useful = worth[blocks, devices] > 0
     blocks, devices = blocks[is_useful], devices[is_useful]
     powers, bands, interferences = np.zeros((3, len(problem.bits)))

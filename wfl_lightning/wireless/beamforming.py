@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
@@ -167,11 +168,9 @@ def refine(problem: MaxMinProblem, beam: Complexes) -> Complexes:
 
 def _direction_of_shortest(normals: Complexes, offsets: Floats) -> Complexes:
     """x/‖x‖ for the shortest x with Re(xᴴn_k) ≥ o_k. Its dual is a non-negative least-squares problem."""
-    from scipy.optimize import nnls  # takes half a second, which runs with one antenna need not pay
-
     system = np.vstack([normals.real.T, normals.imag.T, offsets])
     target = np.append(np.zeros(len(system) - 1), 1.0)
-    multipliers, _ = nnls(system, target, maxiter=100 * len(offsets))
+    multipliers, _ = scipy.optimize.nnls(system, target, maxiter=100 * len(offsets))
     return unit(multipliers @ normals)
 
 
@@ -289,13 +288,11 @@ def _descend(
 
 def run_lbfgs(cost_and_gradient: Callable[[Floats], tuple[float, Floats]], start: Floats, **options: float) -> Any:
     """Return SciPy's result. BLAS gets one thread, since on a busy machine several wait far longer than they work."""
-    from scipy.optimize import minimize
-
+    minimize = scipy.optimize.minimize  # loads SciPy's own BLAS, before the libraries are listed
     with _blas_libraries().limit(limits=1):
         return minimize(cost_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
 
 
 @cache
 def _blas_libraries() -> ThreadpoolController:
-    """Those that are loaded by now, which must include SciPy's."""
     return ThreadpoolController().select(user_api="blas")

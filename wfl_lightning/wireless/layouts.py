@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.wireless.arrays import Floats, Integers
@@ -28,7 +27,7 @@ def pairs_of(shape: str, devices: int) -> Integers:
 
 def pairs_within(places: Floats, radius: float) -> Integers:
     """Return the pairs of places that are at most `radius` apart, shape (2, edges)."""
-    return np.asarray(KDTree(places).query_pairs(radius, output_type="ndarray").T, np.int64)
+    return np.asarray(scipy.spatial.KDTree(places).query_pairs(radius, output_type="ndarray").T, np.int64)
 
 
 def metropolis(pairs: Integers, devices: int) -> Any:
@@ -68,7 +67,7 @@ def weights_from(matrix: Any, name: str) -> Any:
 
 
 def check_connected(weights: Any) -> None:
-    parts, part_of = connected_components(weights, directed=False)
+    parts, part_of = sparse.csgraph.connected_components(weights, directed=False)
     if parts > 1:
         raise InputError(
             f"The graph is not connected: it has {parts} parts, and no path leads from device 0 to device "

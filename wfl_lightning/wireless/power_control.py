@@ -7,6 +7,7 @@ import math
 from typing import Literal
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from wfl_lightning.support.errors import InputError, check_choice, check_number
@@ -232,8 +233,6 @@ def solve_priced(problem: PowerProblem, prices: Floats) -> Floats:
         >>> solve_priced(PowerProblem(theta=[0], noise=16, cost=[1], budget=100), prices=np.ones(1)).round(4).tolist()
         [2.0]
     """
-    from scipy.optimize import minimize_scalar  # takes half a second, which other runs need not pay
-
     if not any_of(prices):
         return solve_closed_form(problem)
     limits, per_square = problem.max_amplitudes, prices * problem.cost
@@ -250,7 +249,8 @@ def solve_priced(problem: PowerProblem, prices: Floats) -> Floats:
     # Below this Σp, term (d) alone is more than all that full power costs.
     least = max(math.sqrt(problem.noise / objective(math.log(most))), _LEAST_SHARE * most)
     bounds = math.log(min(least, most)), math.log(most)
-    return amplitudes(minimize_scalar(objective, bounds=bounds, method="bounded", options={"xatol": 1e-7}).x)
+    best = scipy.optimize.minimize_scalar(objective, bounds=bounds, method="bounded", options={"xatol": 1e-7})
+    return amplitudes(best.x)
 
 
 def _fill(penalties: Floats, limits: Floats, total: float) -> Floats:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from wfl_lightning.wireless.arrays import Floats, divide_or_inf
 
@@ -17,11 +18,9 @@ def gaussian_delta(m: float, epsilon: float) -> float:
     >>> round(gaussian_delta(m=1, epsilon=1), 4)
     0.1269
     """
-    from scipy.special import log_ndtr
-
     if m == 0:
         return 0.0
-    first, second = log_ndtr(m / 2 - epsilon / m), epsilon + log_ndtr(-m / 2 - epsilon / m)
+    first, second = scipy.special.log_ndtr(m / 2 - epsilon / m), epsilon + scipy.special.log_ndtr(-m / 2 - epsilon / m)
     return -math.exp(first) * math.expm1(min(second - first, 0.0))
 
 
@@ -46,12 +45,10 @@ def largest_m(epsilon: float, delta: float) -> float:
 
 
 def _zero_of(increasing: Callable[[float], float]) -> float:
-    from scipy.optimize import brentq
-
     high = 1.0
     while increasing(high) < 0:
         high *= 2
-    return float(brentq(increasing, 0, high, xtol=1e-300, rtol=1e-14, maxiter=2000))
+    return float(scipy.optimize.brentq(increasing, 0, high, xtol=1e-300, rtol=1e-14, maxiter=2000))
 
 
 def leakage(transmit_energy: Floats, gains: Floats, noise_variance: float) -> Floats:

@@ -323,7 +323,7 @@ def path_loss_in(stages: Stages) -> PathLoss | None:
     return channel.path_loss if isinstance(channel, WirelessChannel) else None
 
 
-def over(path_loss: PathLoss, offsets: Floats) -> PathLoss:
+def path_loss_over(path_loss: PathLoss, offsets: Floats) -> PathLoss:
     """The same law of loss, for links whose senders stand at these offsets from their receivers."""
     if not np.linalg.norm(offsets, axis=1).all():
         raise InputError("A device stands exactly where a receiver does, so its path loss has no value. Move one.")

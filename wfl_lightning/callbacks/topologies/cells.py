@@ -13,7 +13,7 @@ from wfl_lightning.callbacks.channel import WirelessChannel
 from wfl_lightning.callbacks.cost import CostMeter, of_each_device
 from wfl_lightning.callbacks.fading_source import placement_of
 from wfl_lightning.callbacks.power.base import PowerControl
-from wfl_lightning.callbacks.topologies.base import Topology, over, path_loss_in, weighted_sum
+from wfl_lightning.callbacks.topologies.base import Topology, path_loss_in, path_loss_over, weighted_sum
 from wfl_lightning.callbacks.topologies.interference import Interference
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.device_state import begin_round
@@ -27,25 +27,9 @@ from wfl_lightning.state.vectors import ModelState
 from wfl_lightning.support.errors import InputError, check_count
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.wireless.arrays import Floats, Integers
-from wfl_lightning.wireless.channels.path_loss import PathLoss, read_position
+from wfl_lightning.wireless.channels.path_loss import PathLoss
 
 _USUAL_CELLS = 3
-
-
-def _read_members(given: Any) -> list[list[int]] | None:
-    if given is None:
-        return None
-    if isinstance(given, str) or not np.iterable(given) or not all(np.iterable(cell) for cell in given):
-        raise InputError(f"topology.members is {given!r}, but must list each cell's devices, as in [[0, 1], [2, 3]].")
-    return [[check_count("A device in topology.members", device, low=0) for device in cell] for cell in given]
-
-
-def _read_places(given: Any) -> list[list[float]] | None:
-    if given is None:
-        return None
-    if isinstance(given, str) or not np.iterable(given):
-        raise InputError(f"topology.positions is {given!r}, but must list each server's, as in [[0, 0], [200, 0]].")
-    return [read_position(f"cell {cell} in topology.positions", place).tolist() for cell, place in enumerate(given)]
 
 
 class Cells(Topology):
@@ -83,12 +67,12 @@ class Cells(Topology):
     _HAS_SERVERS = True
 
     count = Setting[int | None]("topology.count")
-    members = Setting("topology.members", _read_members)
+    members = Setting[list[list[int]] | None]("topology.members")
     cloud_every = Setting[int | None]("topology.cloud_every")
     access = Setting[str]("topology.access")
     plan_for_interference = Setting[bool]("topology.plan_for_interference")
     spacing = Setting[float | None]("topology.spacing")
-    positions = Setting("topology.positions", _read_places)
+    positions = Setting[list[list[float]] | None]("topology.positions")
     backhaul_seconds = Setting[float]("topology.backhaul_seconds")
     backhaul_joules = Setting[float]("topology.backhaul_joules")
 
@@ -187,7 +171,7 @@ class Cells(Topology):
         """Give a channel the path loss from the devices to these cells' servers."""
         if self._places is not None:
             places, servers = self._places
-            channel.path_loss = over(channel.path_loss, places - servers[cells])
+            channel.path_loss = path_loss_over(channel.path_loss, places - servers[cells])
 
     def _exchange(self, record: Round, stages: Stages, train: TrainFrom | None) -> None:
         for_all = [callback for callback in stages if callback.stage is None]

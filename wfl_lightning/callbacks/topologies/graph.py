@@ -14,7 +14,7 @@ from wfl_lightning.callbacks.cost import CostMeter
 from wfl_lightning.callbacks.fading_source import placement_of
 from wfl_lightning.callbacks.power.base import PowerControl
 from wfl_lightning.callbacks.receiver_noise import PAPER_NOISE_STD, log_snr
-from wfl_lightning.callbacks.topologies.base import Topology, draw_links, over, path_loss_in, weighted_sum
+from wfl_lightning.callbacks.topologies.base import Topology, draw_links, path_loss_in, path_loss_over, weighted_sum
 from wfl_lightning.rounds.callback import RoundCallback, overrides
 from wfl_lightning.rounds.declared import Setting
 from wfl_lightning.rounds.outputs import Broadcast, Links, LocalModels
@@ -23,19 +23,14 @@ from wfl_lightning.rounds.record import Round
 from wfl_lightning.rounds.stage_table import Need
 from wfl_lightning.rounds.stages import DataShares, ExactMean, PerfectLinks, Stages, TrainFrom
 from wfl_lightning.state.vectors import ModelState
-from wfl_lightning.support.errors import InputError, check_choice, warn
+from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.wireless import layouts
 from wfl_lightning.wireless.arrays import Floats, Mask
 from wfl_lightning.wireless.channels.links import Link
 
-_SHAPES = ("ring", "grid", "complete", "radius")
 _HOOKS_OF_A_SERVER = ("on_ready", "on_signals", "on_receive_beam", "on_power_control", "on_aggregate")
 _NO_ONE_LINK = "A device has a link to each neighbour, and only power control sees those."
-
-
-def _read_graph(given: Any) -> Any:
-    return check_choice("topology.graph", given, _SHAPES) if isinstance(given, str) else given
 
 
 class Graph(Topology):
@@ -61,7 +56,7 @@ class Graph(Topology):
     _COMMON = ("participation", "gap", "cost")
     _HAS_SERVERS = False
 
-    graph = Setting("topology.graph", _read_graph)
+    graph = Setting[Any]("topology.graph")
     radius = Setting[float | None]("topology.radius")
 
     def __init__(self, graph: str | list[list[float]] | None = None, radius: float | str | None = None) -> None:
@@ -149,7 +144,7 @@ class Graph(Topology):
             channel, power = copies["channel"], copies["power"]
             power.budget = power.budgets_per_use(len(record.sizes))[self._links["device"]]
             if self._offsets is not None:
-                channel.path_loss = over(channel.path_loss, self._offsets)
+                channel.path_loss = path_loss_over(channel.path_loss, self._offsets)
             self._drawing = Stages(copies.values())
             self.receivers[0]["channel"] = channel  # so that checkpoints hold it
 

@@ -5,6 +5,7 @@ Pilots are y = h + e, where e ~ CN(0, σ²). Inverting y itself would shrink eve
 """
 
 import numpy as np
+import scipy
 
 from wfl_lightning.wireless.arrays import Complexes, Floats, Integers
 
@@ -64,8 +65,6 @@ def _by_amplitudes(pilots: Complexes, error_variance: Floats, amplitudes: Floats
 
     `amplitudes` has M values for each device, shape (M, K). The other arrays have shape (K,).
     """
-    from scipy.special import i0e, i1e  # runs with perfect CSI need not pay for the import
-
     estimates, noisy = pilots.copy(), error_variance > 0
     error_std = np.sqrt(error_variance[noisy])
     seen, possible = np.abs(pilots[noisy]) / error_std, amplitudes[:, noisy] / error_std
@@ -73,7 +72,8 @@ def _by_amplitudes(pilots: Complexes, error_variance: Floats, amplitudes: Floats
     distance = (possible - seen) ** 2
     closeness = np.exp(distance.min(axis=0) - distance)
     concentration = 2 * possible * seen
-    size = (closeness * possible * i1e(concentration)).sum(axis=0) / (closeness * i0e(concentration)).sum(axis=0)
+    i1, i0 = scipy.special.i1e(concentration), scipy.special.i0e(concentration)
+    size = (closeness * possible * i1).sum(axis=0) / (closeness * i0).sum(axis=0)
     estimates[noisy] = size * error_std * np.exp(1j * np.angle(pilots[noisy]))
     return estimates
 

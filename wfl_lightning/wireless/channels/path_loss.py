@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfl_lightning.support.errors import InputError, check_number, warn
-from wfl_lightning.support.quantities import DISTANCE, read_quantity
+from wfl_lightning.support.quantities import read_position
 from wfl_lightning.support.stage_settings import read_setting
 from wfl_lightning.wireless.arrays import Floats
 
@@ -61,7 +61,7 @@ class PathLoss:
         self.loss_at_1m_db: float = read_setting(f"{_SETTING}.loss_at_1m_db", loss_at_1m_db)
         self.shadowing_db: float = read_setting(f"{_SETTING}.shadowing_db", shadowing_db)
         if server is not None:
-            self.server_position = read_position(f"{_SETTING}.server", server)
+            self.server_position = read_setting(f"{_SETTING}.server", server)
         self.distances: Floats | None = None
         if positions is not None:
             self._positions, self.distances = _read_positions(positions, self.server_position)
@@ -105,15 +105,6 @@ class PathLoss:
         if len(self.distances) != devices:
             raise InputError(f"channel.path_loss.positions has {len(self.distances)} entries for {devices} devices.")
         return self.distances
-
-
-def read_position(whose: str, place: list[float | str]) -> Floats:
-    """Return (x, y, z) in metres. Coordinates that are left out are 0."""
-    if isinstance(place, str) or not hasattr(place, "__len__") or len(place) > 3:
-        raise InputError(f"The position of {whose} is {place!r}, but must be [x, y] or [x, y, z].")
-    written = place.tolist() if hasattr(place, "tolist") else place  # a row of an array or a tensor
-    metres = [read_quantity(f"A coordinate of {whose}", each, DISTANCE, -math.inf) for each in written]
-    return np.append(metres, np.zeros(3 - len(metres)))
 
 
 def _read_positions(given: list[list[float | str]], server: Floats) -> Placement:

@@ -7,7 +7,6 @@ import numpy as np
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.stage_settings import read_setting
 from wfl_lightning.wireless.arrays import Complexes, Floats
-from wfl_lightning.wireless.channels.path_loss import read_position
 
 _SETTING = "channel.surface"
 _EXPONENT, _LOSS_AT_1M_DB = 2.2, 30.0
@@ -67,7 +66,7 @@ class Surface:
         device_k_factor: float | str = 0.0,
     ) -> None:
         self.elements: int = read_setting(f"{_SETTING}.elements", elements)
-        self.position = None if position is None else read_position(f"{_SETTING}.position", position)
+        self.position: Floats | None = read_setting(f"{_SETTING}.position", position)
         self.bits: int | None = read_setting(f"{_SETTING}.bits", bits)
         self.gain_db: float = read_setting(f"{_SETTING}.gain_db", gain_db)
         self.server_exponent: float = read_setting(f"{_SETTING}.server_exponent", server_exponent)

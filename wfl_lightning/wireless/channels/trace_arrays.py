@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from wfl_lightning.support.errors import InputError, first_line
@@ -54,8 +55,6 @@ def as_arrays(coefficients: Complexes, version: int, kind: str) -> bytes:
     elif kind == "npy":
         np.save(buffer, coefficients.astype(np.complex128))
     else:
-        import scipy.io
-
         scipy.io.savemat(buffer, named)
     return buffer.getvalue()
 
@@ -122,8 +121,6 @@ def _read_npy(content: bytes, max_megabytes: int) -> Arrays:
 
 
 def _read_mat(content: bytes, max_megabytes: int) -> Arrays:
-    import scipy.io
-
     files, sizes, structs = {}, {}, set()
     for file, unpacked_bytes in _one_file_each(content):
         for name, shape, kind in scipy.io.whosmat(io.BytesIO(file)):
@@ -133,7 +130,8 @@ def _read_mat(content: bytes, max_megabytes: int) -> Arrays:
                 structs.add(name)
     if not files:
         raise ValueError("it holds no arrays. A table must be saved as arrays, or as CSV with writetable")
-    arrays, with_a_link = {}, {}
+    arrays: Arrays = {}
+    with_a_link = {}
     for name in _to_read(sizes, max_megabytes):
         value = scipy.io.loadmat(io.BytesIO(files[name]), variable_names=[name])[name]
         if name in structs and value.size == 1:
@@ -153,8 +151,6 @@ def _one_file_each(content: bytes) -> Iterator[tuple[bytes, int]]:
 
     Objects, such as strings, dates and tables, are left out: only MATLAB can read them.
     """
-    import scipy.io
-
     if scipy.io.matlab.matfile_version(io.BytesIO(content))[0] == 0:  # -v4 has plain matrices only
         yield content, 0
         return
@@ -172,6 +168,4 @@ def _one_file_each(content: bytes) -> Iterator[tuple[bytes, int]]:
 
 
 def _dense(value: Any) -> NDArray[Any]:
-    import scipy.sparse
-
     return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
