@@ -1,5 +1,6 @@
 """Sphinx's settings for `make docs`. The project's root is the source, so the Markdown's links work in both places."""
 
+import re
 import sys
 
 from sphinx.util.logging import getLogger
@@ -25,6 +26,8 @@ autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # NumPy's types, spelt out, bury the descriptions
+python_display_short_literal_types = True
 
 html_theme = "furo"
 html_title = project
@@ -73,9 +76,14 @@ def add_navigation(app, name, source):
             source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""])
 
 
-def escape_bars(app, kind, name, member, options, lines):
-    """In a docstring, |h| is an absolute value."""
-    lines[:] = [line.replace("|", r"\|") for line in lines]
+def escape_symbols(app, kind, name, member, options, lines):
+    """In a docstring, |h| is an absolute value, and the "L." that starts a description is no list's number."""
+    lines[:] = [re.sub(r"^( +)([A-Za-z]\. )", r"\1\\\2", line.replace("|", r"\|")) for line in lines]
+
+
+def skip_tuple_fields(app, kind, name, member, skip, options):
+    """The class's docstring describes them."""
+    return True if (member.__doc__ or "").startswith("Alias for field") else None
 
 
 def check_reference(app, environment):
@@ -89,5 +97,6 @@ def check_reference(app, environment):
 
 def setup(app):
     app.connect("env-check-consistency", check_reference)
-    app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-docstring", escape_symbols)
+    app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("source-read", add_navigation)

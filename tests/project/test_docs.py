@@ -2,13 +2,14 @@
 
 import re
 import shlex
+from functools import partial
 from pathlib import Path
 
 import pytest
 from lightning import Trainer
 
 from tests.helpers import PROJECT, TINY, read_metrics
-from wfl_lightning import callbacks
+from wfl_lightning import FederatedModule, callbacks
 from wfl_lightning.config.classes import parameter_types
 from wfl_lightning.learning import MnistCNN
 from wfl_lightning.rounds.stages import STAGES
@@ -43,7 +44,8 @@ def with_blocks(language):
 
 
 @with_blocks("python")
-def test_python_examples_run_and_their_fits_train(page):
+def test_python_examples_run_and_their_fits_train(monkeypatch, page):
+    monkeypatch.setattr("wfl_lightning.FederatedModule", partial(FederatedModule, engine="torch"))  # spares a compile
     for code in blocks(page, "python"):
         exec(compile(code, f"an example in {page.name}", "exec"), names := {"__name__": "example"})
         for trainer in (value for value in names.values() if isinstance(value, Trainer)):
@@ -117,5 +119,5 @@ def test_every_setting_that_the_manual_names_exists(wfl):
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     named = set(re.findall(rf"`(?:--)?((?:{'|'.join(['model', 'data', 'wandb', *STAGES])})\.[a-z_.]+)[` ]", text))
     files = {name for name in named if name.endswith((".csv", ".md", ".pdf", ".png", ".py", ".tex", ".yaml"))}
-    no_settings = files | {"power.help", "wandb.init"}
+    no_settings = files | {"power.help"}
     assert named - no_settings - arguments - groups - printed.keys() == set()

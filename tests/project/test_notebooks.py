@@ -36,7 +36,7 @@ SHORTER = {
     "--draws=10000": "--draws=20",
     "[0, 10, 20, 30]": "[0, 20]",
     "--rounds=300": "--rounds=3, --model.engine=torch",
-    "--rounds=10": "--rounds=2",
+    "--rounds=10": "--rounds=2, --data.samples_per_device=20",
     "0-49": "0",
     "max_epochs=25": "max_epochs=2",
     "evaluate_every=1": "evaluate_every=1, engine='torch'",
