@@ -78,7 +78,7 @@ def add_navigation(app, name, source):
 
 def escape_symbols(app, kind, name, member, options, lines):
     """In a docstring, |h| is an absolute value, and the "L." that starts a description is no list's number."""
-    lines[:] = [re.sub(r"^( +)([A-Za-z]\. )", r"\1\\\2", line.replace("|", r"\|")) for line in lines]
+    lines[:] = [re.sub(r"^( *)([A-Za-z]\. )", r"\1\\\2", line.replace("|", r"\|")) for line in lines]
 
 
 def skip_tuple_fields(app, kind, name, member, skip, options):
