@@ -1,17 +1,14 @@
 // Uses every template once, so that `make lint` sees their warnings.
 #include "banded.h"
 #include "block.h"
+#include "convolutions.h"
 #include "dense.h"
-#include "depthwise.h"
-#include "direct.h"
 #include "elementwise.h"
 #include "exports.h"
 #include "rearranging.h"
-#include "unfolded.h"
-#include "windows.h"
 #include "winograd.h"
 
-wfl::Stage* wfl::make_stage(int kind, Plan& plan) {
+wfl::Stage* wfl::wfl_make_common_stage(int kind, Plan& plan) {
   using Filter = Window<3, 3, 1, 1, 1, 1>;
   using Overlap = Window<3, 3, 2, 2, 1, 1>;
   using Large = Maps<9, 6, 6, 16>;

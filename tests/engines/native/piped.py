@@ -9,13 +9,14 @@ import numpy as np
 import torch
 
 from wfl_lightning.engines.native.build import HEADERS
+from wfl_lightning.engines.native.codegen import common_source
 from wfl_lightning.engines.native.graph import Mask
 from wfl_lightning.engines.native.runtime import Compiled
 from wfl_lightning.support.compiler import FLAGS, with_flags
 
 
 def compile_driver(source, compiler, path):
-    text = source + Path(__file__).with_name("driver.cpp").read_text()
+    text = common_source() + source + Path(__file__).with_name("driver.cpp").read_text()
     command = [*with_flags(shlex.split(compiler), FLAGS), f"-I{HEADERS}", "-x", "c++", "-", "-o", path]
     subprocess.run(command, input=text, text=True, check=True)
     return path

@@ -175,7 +175,7 @@ def test_auto_takes_a_network_and_leaves_it_as_it_was():
         {name: value.clone() for name, value in task.network.state_dict().items()},
         torch.get_rng_state(),
     )
-    assert choose_engine(task, "auto").build.library.is_file()
+    assert choose_engine(task, "auto").build.libraries.own.is_file()
     assert choose_engine(task, "torch").build is None
     torch.testing.assert_close(dict(task.network.state_dict()), before, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), generator)

@@ -93,7 +93,8 @@ def compile_case(tmp_path_factory):
         model, path, stock = BorrowedModel(task), tmp_path_factory.mktemp("driver") / "driver", copy.deepcopy(stock)
         with pytest.MonkeyPatch.context() as patch:
             if COMPILER:
-                patch.setattr(build, "library_for", lambda source, _: compile_driver(source, COMPILER, path))
+                patch.setattr(build, "library_for", lambda source, _: source)
+                patch.setattr(build, "Libraries", lambda _, source: compile_driver(source, COMPILER, path))
                 patch.setattr(engine, "can_train_at_once", lambda *_: False)  # that needs a library
                 patch.setattr(engine, "Compiled", piped)
             native = engine.NativeEngine(model, build.build_for(task))

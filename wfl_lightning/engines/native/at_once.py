@@ -78,7 +78,7 @@ class AtOnce:
         assert build.loss is not None
         self._model, self._task, self._build, self._loss = model, model.task, build, build.loss
         self._retracer, self._sizes, shards = retracer, sizes, model.task.devices
-        self._compiled = [Compiled(build.library, build.training, sizes)]
+        self._compiled = [Compiled(build.libraries, build.training, sizes)]
         self._work_of_a_sample = _work_of_a_sample(build.training.graph)
         self._lengths = np.array([len(shard) for shard in shards])
         self._starts = _ends(self._lengths)[:-1]
@@ -196,7 +196,7 @@ class AtOnce:
                 call(self._compiled[0], *arguments)
             return
         while len(self._compiled) < threads:
-            self._compiled.append(Compiled(self._build.library, self._build.training, self._sizes))
+            self._compiled.append(Compiled(self._build.libraries, self._build.training, self._sizes))
         idle: SimpleQueue[Compiled] = SimpleQueue()
         for compiled in self._compiled:
             idle.put(compiled)

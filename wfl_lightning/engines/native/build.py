@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from wfl_lightning.data.rows import Batch
-from wfl_lightning.engines.native.codegen import PlannedGraph, why_torch_is_faster, write_source
+from wfl_lightning.engines.native.codegen import PlannedGraph, common_source, why_torch_is_faster, write_source
 from wfl_lightning.engines.native.graph import Declined
 from wfl_lightning.engines.native.losses import PlainLoss, gives_torchs_bits
-from wfl_lightning.engines.native.runtime import compiled_loss
+from wfl_lightning.engines.native.runtime import Libraries, compiled_loss
 from wfl_lightning.engines.native.trace import TracedPass, trace, trace_thoroughly
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task, TrainingJob
@@ -29,7 +29,7 @@ HEADERS = Path(__file__).parent / "cpp"
 class Build(NamedTuple):
     """What a process needs to run a task natively."""
 
-    library: Path
+    libraries: Libraries
     training: PlannedGraph
     evaluation: PlannedGraph
     loss: PlainLoss | None
@@ -69,12 +69,12 @@ def build_for(task: Task, only_if_faster: bool = False) -> Build:
     trained, evaluated = traces_of(task, only_if_faster)
     source, (training, evaluation) = write_source([trained.graph, evaluated.graph])
     try:
-        library = library_for(source, HEADERS)
+        libraries = Libraries(library_for(common_source(), HEADERS), library_for(source, HEADERS))
     except CannotCompile as reason:
         raise Declined(str(reason)) from reason
-    is_exact = trained.loss is not None and gives_torchs_bits(trained.loss, partial(compiled_loss, library))
+    is_exact = trained.loss is not None and gives_torchs_bits(trained.loss, partial(compiled_loss, libraries))
     loss, names = trained.loss if is_exact else None, trained.torch_names | evaluated.torch_names
-    return Build(library, training, evaluation, loss, names)
+    return Build(libraries, training, evaluation, loss, names)
 
 
 class Variant(NamedTuple):

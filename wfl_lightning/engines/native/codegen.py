@@ -7,7 +7,6 @@ which they are listed here.
 """
 
 import math
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +17,18 @@ from wfl_lightning.engines.native import graph
 from wfl_lightning.engines.native.fuse import Block, fused
 from wfl_lightning.engines.native.graph import Activation, Convolution, Graph, Node, Shape, Stored, Window
 
-_VECTOR = 8
+_COMMON_STAGES = ("Dense", "Gather", "Flatten", "Sum", "Product", "Softmax", "LogSumExp", "Logarithm", "Maximum")
+_HEADERS = ("banded", "block", "convolutions", "dense", "elementwise", "rearranging", "winograd")
+_VECTOR, _LARGEST_UNROLLED_WINDOW = 8, 4
+_WINOGRAD_FILTERS = ((3, 3), (5, 5), (1, 3), (1, 5))
+# With fewer channels, or fewer values under one row of a first layer's filter, transforms cost more than they save.
+_WINOGRAD_CHANNELS, _BANDED_ROW = 4, 5
+# A filter with more weights does not stay in the cache while one sample goes through.
+_MOST_DIRECT_WEIGHTS = 65_536
+_LARGE_FILTER, _FEWEST_PIXELS_FOR_A_LARGE_FILTER = 1_000_000, 128
+# Unfolding copies each group's channels by themselves. With so few in a group, a copy loses as much time against
+# PyTorch as the native engine gains on so many products elsewhere.
+_NARROW_GROUP, _PRODUCTS_TO_PAY_FOR_A_COPY = 16, 320
 
 
 class SampleLayout(NamedTuple):
@@ -70,20 +80,9 @@ def in_order(shape: Shape) -> SampleLayout:
     return SampleLayout(np.arange(shape.size), shape.size)
 
 
-_WINOGRAD_FILTERS = ((3, 3), (5, 5), (1, 3), (1, 5))
-# With fewer channels, or fewer values under one row of a first layer's filter, transforms cost more than they save.
-_WINOGRAD_CHANNELS, _BANDED_ROW = 4, 5
-# A filter with more weights does not stay in the cache while one sample goes through.
-_MOST_DIRECT_WEIGHTS = 65_536
-_LARGE_FILTER, _FEWEST_PIXELS_FOR_A_LARGE_FILTER = 1_000_000, 128
-# Unfolding copies each group's channels by themselves. With so few in a group, a copy loses as much time against
-# PyTorch as the native engine gains on so many products elsewhere.
-_NARROW_GROUP, _PRODUCTS_TO_PAY_FOR_A_COPY = 16, 320
-
-
 class Method(NamedTuple):
     name: str
-    """The C++ class, whose header is named like it."""
+    """The C++ class."""
     pitch: int
     """That of the inputs."""
     settings: tuple[int, ...] = ()
@@ -131,15 +130,6 @@ def _tiles_in_a_group(inputs: Shape, outputs: Shape) -> int:
     return 16 if pairs <= 32 * 64 else 48 if pairs <= 128 * 64 else 144
 
 
-_HEADERS = {
-    **{name: name.lower() for name in ("Dense", "Block", "Direct", "Banded", "Winograd", "Unfolded", "Depthwise")},
-    **dict.fromkeys(("Pointwise", "Sum", "Product", "WithStored", "Softmax", "LogSumExp", "Logarithm"), "elementwise"),
-    **dict.fromkeys(("Gather", "Flatten"), "rearranging"),
-    **dict.fromkeys(("AveragePool", "Maximum"), "windows"),
-}
-_LARGEST_UNROLLED_WINDOW = 4
-
-
 class PlannedGraph(NamedTuple):
     graph: Graph
     plan: NDArray[np.float64]
@@ -161,24 +151,32 @@ class _Value(NamedTuple):
     needs_gradient: bool
 
 
+def common_source() -> str:
+    """That of the library which every network needs: the C interface, and the stages that are no templates."""
+    return '#include "exports.h"\n' + _stage_maker("wfl_make_common_stage", _COMMON_STAGES, 0)
+
+
 def write_source(graphs: Sequence[Graph]) -> tuple[str, list[PlannedGraph]]:
-    """Return the source of one library that runs all the graphs, and a program for each."""
+    """Return the source of a library with all the graphs' other stages, and a plan for each graph."""
     writers = [_Writer(each) for each in graphs]
-    kinds = sorted({stage.kind for writer in writers for stage in writer.stages})
-    headers = sorted({_HEADERS[word] for word in re.findall(r"\w+", " ".join(kinds)) if word in _HEADERS})
-    lines = [
-        *(f'#include "{header}.h"' for header in (*headers, "exports")),
-        "wfl::Stage* wfl::make_stage(int kind, Plan& plan) {",
-        *(f"  if (kind == {number}) return new {kind}(plan);" for number, kind in enumerate(kinds)),
-        "  return nullptr;",
-        "}",
-        "",
-    ]
-    programs = [
-        PlannedGraph(each, writer.plan(kinds), writer.inputs_channels_last)
+    own = sorted({stage.kind for writer in writers for stage in writer.stages}.difference(_COMMON_STAGES))
+    planned = [
+        PlannedGraph(each, writer.plan([*_COMMON_STAGES, *own]), writer.inputs_channels_last)
         for each, writer in zip(graphs, writers, strict=True)
     ]
-    return "\n".join(lines), programs
+    return _stage_maker("wfl_make_own_stage", own, len(_COMMON_STAGES)), planned
+
+
+def _stage_maker(name: str, kinds: Sequence[str], first_number: int) -> str:
+    lines = [
+        *(f'#include "{header}.h"' for header in _HEADERS),
+        "namespace wfl {",
+        f'extern "C" EXPORTED Stage* {name}(int kind, Plan& plan) {{',
+        *(f"  if (kind == {number}) return new {kind}(plan);" for number, kind in enumerate(kinds, first_number)),
+        "  return nullptr;",
+        "}}\n",
+    ]
+    return "\n".join(lines)
 
 
 class _Writer:

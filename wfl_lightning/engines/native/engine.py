@@ -40,8 +40,8 @@ class NativeEngine(Engine):
         weights, statistics = model.flat.read()
         sizes = len(weights), len(statistics)
         self._compiled = {
-            True: Compiled(build.library, build.training, sizes),
-            False: Compiled(build.library, build.evaluation, sizes),
+            True: Compiled(build.libraries, build.training, sizes),
+            False: Compiled(build.libraries, build.evaluation, sizes),
         }
         self.trains_at_once = can_train_at_once(model.task, build)
         self.at_once = AtOnce(model, build, self.retracer, sizes) if self.trains_at_once else None

@@ -25,7 +25,7 @@ from wfl_lightning.support.streams import Integers
 
 _DONE, _DECLINED, _OUT_OF_MEMORY = range(3)
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
-    "wfl_create": (c_void_p, [c_void_p]),
+    "wfl_create": (c_void_p, [c_void_p, c_void_p]),
     "wfl_destroy": (None, [c_void_p]),
     "wfl_forward": (c_int, [c_void_p, c_int, *[c_void_p] * 6]),
     "wfl_backward": (c_int, [c_void_p, c_void_p, c_int64]),
@@ -34,16 +34,24 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
 }
 
 
+class Libraries(NamedTuple):
+    """The common one takes the longest to compile, and serves every network."""
+
+    common: Path
+    own: Path
+
+
 @cache
-def _loaded(path: Path) -> ctypes.CDLL:
-    return load(path, _SIGNATURES)
+def _loaded(libraries: Libraries) -> tuple[ctypes.CDLL, Any]:
+    """The C interface, and the function that makes the network's own stages."""
+    return load(libraries.common, _SIGNATURES), load(libraries.own, {}).wfl_make_own_stage
 
 
-def compiled_loss(library: Path, loss: PlainLoss, outputs: Tensor, targets: Tensor, slopes: Tensor) -> float:
+def compiled_loss(libraries: Libraries, loss: PlainLoss, outputs: Tensor, targets: Tensor, slopes: Tensor) -> float:
     """Return the loss of targets that it `takes`, and write its gradient into `slopes`. NaN leaves it to PyTorch."""
     samples, targets = outputs.shape[0], loss.prepared(targets)
     addresses = outputs.data_ptr(), targets.data_ptr(), slopes.data_ptr()
-    return float(_loaded(library).wfl_loss(_doubles(loss.plan()), samples, outputs.numel() // samples, *addresses))
+    return float(_loaded(libraries)[0].wfl_loss(_doubles(loss.plan()), samples, outputs.numel() // samples, *addresses))
 
 
 def _doubles(numbers: Sequence[float]) -> bytes:
@@ -72,15 +80,16 @@ class Compiled:
         sizes: Those of the weights and the statistics that the program was traced with.
     """
 
-    def __init__(self, library: Path, program: PlannedGraph, sizes: tuple[int, int]) -> None:
-        self._path, self._library, self._program, self._sizes = library, _loaded(library), program, sizes
+    def __init__(self, libraries: Libraries, program: PlannedGraph, sizes: tuple[int, int]) -> None:
+        self._libraries, self._program, self._sizes = libraries, program, sizes
+        self._library, make_own_stage = _loaded(libraries)
         operations = [node.operation for node in program.graph.nodes]
         assert isinstance(operations[0], Input)
         self._input_sides = operations[0].sides
         self.masks = [operation for operation in operations if isinstance(operation, Mask)]
         self._addresses = (c_void_p * (1 + len(self.masks)))()
         self._outputs = self._slopes = torch.empty(0)
-        self._network = self._library.wfl_create(program.plan.ctypes.data)
+        self._network = self._library.wfl_create(program.plan.ctypes.data, make_own_stage)
         _check(_DONE if self._network else _OUT_OF_MEMORY)
         weakref.finalize(self, self._library.wfl_destroy, self._network)
 
@@ -122,7 +131,7 @@ class Compiled:
 
     def plain_loss(self, loss: PlainLoss, targets: Tensor) -> tuple[float, Tensor] | None:
         """Return the loss of the last outputs and its gradient there, or None to decline."""
-        value = compiled_loss(self._path, loss, self._outputs, targets, self._slopes)
+        value = compiled_loss(self._libraries, loss, self._outputs, targets, self._slopes)
         return None if math.isnan(value) else (value, self._slopes)
 
     def backward(self, to_outputs: Tensor) -> Tensor | None:

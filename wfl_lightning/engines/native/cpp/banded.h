@@ -6,11 +6,8 @@
 // If a pixel's outputs fill only half a vector, two pixels go abreast, under a filter that is one column wider.
 #pragma once
 
-#include "shapes.h"
-#include "stage.h"
-#include "tile.h"
+#include "tiles.h"
 #include "transforms.h"
-#include "zeros.h"
 
 namespace wfl {
 

@@ -21,9 +21,9 @@ int outcome_of(Work work) {
 #pragma GCC visibility push(default)
 extern "C" {
 
-void* wfl_create(const double* plan) {
+void* wfl_create(const double* plan, wfl::StageMaker* make_own_stage) {
   try {
-    return new wfl::Network(wfl::Plan(plan));
+    return new wfl::Network(wfl::Plan(plan), make_own_stage);
   } catch (const std::bad_alloc&) {
     return nullptr;
   }

@@ -4,8 +4,7 @@
 #pragma once
 
 #include "stage.h"
-#include "tile.h"
-#include "transpose.h"
+#include "tiles.h"
 
 namespace wfl {
 

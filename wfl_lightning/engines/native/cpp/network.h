@@ -8,8 +8,10 @@
 
 namespace wfl {
 
-// The generated source defines it.
-Stage* make_stage(int kind, Plan& plan);
+// Generated sources define two of these: one for the stages that all networks share, and one for a network's own.
+// Each gives null for a kind that it lacks.
+using StageMaker = Stage*(int kind, Plan& plan);
+extern "C" EXPORTED StageMaker wfl_make_common_stage;
 
 // Lends buffers, the last returned first, since that one is still in the cache.
 class Lender {
@@ -39,7 +41,8 @@ class Lender {
 class Network {
  public:
   // The first nodes are the inputs, and the last gives the outputs.
-  explicit Network(Plan plan) : inputs_(plan.count()), nodes_(plan.index()), lender_(nodes_.size() + 2) {
+  Network(Plan plan, StageMaker* make_own_stage)
+      : inputs_(plan.count()), nodes_(plan.index()), lender_(nodes_.size() + 2) {
     for (Index at = inputs_; at < nodes_.size(); at++) {
       Node& node = nodes_[at];
       node.size = plan.index();
@@ -50,7 +53,8 @@ class Network {
         if (source) source->last_reader = &node;
       }
       const int kind = plan.count();
-      node.stage = make_stage(kind, plan);
+      node.stage = wfl_make_common_stage(kind, plan);
+      if (!node.stage) node.stage = make_own_stage(kind, plan);
     }
   }
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "stage.h"
-#include "transpose.h"
+#include "tiles.h"
 
 namespace wfl {
 

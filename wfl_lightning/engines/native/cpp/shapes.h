@@ -1,7 +1,7 @@
 // The shapes of convolutions and poolings, which are known when compiling.
 #pragma once
 
-#include "vectors.h"
+#include "stage.h"
 
 namespace wfl {
 

@@ -15,6 +15,8 @@
 #define NOT_INLINED __attribute__((noinline))
 #define UNROLLED_FOR(...) _Pragma("GCC unroll 32") for (__VA_ARGS__)
 
+#define EXPORTED __attribute__((visibility("default")))
+
 namespace wfl {
 
 #if defined(__AVX512F__)
@@ -164,7 +166,6 @@ class Buffer {
   }
 
   void clear() { wfl::clear(data_, size_); }
-  Index size() const { return size_; }
   operator float*() const { return data_; }
 
  private:

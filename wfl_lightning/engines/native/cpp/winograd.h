@@ -6,9 +6,7 @@
 #pragma once
 
 #include "matrices.h"
-#include "shapes.h"
 #include "transforms.h"
-#include "zeros.h"
 
 namespace wfl {
 
