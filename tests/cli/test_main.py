@@ -9,6 +9,7 @@ import torch
 
 from tests.helpers import PROJECT, TINY
 from wfl_lightning.cli import main
+from wfl_lightning.experiments.report import files
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows reports a closed pipe otherwise")
@@ -18,6 +19,7 @@ from wfl_lightning.cli import main
     ids=["help", "fit help", "print_config", "report"],
 )
 def test_a_reader_that_leaves_ends_the_command_quietly(wfl, monkeypatch, words):
+    monkeypatch.setattr(files, "_render", lambda figure, file_format: b"")
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer, "w") as pipe, monkeypatch.context() as patch:  # closing would raise, if any text were left

@@ -38,7 +38,7 @@ def test_a_stopped_run_continues_to_identical_weights(wfl, number, status):
     if number == signal.SIGINT:  # SCS can drop one; the solvers' tests interrupt it where it cannot
         words.append("--config=scheme/closed_form")
     process = command(*words, "--rounds=100000", "--run_dir=cut")
-    wait_for_round("cut", 6, process)
+    wait_for_round("cut", 4, process)
     workers = psutil.Process(process.pid).children()
     # A terminal or a scheduler signals the whole group; `kill -9` hits the main process alone.
     (os.kill if number == signal.SIGKILL else os.killpg)(process.pid, number)
@@ -54,7 +54,7 @@ def test_a_stopped_run_continues_to_identical_weights(wfl, number, status):
 
     rounds = f"--rounds={len(read_metrics('cut')) + 3}"
     assert wfl(*words, rounds, "--run_dir=cut", "--resume").status == 0
-    assert wfl(*words, rounds, "--run_dir=whole").status == 0
+    assert wfl(*words, rounds, "--run_dir=whole", "--workers=1").status == 0
     assert_identical(read_weights("cut"), read_weights("whole"))
     assert read_metrics("cut").equals(read_metrics("whole"))
 

@@ -16,8 +16,9 @@ def test_every_scheme_meets_every_setting_and_adding_one_repeats_none():
 
     entrants = {point["config"] for point in leaderboard_sweep(None, None, None, [], False).points}
     assert entrants == {"send_updates", "low_snr", "best", *(f"scheme/{name}" for name in SCHEMES)}
-    assert len(folders()) == 5 * (4 * len(entrants) - 2)
-    assert len(folders("own.Scheme") - folders()) == 5 * 4
+    shipped = folders()
+    assert len(shipped) == 5 * (4 * len(entrants) - 2)
+    assert len(folders("own.Scheme") - shipped) == 5 * 4
 
 
 def test_own_schemes_are_ranked_against_ideal(wfl, monkeypatch):
@@ -26,6 +27,7 @@ def test_own_schemes_are_ranked_against_ideal(wfl, monkeypatch):
     monkeypatch.setattr(files, "_render", lambda figure, file_format: b"")
     Path("own.yaml").write_text("power: FullPower\nmodel.local.momentum: 0.5")
     words = ["reproduce", "leaderboard", "--quick", "--cases", "iid", "--schemes", "ideal", *TINY, "--rounds=2"]
+    words.append("--model.engine=torch")
     assert "Did you mean 'MSEOptimal'" in wfl(*words, "--add", "MSEOptimall").err
     assert not Path("runs").exists()
     assert wfl(*words, "--add", "MSEOptimal", "--add", "own.yaml").status == 0

@@ -28,7 +28,7 @@ def _quick_runs(monkeypatch):
 
 def test_a_sweep_survives_a_failed_run_then_skips_and_resumes(wfl):
     Path("sweep.yaml").write_text("method: grid\nparameters:\n  power.budget: {values: [1, -1, 2]}\n")
-    words = ["sweep", "sweep.yaml", "--out", "out", *TINY]
+    words = ["sweep", "sweep.yaml", "--out", "out", *TINY, "--power=FullPower", "--rounds=2"]
     result = wfl(*words)
     assert result.status == 1
     assert "power.budget is -1" in result.err
@@ -262,9 +262,12 @@ def test_each_shipped_sweep_runs_as_the_agent_would_run_it(wfl, monkeypatch, pat
         "--model.local.batch_size=2",
         "--wandb.mode=disabled",
         "--model.engine=torch",
+        "--model.local.steps=1",
     ]
     few_images = [f"--data.root={SAMPLE}", "--data.test_dataset=tests.helpers.SmallTestSet"]
     small += ["--data.root=cifar"] if "cifar10" in words else few_images
+    if not path.stem.startswith("paper"):  # those two try the presets' own networks
+        small += ["--model.network=MLP", "--model.network.widths=[784, 10]"]
     assert wfl(*words, *small).status == 0
     [folder] = Path("runs").iterdir()
     settings = settings_of(yaml.safe_load((folder / "config.yaml").read_text()))

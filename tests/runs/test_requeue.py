@@ -12,7 +12,8 @@ from tests.helpers import TINY, assert_identical, fit, read_metrics, read_summar
 from wfl_lightning.callbacks import RoundCallback
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGUSR1")
-SIGNALLED = [*TINY, f"--trainer.callbacks+={__name__}.TimeIsUp"]
+QUICK = [*TINY, "--power=ClosedFormPowerControl", "--model.engine=torch"]
+SIGNALLED = [*QUICK, f"--trainer.callbacks+={__name__}.TimeIsUp"]
 
 
 class TimeIsUp(RoundCallback):
@@ -45,7 +46,7 @@ def test_the_same_command_continues_in_its_own_folder(wfl, slurm, monkeypatch, w
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     assert wfl("fit", *SIGNALLED, *where).status == 0
     assert list(Path("runs").iterdir()) == [folder]
-    assert wfl("fit", *TINY).status == 0  # the job's next command
+    assert wfl("fit", *QUICK).status == 0  # the job's next command
     [whole] = set(Path("runs").iterdir()) - {folder}
     assert_identical(read_weights(folder), read_weights(whole))
     assert read_metrics(folder).equals(read_metrics(whole))

@@ -141,10 +141,11 @@ def _close(folder: RunFolder, rules: int, draws_figure: bool) -> int:
         draw_run(folder)
     data = "the bundled sample of MNIST" if summary["dataset"] == "mnist_sample" else summary["dataset"]
     where = f" on {data}" if isinstance(data, str) else ""
-    print(f"Finished {rounds} rounds{where}, at {summary['seconds_per_round']:.2f} s a round.")
+    print(f"Finished {rounds} round{'s' * (rounds != 1)}{where}, at {summary['seconds_per_round']:.2f} s a round.")
+    scored = "in that round" if rounds == 1 else f"over the last {min(rounds, SCORED_ROUNDS)} rounds"
     for label, key, style in (("accuracy", "accuracy_last20", ".2%"), ("loss", "test_loss_last20", ".4g")):
         if summary[key] is not None:
-            print(f"Test {label} over the last {min(rounds, SCORED_ROUNDS)} rounds: {summary[key]:{style}}")
+            print(f"Test {label} {scored}: {summary[key]:{style}}")
     if silence := describe_silence(folder.read_rows(("devices/selected",))):
         advice = "Check the scheme's threshold against the channel's gains."
         if "timing" in summary.get("stages", {}):

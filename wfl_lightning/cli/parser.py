@@ -213,7 +213,8 @@ def _without_unset(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def _known_keys(parser: LightningArgumentParser) -> set[str]:
     """The keys of all settings, without the parser's own flags and the names of groups."""
     flags = [option for action in actions_of(parser) for option in action.option_strings]
-    keys = {flag.removeprefix("--") for flag in flags if flag.startswith("--") and not flag.endswith((".help", "+"))}
+    variants = (".help", "+", ":keep", ":discard")
+    keys = {flag.removeprefix("--") for flag in flags if flag.startswith("--") and not flag.endswith(variants)}
     groups = {name for name in parser.groups or {} if "." not in name and name != "power"}
     return keys - groups - {"help", "config", "print_config", "print_shtab"}
 

@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import json
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +38,7 @@ class Arguments(NamedTuple):
         return from_configs | dict(self.flags)
 
 
+@cache
 def preset_names() -> list[str]:
     folder = shipped_folder("configs")
     return sorted(path.relative_to(folder).with_suffix("").as_posix() for path in folder.rglob("*.yaml"))

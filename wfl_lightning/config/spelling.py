@@ -79,7 +79,10 @@ class Speller:
             value = [value]
         if isinstance(value, dict):  # its class comes first, since that says what the arguments are
             names = sorted(value, key=lambda name: name != "class_path")
-            return {name: self.respell(f"{key}.{name}".lstrip("."), value[name]) for name in names}
+            spelt = {name: self.respell(f"{key}.{name}".lstrip("."), value[name]) for name in names}
+            if "class_path" in spelt and _takes_a_callable(self._types.get(setting)):
+                _check_can_be_called(setting, spelt["class_path"], spelt.get("init_args") or {})
+            return spelt
         if isinstance(value, list):
             return [self.respell(key, entry, in_a_list=True) for entry in value]
         if not isinstance(value, str) or "${" in value:
@@ -142,6 +145,18 @@ class Speller:
             return InputError(f"{name} is '{given[0]}', but must be {' or '.join(kinds)}.")
         lines = (line.strip(" -") for line in text.splitlines())
         return InputError(" ".join(dict.fromkeys(line for line in lines if line and not line.startswith(_BOILERPLATE))))
+
+
+def _check_can_be_called(setting: str, path: str, given: dict[str, Any]) -> None:
+    """The parser calls a function that is written as a class, with None for the arguments that it is not given."""
+    if "${" in path or not inspect.isfunction(function := imported(setting, path)):
+        return
+    for name, one in inspect.signature(function).parameters.items():
+        if one.default is one.empty and one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD) and name not in given:
+            raise InputError(
+                f"{setting}: {path} is written as a class, so it would be called now, with no '{name}'. A function "
+                "that is called in training takes no arguments from the config: give its path alone, or write a class."
+            )
 
 
 def _name_or_file(setting: str, text: str, names: list[str]) -> str:
