@@ -8,14 +8,13 @@ Importing it registers a device type with torch for good, so give it a process o
 
 import gc
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 
 aten = torch.ops.aten
@@ -48,9 +47,9 @@ TRAFFIC: list[Transfer] = []
 
 def _note(kind, tensor):
     frame = sys._getframe()
-    while frame.f_back and not frame.f_globals["__name__"].startswith("wfl_lightning."):
+    while frame.f_back and not frame.f_globals.get("__name__", "").startswith("wfl_lightning."):
         frame = frame.f_back
-    TRAFFIC.append(Transfer(kind, tensor.numel() * tensor.element_size(), f"{frame.f_code.co_qualname}"))
+    TRAFFIC.append(Transfer(kind, tensor.numel() * tensor.element_size(), frame.f_code.co_qualname))
 
 
 def _note_traffic(operation, arguments, tensors, to_cpu):
@@ -125,14 +124,26 @@ def _check_one_device(operation, arguments, tensors):
     if operation.overloadpacket in _COPIES:
         return
     bound = tensors[:1] if operation.overloadpacket in _TAKE_CPU_INDICES else tensors
-    written = pytree.tree_leaves(arguments[0]) if operation._schema.is_mutable else []
+    written = _tensors_in(arguments[:1]) if operation._schema.is_mutable else []
     # A CPU tensor with no dimensions counts as a number, unless it is written to.
     if not all(isinstance(tensor, GPUTensor) for tensor in [*written, *(t for t in bound if t.ndim)]):
         raise RuntimeError(f"Expected all tensors to be on the same device, but {operation} found {GPU} and cpu")
 
 
-def _host(value):
-    return value.host if isinstance(value, GPUTensor) else value
+def _tensors_in(values):
+    """An operator's arguments nest no deeper than a list of tensors."""
+    flat = (item for value in values for item in (value if isinstance(value, list | tuple) else [value]))
+    return [item for item in flat if isinstance(item, torch.Tensor)]
+
+
+def _each_tensor(function, value):
+    if type(value) in (list, tuple):
+        return type(value)([_each_tensor(function, item) for item in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def _host(tensor):
+    return tensor.host if isinstance(tensor, GPUTensor) else tensor
 
 
 class GPUTensor(torch.Tensor):
@@ -144,7 +155,9 @@ class GPUTensor(torch.Tensor):
         if not cls.has_float64 and host.dtype in (torch.float64, torch.complex128):
             raise TypeError("Cannot convert a tensor to float64, which this device lacks")
         layout = (host.shape, host.stride(), host.storage_offset())
-        with torch.inference_mode(host.is_inference()):  # a view of an ordinary tensor stays an ordinary one
+        # A view of an ordinary tensor stays an ordinary one.
+        is_in_its_mode = host.is_inference() == torch.is_inference_mode_enabled()
+        with nullcontext() if is_in_its_mode else torch.inference_mode(host.is_inference()):
             tensor = cls._make_wrapper_subclass(cls, *layout, dtype=host.dtype, device=GPU)
         tensor.host = host
         return tensor
@@ -184,13 +197,14 @@ class GPUTensor(torch.Tensor):
         options = dict(options or {})
         if operation.overloadpacket is aten.to:  # it arrives whole only in inference mode
             return operation.decompose(*arguments, **options)
-        tensors = [leaf for leaf in pytree.tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
+        tensors = _tensors_in([*arguments, *options.values()])
         _check_one_device(operation, arguments, tensors)
         to_cpu = options.get("device") == torch.device("cpu")
         _note_traffic(operation, arguments, tensors, to_cpu)
         if "device" in options:
             options["device"] = torch.device("cpu")
-        run = partial(operation, *pytree.tree_map(_host, arguments), **pytree.tree_map(_host, options))
+        options = {name: _each_tensor(_host, value) for name, value in options.items()}
+        run = partial(operation, *_each_tensor(_host, arguments), **options)
         if torch.Tag.nondeterministic_seeded in operation.tags:
             run = _drawing_on_the_gpu()(run)
         in_place = {id(_host(tensor)): tensor for tensor in tensors} if operation._schema.is_mutable else {}
@@ -206,7 +220,7 @@ class GPUTensor(torch.Tensor):
             if operation.overloadpacket in _ASSERTING:
                 raise DeviceSideAssert(f"{operation}: {error}") from error
             raise
-        return pytree.tree_map_only(torch.Tensor, place, results)
+        return _each_tensor(place, results)
 
 
 def _make(factory, *arguments, **options):
