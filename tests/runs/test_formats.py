@@ -36,8 +36,8 @@ def test_the_fixture_becomes_the_latest_format_on_the_torch_engine(wfl):
     shutil.copytree(PROJECT / "tests/fixtures/format_1", "old")
     assert wfl("fit", "--run_dir=old", "--resume", "--rounds=4").status == 0
     summary, stored = read_summary("old"), stamp("old/checkpoints/last.ckpt")
-    assert (summary["format_version"], summary["engine"], summary["hardware"][:5]) == (4, "torch", "cpu (")
-    assert (stored["format_version"], stored["engine"], stored["share_remainder"]) == (4, "torch", False)
+    assert (summary["format_version"], summary["engine"], summary["hardware"][:5]) == (5, "torch", "cpu (")
+    assert (stored["format_version"], stored["engine"], stored["share_remainder"]) == (5, "torch", False)
     assert "engine was torch" in wfl("fit", "--run_dir=old", "--resume", "--model.engine=native").err
 
 

@@ -12,7 +12,7 @@ import torch
 
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.devices.fleet import Fleet
-from wfl_lightning.engines.base import EagerEngine, Engine
+from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.evaluation.loss import combined, in_one_call, penalty_in
 from wfl_lightning.evaluation.metrics import Metrics, leave_unit_range
@@ -234,7 +234,7 @@ def _load(engine: Engine, state: ModelState, extras: Extras) -> None:
 def _predictions(engine: Engine, shard: Shard, batches: list[Indices], sizes: set[int]) -> Iterator[Prediction]:
     task = engine.task
     for positions in batches:
-        runner = engine if len(positions) in sizes else EagerEngine(engine.model)
+        runner = engine if len(positions) in sizes else Engine(engine.model)
         rng = stream(task.seed, "evaluation", device=positions[0])
         try:
             batch = runner.batch(shard, positions, rng)

@@ -11,7 +11,7 @@ from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.files import read_text, write_atomically, write_csv
 from wfl_lightning.support.rules import OLDEST_RULES
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # For each earlier format, the settings that it lacks and that keep its runs what they were.
 _IMPLIED_SETTINGS: dict[int, dict[str, dict[str, Any]]] = {

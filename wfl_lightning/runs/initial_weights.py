@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from wfl_lightning.learning.sizing import size_from_weights, unsized_networks
-from wfl_lightning.runs.checkpoint import is_stamped, read_stamp, verify_archive
+from wfl_lightning.runs.checkpoint import is_stamped, read_stamp, restore_frozen, verify_archive
 from wfl_lightning.runs.folder import RunFolder
 from wfl_lightning.support.errors import InputError, first_line
 
@@ -113,6 +113,7 @@ def _read_state(path: Path, source: str) -> Mapping[str, Any]:
     if isinstance(content, dict):
         if is_stamped(content):
             read_stamp(content)
+            restore_frozen(content.get("state_dict", {}), path)
         content = next((content[key] for key in _WRAPPER_KEYS if isinstance(content.get(key), Mapping)), content)
     if not isinstance(content, Mapping) or not all(isinstance(name, str) for name in content):
         raise InputError(f"{source} holds a {type(content).__name__}, not weights by name. {_SAVE_A_STATE_DICT}")

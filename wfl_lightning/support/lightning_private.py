@@ -3,9 +3,12 @@
 Writing to an attribute that Lightning has renamed would raise nothing, so each access checks that it is there.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import lightning
 import torch
@@ -13,6 +16,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint, ModelPruning
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment
+from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
@@ -25,6 +29,7 @@ _LOOPS = {
     "test": "test_loop",
     "predict": "predict_loop",
 }
+_BEING_LOADED: ContextVar[object] = ContextVar("the file given to load_from_checkpoint", default=None)
 
 
 def _missing(name: str) -> RuntimeError:
@@ -56,6 +61,14 @@ def callbacks_of(trainer: Trainer) -> list[Callback]:
 def is_being_fitted(module: LightningModule) -> bool:
     trainer = _read(module, "_trainer")  # the public property raises where there is none
     return trainer is not None and trainer.state.fn == "fit"
+
+
+def checkpoint_being_loaded(module: LightningModule) -> Path | None:
+    """Where the checkpoint lies that `on_load_checkpoint` is given, which Lightning does not tell that hook."""
+    trainer, file = _read(module, "_trainer"), _BEING_LOADED.get()
+    if file is None and trainer is not None:
+        file = trainer.ckpt_path
+    return Path(file).expanduser() if isinstance(file, str | os.PathLike) else None
 
 
 def detects_anomalies(trainer: Trainer) -> bool:
@@ -170,6 +183,14 @@ class ModuleBase(LightningModule):
             vars(self)[name] = value
         else:
             super().__setattr__(name, value)
+
+    @_restricted_classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
+        token = _BEING_LOADED.set(checkpoint_path)
+        try:
+            return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+        finally:
+            _BEING_LOADED.reset(token)
 
     def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
         """Narrow float64, as from NumPy, for Apple's MPS. Beside a DataModule, the public hook would draw a warning."""

@@ -16,12 +16,18 @@ from wfl_lightning.learning.sizing import size_from_data, size_from_weights, uns
 from wfl_lightning.preflight.run import is_private
 from wfl_lightning.preflight.settings import FitSettings, are_identical, parts_of
 from wfl_lightning.rounds.device_state import DeviceState, TrainingMemory, device_states
-from wfl_lightning.runs.checkpoint import Stamp, read_stamp, write_stamp
+from wfl_lightning.runs.checkpoint import Stamp, large_frozen_part, read_stamp, restore_frozen, write_stamp
 from wfl_lightning.state.extras import ChangedExtras
 from wfl_lightning.state.layers import add_masks
 from wfl_lightning.state.trees import tensors_in
 from wfl_lightning.support.errors import InputError
-from wfl_lightning.support.lightning_private import callbacks_of, data_of, is_being_fitted, resume_between_rounds
+from wfl_lightning.support.lightning_private import (
+    callbacks_of,
+    checkpoint_being_loaded,
+    data_of,
+    is_being_fitted,
+    resume_between_rounds,
+)
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.trainer.flags import ranks_of
 from wfl_lightning.trainer.metrics_log import History
@@ -120,6 +126,7 @@ class RunState:
             carried=self.carried.state_dict(module.network, self.loss),
             memory=self.memory.stored(ranks_of(module.trainer)) if remembers else None,
             history=self.history.stored() if is_whole else None,
+            frozen=large_frozen_part(module, checkpoint["state_dict"]),
         )
         write_stamp(checkpoint, stamp)
 
@@ -127,6 +134,7 @@ class RunState:
         """Take up all but the weights, and leave those ready for Lightning to load."""
         module, resuming = self.module, is_being_fitted(self.module)
         stamp = read_stamp(checkpoint)
+        restore_frozen(checkpoint["state_dict"], checkpoint_being_loaded(module))
         size_from_weights(module, checkpoint["state_dict"])
         # Formats 1 and 2 store no seed. Where none was given, theirs was 0.
         self.stamp = stamp.without_state()._replace(seed=stamp.seed or 0)
