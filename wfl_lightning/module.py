@@ -35,7 +35,7 @@ from wfl_lightning.support.lightning_private import (
 )
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
-from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed
+from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, skip_idle_profiler
 from wfl_lightning.trainer.run_state import DeviceStateKeeper, RunState
 from wfl_lightning.trainer.scoring_loop import ScoringLoop
 from wfl_lightning.trainer.session import FirstCompanion, LastCompanion
@@ -236,6 +236,7 @@ class FederatedModule(ModuleBase):
             return
         check_flags(trainer)
         refuse_misfits(trainer)
+        skip_idle_profiler(trainer)
         if not self._run.continues_a_fit:
             self._run.stamp = Stamp(seed=lightnings_seed())
         has_own_step = type(self).validation_step is not FederatedModule.validation_step
@@ -277,7 +278,7 @@ class FederatedModule(ModuleBase):
         # Mixed precision is for the devices' forward passes, not for the server's arithmetic.
         hardware = self.device.type
         with torch.autocast(hardware, enabled=False) if torch.is_autocast_enabled(hardware) else nullcontext():
-            return torch.tensor(self._run.fit.play_round(self.optimizers().step))  # type: ignore[union-attr]
+            return torch.scalar_tensor(self._run.fit.play_round(self.optimizers().step))  # type: ignore[union-attr]
 
     def on_train_epoch_end(self) -> None:
         self._run.fit.end_round()

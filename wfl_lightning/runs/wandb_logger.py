@@ -5,7 +5,8 @@ import logging
 import os
 import time
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -23,6 +24,8 @@ _CONNECT_SECONDS = 30
 _UPLOAD_SECONDS = 120
 # Offline, nobody is watching, and rows sent together cost less than rows that each wake W&B's thread and process.
 _OFFLINE_PAUSE_SECONDS = 2.0
+# W&B's own process is written in Go. On one thread, and with rarer garbage collection, it needs half the CPU for a row.
+_THRIFTY_SERVICE = {"GOMAXPROCS": "1", "GOGC": "400"}
 _PLACE_FILE = "run_place.json"
 _about_to_open: weakref.WeakSet[WandbLogger] = weakref.WeakSet()
 _stock_runs: "weakref.WeakKeyDictionary[Any, weakref.ref[Logger]]" = weakref.WeakKeyDictionary()
@@ -87,7 +90,9 @@ class WandbRunLogger(RoundLogger):
     def _send(self) -> None:
         rows, self._unsent = self._unsent, []
         try:
-            self._run = self._run or self._start()
+            if self._run is None:
+                with _environment_defaults(_THRIFTY_SERVICE if self._id_file else {}):  # no other run shares it then
+                    self._run = self._start()
             for row in rows:
                 self._send_row(row)
             if self._run.offline and not self._borrowed:
@@ -113,12 +118,10 @@ class WandbRunLogger(RoundLogger):
         if self._borrowed:
             return wandb.run
         self._folder.mkdir(parents=True, exist_ok=True)
-        limits: dict[str, Any] = {"init_timeout": _CONNECT_SECONDS}
-        if hasattr(wandb.Settings(), "finish_timeout"):  # older clients have no such limit
-            limits["finish_timeout"] = _UPLOAD_SECONDS
-        if hasattr(wandb.Settings(), "finish_timeout_raises"):  # a silent client would give up without a word
-            limits["finish_timeout_raises"] = True
-        settings = wandb.Settings(silent=True, console="off", **limits)
+        # Older clients have no such limit. Unless it raises, a silent client gives up without a word.
+        limits: dict[str, Any] = {"finish_timeout": _UPLOAD_SECONDS, "finish_timeout_raises": True}
+        limits = {name: value for name, value in limits.items() if hasattr(wandb.Settings(), name)}
+        settings = wandb.Settings(silent=True, console="off", init_timeout=_CONNECT_SECONDS, **limits)
         folder = self._folder.absolute()  # the client's own process may have started in another working directory
         options: dict[str, Any] = self._options | {"dir": folder, "reinit": "create_new", "settings": settings}
         for key, value in self._identity().items():
@@ -175,6 +178,17 @@ class WandbRunLogger(RoundLogger):
                     if wandb.run is None:  # it would finish the user's run too
                         wandb.teardown()  # or its exit hook would meet the same fault, with a traceback
         self._off = self._mode == "disabled"
+
+
+@contextmanager
+def _environment_defaults(defaults: dict[str, str]) -> Iterator[None]:
+    unset = {name: value for name, value in defaults.items() if name not in os.environ}
+    os.environ.update(unset)
+    try:
+        yield
+    finally:
+        for name in unset:
+            del os.environ[name]
 
 
 def _shortened(path: str) -> str:

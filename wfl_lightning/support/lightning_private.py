@@ -194,6 +194,8 @@ class ModuleBase(LightningModule):
 
     def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
         """Narrow float64, as from NumPy, for Apple's MPS. Beside a DataModule, the public hook would draw a warning."""
+        if self._trainer is not None and self._trainer.training:  # a fit's one batch only counts the round
+            return batch
         hardware = device or self.device
         if hardware.type != "cpu" and torch.empty(0, device=hardware).is_mps:
             batch = apply_to_collection(

@@ -1,11 +1,14 @@
 """The Trainer's arguments, read for a fit whose step is a whole round. Each takes effect or is refused."""
 
 import os
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import Trainer
+from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor
 
@@ -139,6 +142,17 @@ def logging_interval(trainer: Trainer) -> int:
     """The rounds between two logged rows. Lightning's default, which is meant for batches, stands for 1."""
     interval = int(trainer.log_every_n_steps)  # type: ignore[attr-defined]
     return 1 if interval == _LIGHTNINGS_LOG_INTERVAL else interval
+
+
+class _NoProfiler(PassThroughProfiler):
+    def profile(self, action_name: str) -> Any:
+        return nullcontext()
+
+
+def skip_idle_profiler(trainer: Trainer) -> None:
+    """Lightning's default records nothing, but it is entered a hundred times a round, which a tiny round feels."""
+    if type(trainer.profiler) is PassThroughProfiler:  # type: ignore[attr-defined]
+        trainer.profiler = _NoProfiler()  # type: ignore[attr-defined]
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
