@@ -12,17 +12,17 @@ from wfl_lightning.callbacks import AirCompAggregation, FullPower, RoundCallback
 from wfl_lightning.testing import check_stage
 from wfl_lightning.wireless import Rayleigh
 
+# A check covers all the callbacks that it is given, so those that can work together share one.
 CASES = [
-    # The rules share all code but `allocate`. These three also ask for something, or log metrics of their own.
-    *([scheme()] for scheme in (ours.SDRPowerControl, ours.IdealFedAvg, ours.COTAF)),
-    [WirelessChannel(fading=Rayleigh(0.9), uplink_csi_error=0.01, broadcast="offset")],
-    [WirelessChannel(1.0, broadcast="tracked"), AirCompAggregation("update")],
+    # The rules share all code but `allocate`. These four also ask for something, or log metrics of their own.
+    [ours.SDRPowerControl(), ours.GapTracker(estimate_every=3), ours.MaxMinBeams(), WirelessChannel(antennas=2)],
+    [ours.IdealFedAvg()],
+    [ours.COTAF(), ours.Participation(availability=0.8, dropout=0.2, stragglers=0.5)],
     [ours.BalancedPowerControl("sum"), WirelessChannel(1.0, 1.0, broadcast="tracked", antennas=2)],
-    *([beams(), WirelessChannel(antennas=2)] for beams in (ours.LeastGapBeams, ours.MaxMinBeams, ours.GreedySelection)),
-    [ours.GapTracker(estimate_every=3)],
-    [ours.Participation(availability=0.8, dropout=0.2, stragglers=0.5)],
+    [ours.LeastGapBeams(), WirelessChannel(antennas=2)],
+    [ours.GreedySelection(), WirelessChannel(antennas=2)],
     [ClipAndNoise(), BestChannels(3), EnergyMeter()],
-    [Scaffold()],
+    [Scaffold(), WirelessChannel(1.0, broadcast="tracked"), AirCompAggregation("update")],
 ]
 
 
@@ -48,7 +48,8 @@ class EveryRule(ours.ClosedFormPowerControl):
 
 def test_the_other_rules_keep_the_contract():
     rules = ours.MSEThreshold, ours.TruncatedInversion, ours.ChannelInversion, FullPower, ours.MSEOptimal, WeakerLink
-    check_stage(EveryRule(*(rule() for rule in rules)))
+    channel = WirelessChannel(fading=Rayleigh(0.9), uplink_csi_error=0.01, broadcast="offset")
+    check_stage(EveryRule(*(rule() for rule in rules)), channel)
 
 
 class Forgetful(RoundCallback):

@@ -2,6 +2,7 @@ import copy
 import itertools
 import multiprocessing
 
+import loky
 import numpy as np
 import pytest
 import torch
@@ -125,10 +126,13 @@ def test_the_hooks_run_in_order_whatever_the_lists_order():
     assert_identical(backward.state_dict(), fit(callbacks=wireless(), rounds=2)[0].state_dict())
 
 
+@pytest.mark.filterwarnings("error:Devices train in one process")
 @pytest.mark.parametrize("fork", [True, False])
 def test_the_worker_count_changes_nothing_even_with_dropout(monkeypatch, fork):
     if not fork:
         monkeypatch.setattr(workers, "can_fork", lambda: False)
+        start = loky.ProcessPoolExecutor  # a new interpreter takes seconds, and one shows what reaches it
+        monkeypatch.setattr(loky, "ProcessPoolExecutor", lambda count, **options: start(1, **options))
     runs = [
         fit(small_network(nn.Dropout(0.5), nn.BatchNorm1d(8)), [*wireless(), GapTracker()], workers=n) for n in (1, 2)
     ]
@@ -177,7 +181,7 @@ def test_a_network_that_calls_view_works():
         def forward(self, inputs):
             return self.head(self.conv(inputs).view(len(inputs), -1))
 
-    assert np.isfinite(fit(Viewer(), data=images())[1].metric("test/loss")).all()
+    assert np.isfinite(fit(Viewer(), data=images(), engine="torch")[1].metric("test/loss")).all()
 
 
 def test_scores_match_a_direct_evaluation_on_the_right_rounds():
@@ -361,6 +365,14 @@ def test_a_job_too_large_for_memory_is_refused(monkeypatch):
     with pytest.raises(InputError, match=r"needs about 1\.4 GB.*model\.cohort"):
         fit(network, data=data, spill="never")
     assert len(fit(network, data=data, rounds=1, cohort=2)[1].records) == 1
+
+
+def test_a_copy_of_a_module_follows_its_own_settings():
+    original = FederatedModule(small_network(), workers=1, engine="torch")
+    for other in (copy.copy(original), copy.deepcopy(original)):
+        other.cohort = 1
+        quiet_trainer(1).fit(other, FederatedData(blobs(), devices=2))
+        assert other.history["devices/selected"].tolist() == [1]
 
 
 def test_a_subclass_is_told_that_its_forward_is_not_trained():

@@ -20,8 +20,6 @@ from wfl_lightning import FederatedData, FederatedModule, LocalSGD
 from wfl_lightning.data import Reserve
 from wfl_lightning.evaluation import evaluator
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
-
 SIZES = [0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 300]
 
 

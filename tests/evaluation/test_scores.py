@@ -13,8 +13,6 @@ from torchmetrics.classification import MulticlassAccuracy
 from tests.helpers import fit, quiet_trainer
 from wfl_lightning import FederatedData, FederatedModule, LocalSGD
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
-
 GENERATOR = torch.Generator().manual_seed(0)
 # In class order, so that some batches hold nothing but an ignored or a rare class.
 Y = torch.arange(3).repeat_interleave(torch.tensor([110, 110, 13]))

@@ -14,8 +14,6 @@ from tests.helpers import blobs, fit, quiet_trainer
 from wfl_lightning import FederatedData, FederatedModule, InputError
 from wfl_lightning.evaluation import metrics
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
-
 INPUTS, LABELS = blobs(24).tensors
 
 

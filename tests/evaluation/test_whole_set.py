@@ -14,8 +14,6 @@ from tests.helpers import quiet_trainer
 from wfl_lightning import Contract, FederatedData, FederatedModule, InputError, LocalSGD
 from wfl_lightning.evaluation import evaluator
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are also in the training data")  # one set serves as both
-
 GENERATOR = torch.Generator().manual_seed(0)
 SAMPLES = 600
 # All but the last inputs lie in [0, 1], so that most batches of logits pass for probabilities.

@@ -188,7 +188,8 @@ class ModuleBase(LightningModule):
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
         token = _BEING_LOADED.set(checkpoint_path)
         try:
-            return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+            # Lightning's own wrapper would only repeat the slow check that ours has made.
+            return super().load_from_checkpoint.__func__(cls, checkpoint_path, *arguments, **options)
         finally:
             _BEING_LOADED.reset(token)
 
