@@ -21,7 +21,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from benchmarks.tables import print_header, print_row
+from benchmarks.tables import markdown
 from benchmarks.zoo_speed import NOISE, RATE, plain_round
 from wfl_lightning import FederatedData, FederatedModule, LocalSGD
 from wfl_lightning.callbacks import AirCompAggregation, ClosedFormPowerControl, WirelessChannel
@@ -152,20 +152,24 @@ def measure(name, turns):
     return pd.DataFrame([{"task": name, "engine": module.engine_in_use, **turn} for turn in timer.turns[1:]])
 
 
-def print_table(times):
-    print_header("Task", "Layers", "K", "E", "B", "Our round", "Against the plain loop", "Against the stacked loop")
+def gains(times, names):
+    """For each task, the median over its turns of how many times as fast as each loop we are."""
+    ratios = times[["plain", "stacked"]].div(times["ours"], axis=0)
+    return ratios.groupby(times["task"], sort=False).median().filter(list(names), axis=0)
+
+
+def table(times):
+    rows = []
     for title, group in (("Geometric mean", TUNED_ON), ("Geometric mean of the others", OTHERS)):
-        gains = []
-        for name in filter(set(times.task).__contains__, group):
-            task, own = group[name], times[times.task == name]
-            gains.append([(own[loop] / own.ours).median() for loop in ("plain", "stacked")])
-            sizes = "–".join(map(str, task.widths)), f"{task.devices:,}", task.steps, task.batch_size
-            print_row(
-                f"`{name}`", *sizes, f"{1000 * own.ours.median():.1f} ms", *(f"{gain:.2f}×" for gain in gains[-1])
-            )
-        if gains:
-            means = map(statistics.geometric_mean, zip(*gains, strict=True))
-            print_row(title, *[""] * 5, *(f"**{mean:.2f}×**" for mean in means))
+        found = gains(times, group)
+        for name, against in found.iterrows():
+            task, ours = group[name], times.loc[times["task"] == name, "ours"].median()
+            sizes = "–".join(map(str, task.widths)), f"{task.devices:,}", str(task.steps), str(task.batch_size)
+            rows.append([f"`{name}`", *sizes, f"{1000 * ours:.1f} ms", *(f"{gain:.2f}×" for gain in against)])
+        if len(found):
+            rows.append([title, *[""] * 5, *(f"**{mean:.2f}×**" for mean in found.apply(statistics.geometric_mean))])
+    header = ["Task", "Layers", "K", "E", "B", "Our round", "Against the plain loop", "Against the stacked loop"]
+    return markdown(header, rows)
 
 
 def main():
@@ -184,7 +188,7 @@ def main():
     times = pd.concat([measure(name, options.turns) for name in options.tasks or TASKS])
     if path := options.csv or (None if options.tasks else RESULTS):
         times.to_csv(path, index=False, float_format="%.4g")
-    print_table(times)
+    print(table(times))
 
 
 if __name__ == "__main__":

@@ -3,9 +3,13 @@
 from scipy import stats
 
 
+def row_of(cells):
+    return "|" + "".join(f" {cell} |" if cell != "" else " |" for cell in cells)
+
+
 def print_row(*cells):
     """Print it at once, so that an interrupted benchmark keeps what it has measured."""
-    print("|" + "".join(f" {cell} |" if cell != "" else " |" for cell in cells), flush=True)
+    print(row_of(cells), flush=True)
 
 
 def print_header(*titles):
@@ -15,7 +19,7 @@ def print_header(*titles):
 
 
 def markdown(header, rows):
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+    return "".join(f"{row_of(row)}\n" for row in (header, ["---"] * len(header), *rows))
 
 
 def mean_and_spread(scores):

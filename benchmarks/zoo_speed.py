@@ -13,18 +13,21 @@ import statistics
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import lightning
+import pandas as pd
 import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.baselines import StockCNN, run_pfl
-from benchmarks.tables import print_header, print_row
+from benchmarks.tables import markdown
 from benchmarks.zoo import COLOUR, GREY, ZOO, Entry
 from wfl_lightning import FederatedData, FederatedModule, LocalSGD
 from wfl_lightning.callbacks import AirCompAggregation, ClosedFormPowerControl, WirelessChannel
 
+RESULTS = Path(__file__).parents[1] / "docs" / "results" / "zoo_speed.csv"
 STEPS, RATE, NOISE, SAMPLES, WARM_UP_ROUNDS = 5, 0.01, 1e-3, 200, 2
 # The devices and the batch size. Any other network of the zoo gets those of the ResNets.
 TIMED = {
@@ -87,9 +90,8 @@ class Race:
             self.plain.append(time.process_time() - paused)
         self.resumed = time.process_time()
 
-    def gain(self):
-        pairs = list(zip(self.plain, self.contender, strict=True))[WARM_UP_ROUNDS:]
-        return statistics.median(plain / contender for plain, contender in pairs)
+    def turns(self):
+        return pd.DataFrame({"plain": self.plain, "seconds": self.contender})[WARM_UP_ROUNDS:]
 
 
 def ours(setting, between_rounds):
@@ -134,11 +136,41 @@ def pfl(setting, between_rounds):
 CONTENDERS = {"ours": ours, "torch.compile": compiled_loop, "pfl": pfl}
 
 
+def measure(network, contenders, rounds):
+    """Return a row for each timed round of each contender, with its seconds and those of the plain loop."""
+    entry, (devices, batch_size) = NETWORKS[network], SIZES[network]
+    setting = Setting(entry, [entry.samples(SAMPLES) for _ in range(devices)], batch_size, WARM_UP_ROUNDS + rounds)
+    found = []
+    for name in contenders:
+        race = Race(setting)
+        engine = CONTENDERS[name](setting, race)
+        found.append(race.turns().assign(network=network, contender=name, engine=engine))
+    return pd.concat(found)
+
+
+def gains(times):
+    """How many times as fast as the plain loop each contender is on each network: the median over the turns."""
+    ratios = times.assign(gain=times["plain"] / times["seconds"])
+    return ratios.pivot_table("gain", "network", "contender", aggfunc="median", sort=False)
+
+
+def table(times):
+    found, rows = gains(times), []
+    for network, against in found.iterrows():
+        own = times[times["network"] == network]
+        name = f"`{network}`" + (", on the torch engine" if "torch" in own["engine"].tolist() else "")
+        plain = f"{1000 * own['plain'].median():,.0f} ms"
+        rows.append([name, *map(str, SIZES[network]), plain, *(f"{gain:.2f}×" for gain in against)])
+    rows.append(["Geometric mean", "", "", "", *(f"**{mean:.2f}×**" for mean in found.apply(statistics.geometric_mean))])
+    return markdown(["Network", "K", "B", "Plain loop", *found.rename(columns={"ours": "Ours"})], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("networks", nargs="*", metavar="NETWORK", help=f"of {', '.join(NETWORKS)}")
-    parser.add_argument("--contenders", nargs="+", choices=list(CONTENDERS), default=list(CONTENDERS))
+    parser.add_argument("--contenders", nargs="+", choices=list(CONTENDERS), default=["ours"])
     parser.add_argument("--rounds", type=int, default=5, help="those that are timed")
+    parser.add_argument("--csv", type=Path, help=f"by default {RESULTS.name} in docs/results, if no network is named")
     options = parser.parse_args()
     if unknown := set(options.networks) - NETWORKS.keys():
         parser.error(f"the zoo has no {min(unknown)}")
@@ -147,22 +179,10 @@ def main():
     torch.set_num_threads(1)
     torch.manual_seed(0)
 
-    print_header("Network", "K", "B", "Plain loop", "Our engine", *options.contenders)
-    gains = {name: [] for name in options.contenders}
-    for network in options.networks or TIMED:
-        entry, (devices, batch_size) = NETWORKS[network], SIZES[network]
-        data = [entry.samples(SAMPLES) for _ in range(devices)]
-        setting, seconds, engine = Setting(entry, data, batch_size, WARM_UP_ROUNDS + options.rounds), [], ""
-        for name, found in gains.items():
-            race = Race(setting)
-            engine = CONTENDERS[name](setting, race) or engine
-            found.append(race.gain())
-            seconds += race.plain
-        plain = f"{1000 * statistics.median(seconds):,.0f} ms"
-        print_row(f"`{network}`", devices, batch_size, plain, engine, *(f"{each[-1]:.2f}×" for each in gains.values()))
-    print_row(
-        "Geometric mean", "", "", "", "", *(f"**{statistics.geometric_mean(each):.2f}×**" for each in gains.values())
-    )
+    times = pd.concat([measure(name, options.contenders, options.rounds) for name in options.networks or TIMED])
+    if path := options.csv or (None if options.networks else RESULTS):
+        times.to_csv(path, index=False, float_format="%.4g")
+    print(table(times))
 
 
 if __name__ == "__main__":
