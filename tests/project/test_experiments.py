@@ -1,5 +1,6 @@
 """The commands behind the manual's tables are accepted, and their tables follow from the runs."""
 
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -7,9 +8,10 @@ import pytest
 
 from benchmarks import noise_figure, uplinks_figure
 from benchmarks.experiments import EXPERIMENTS, write_costs
-from tests.helpers import TINY, read_metrics, read_summary, write_colour_images
+from tests.helpers import PROJECT, TINY, read_metrics, read_summary, write_colour_images
 
 QUICK = ["--rounds=2", "--model.engine=torch"]
+NO_EXTRAS = ["--workers=1", "--wandb.mode=disabled", "--model.local.steps=1"]
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
@@ -24,6 +26,24 @@ def test_the_commands_are_accepted(wfl, monkeypatch, name):
     for command in EXPERIMENTS[name].commands:
         result = wfl(*command.split())
         assert result.status == 0, (command, result.err)
+
+
+GALLERY = re.findall(r"`wfl (sweep .+?) && wfl (report .+?)`", (PROJECT / "README.md").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("sweep_file", sorted((PROJECT / "sweeps/gallery").iterdir()), ids=lambda path: path.stem)
+def test_the_gallerys_commands_make_a_report(wfl, monkeypatch, sweep_file):
+    def play_the_first(runs, jobs, program):
+        short = ["--draws=2"] if "wfl, radio" in sweep_file.read_text(encoding="utf-8") else [*QUICK, *NO_EXTRAS]
+        command = "radio" if len(short) == 1 else "fit"
+        raise SystemExit(wfl(command, *runs[0].words, *short, f"--run_dir={runs[0].folder.path}").status)
+
+    monkeypatch.setattr("wfl_lightning.cli.sweep.run_all", play_the_first)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, path, **options: None)
+    [(sweep, report)] = [commands for commands in GALLERY if commands[0].endswith(sweep_file.name)]
+    assert wfl(*sweep.split()).status == 0
+    result = wfl(*report.split())
+    assert result.status == 0, result.err
 
 
 def test_the_tables_follow_from_the_runs_even_if_none_reaches_the_target(wfl):
