@@ -1,4 +1,5 @@
 import atexit
+import functools
 import os
 import shutil
 import signal
@@ -30,7 +31,11 @@ settings.load_profile("seeded")
 def pytest_collection(session):
     if not session.config.pluginmanager.has_plugin("dsession"):  # xdist's controller runs no test
         with importing_torch():
+            from lightning.fabric.utilities import registry
+
             import wfl_lightning.cli.fit  # noqa: F401
+        # Each Trainer would search all installed packages for plug-ins again.
+        registry.entry_points = functools.cache(registry.entry_points)
 
 
 def pytest_ignore_collect(collection_path):

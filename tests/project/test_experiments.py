@@ -33,9 +33,10 @@ GALLERY = re.findall(r"`wfl (sweep .+?) && wfl (report .+?)`", (PROJECT / "READM
 
 @pytest.mark.parametrize("sweep_file", sorted((PROJECT / "sweeps/gallery").iterdir()), ids=lambda path: path.stem)
 def test_the_gallerys_commands_make_a_report(wfl, monkeypatch, sweep_file):
+    trains = "[wfl, fit" in sweep_file.read_text(encoding="utf-8")
+    command, short = ("fit", [*QUICK, *NO_EXTRAS]) if trains else ("radio", ["--draws=2"])
+
     def play_the_first(runs, jobs, program):
-        short = ["--draws=2"] if "wfl, radio" in sweep_file.read_text(encoding="utf-8") else [*QUICK, *NO_EXTRAS]
-        command = "radio" if len(short) == 1 else "fit"
         raise SystemExit(wfl(command, *runs[0].words, *short, f"--run_dir={runs[0].folder.path}").status)
 
     monkeypatch.setattr("wfl_lightning.cli.sweep.run_all", play_the_first)
