@@ -161,7 +161,8 @@ def table(times):
         name = f"`{network}`" + (", on the torch engine" if "torch" in own["engine"].tolist() else "")
         plain = f"{1000 * own['plain'].median():,.0f} ms"
         rows.append([name, *map(str, SIZES[network]), plain, *(f"{gain:.2f}×" for gain in against)])
-    rows.append(["Geometric mean", "", "", "", *(f"**{mean:.2f}×**" for mean in found.apply(statistics.geometric_mean))])
+    means = found.apply(statistics.geometric_mean)
+    rows.append(["Geometric mean", "", "", "", *(f"**{mean:.2f}×**" for mean in means)])
     return markdown(["Network", "K", "B", "Plain loop", *found.rename(columns={"ours": "Ours"})], rows)
 
 
