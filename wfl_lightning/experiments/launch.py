@@ -35,6 +35,7 @@ from wfl_lightning.support.machine import (
 )
 
 _NOTICES = [signal.SIGUSR1] if hasattr(signal, "SIGUSR1") else []
+_ANY_FILE: Any = io.IOBase.__base__  # the abstract class itself is slow to test against
 _GPU_DRIVERS = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")  # NVIDIA's, AMD's, and that of Linux under Windows
 
 
@@ -216,9 +217,7 @@ def _run_as_a_command(main: Callable[[], int], words: list[str], environment: di
         sys.exit(main())
     finally:
         atexit._run_exitfuncs()
-        objects = gc.get_objects()
-        kinds_of_file = {kind for kind in set(map(type, objects)) if issubclass(kind, io.IOBase)}
-        for file in (found for found in objects if type(found) in kinds_of_file):
+        for file in [found for found in gc.get_objects() if issubclass(type(found), _ANY_FILE)]:
             with contextlib.suppress(OSError, ValueError):
                 file.flush()
 
