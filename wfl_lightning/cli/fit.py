@@ -98,7 +98,8 @@ def _run(
     callbacks = [stopper, *until, recorder]
     if cli.config.trainer.enable_progress_bar is not False:
         callbacks.append(RoundProgressBar())
-    trainer = cli.build(callbacks, [csv, wandb], [AtomicCheckpointIO(), *slurm.cluster_plugins()], str(folder.path))
+    plugins = [AtomicCheckpointIO(folder), *slurm.cluster_plugins()]
+    trainer = cli.build(callbacks, [csv, wandb], plugins, str(folder.path))
     if trainer.num_nodes == 1 and sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     if trainer.strategy.root_device.type == "cuda" and cli.config.trainer.deterministic is None:
