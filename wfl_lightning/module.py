@@ -27,12 +27,7 @@ from wfl_lightning.state.trees import copied
 from wfl_lightning.state.vectors import FlatView, loss_with_weights
 from wfl_lightning.support.errors import InputError, warn
 from wfl_lightning.support.files import user_path
-from wfl_lightning.support.lightning_private import (
-    Loop,
-    ModuleBase,
-    callbacks_of,
-    has_data,
-)
+from wfl_lightning.support.lightning_private import Loop, ModuleBase, callbacks_of, has_data
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.trainer.flags import check_flags, check_launch, lightnings_seed, skip_idle_profiler

@@ -101,7 +101,7 @@ def test_the_rounds_need_no_trainer():
     settings = FitSettings(small_network(), local=LocalSGD(2, 8, 0.001), workers=1)
     data, stages = FederatedData(blobs(), blobs(30, seed=1), devices=4, balanced=False), wireless()
     server = Server(settings.network, torch.optim.SGD(settings.network.parameters(), lr=1.0))
-    simulation = Simulation(settings, preflight(settings, data, stages, Site(rounds=3)), server)
+    simulation = Simulation(settings, preflight(settings, data.federate(0), stages, Site(rounds=3)), server)
     losses = [
         simulation.play_round(number, settings, stages, evaluate=True).metrics["test/loss"] for number in (1, 2, 3)
     ]

@@ -216,3 +216,19 @@ def test_a_network_that_was_pruned_before_can_be_averaged():
     inputs, targets = blobs(30, seed=1).tensors
     exact = nn.functional.cross_entropy(network(inputs), targets).item()
     assert rounds.metric("test/loss")[-1] == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("keeps_ours", [True, False])
+def test_the_callbacks_that_a_subclass_adds_are_adapted_or_refused_too(keeps_ours):
+    def fit_with(callback):
+        class Adds(FederatedModule):
+            def configure_callbacks(self):
+                return [*(super().configure_callbacks() if keeps_ours else ()), callback]
+
+        module = Adds(small_network(), local=FAST, workers=1, engine="torch")
+        quiet_trainer(2, logger=CSVLogger(".")).fit(module, FederatedData(blobs(), devices=4))
+
+    fit_with(monitor := stock.LearningRateMonitor("epoch"))
+    assert monitor.lrs == {"lr-SGD": [0.1, 0.1]}
+    with pytest.raises(InputError, match="GradientAccumulationScheduler is not supported"):
+        fit_with(stock.GradientAccumulationScheduler({1: 2}))

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric
 
+from wfl_lightning.evaluation.predictions import Call, Watch
 from wfl_lightning.learning.contract import logits_of, with_logits
 from wfl_lightning.learning.losses import Loss, binary_outputs, ignored_classes, scalar_loss, takes_classes
 from wfl_lightning.learning.task import Task
@@ -155,19 +155,12 @@ def _candidates(scores: Tensor, targets: Tensor, values: Tensor) -> Iterator[str
         yield "one-hot"
 
 
-class _CrossEntropies(TorchFunctionMode):
-    """Notes the number of classes and the labels of each cross-entropy."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: list[tuple[int, set[int]]] = []
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        if function in (functional.cross_entropy, functional.nll_loss) and not arguments[1].is_floating_point():
-            scores, labels = arguments[:2]
-            counted = set(labels.unique().tolist()) - {options["ignore_index"]}
-            self.calls.append((scores.shape[min(1, scores.ndim - 1)], counted))
-        return function(*arguments, **options or {})
+def _classes_and_labels(call: Call) -> tuple[int, set[int]] | None:
+    """Those of a cross-entropy, if the call is one."""
+    if call.function not in (functional.cross_entropy, functional.nll_loss) or call.arguments[1].is_floating_point():
+        return None
+    scores, labels = call.arguments[:2]
+    return scores.shape[min(1, scores.ndim - 1)], set(labels.unique().tolist()) - {call.options["ignore_index"]}
 
 
 class _Trial:
@@ -189,9 +182,9 @@ class _Trial:
         """False if the loss renumbers the labels for a cross-entropy, or gives that fewer classes."""
         if self._layout.kind != "numbered":
             return True
-        with _CrossEntropies() as seen:
+        with Watch(_classes_and_labels) as seen:
             self(label_in_use, label_in_use)
-        return all(classes >= self.classes and labels <= {label_in_use} for classes, labels in seen.calls)
+        return all(classes >= self.classes and labels <= {label_in_use} for classes, labels in seen.notes)
 
     def __call__(self, guesses: Tensor | int, labels: Tensor | int, confidence: float = 0.8) -> float:
         layout, guesses, labels = self._layout, self.zeros + guesses, self.zeros + labels

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from wfl_lightning.data.batches import Indices
-from wfl_lightning.evaluation.predictions import PredictAt, Prediction, SampleAxes, joined
+from wfl_lightning.evaluation.predictions import Call, PredictAt, Prediction, SampleAxes, Watch, joined
 from wfl_lightning.learning.losses import Loss, is_stock
 
 LossValue = Callable[[Any, Any], float]
@@ -53,9 +52,9 @@ def in_one_call(loss: LossValue, batches: Sequence[Prediction], axes: SampleAxes
         sample = apply_to_collection(
             whole, Tensor, lambda part: part.index_select(next(each_axis), rows.to(part.device))
         )
-        with _PairsSamples() as pairs:
+        with Watch(_pairs_samples) as pairs:
             loss(*sample)
-        return None if pairs.seen else loss(*whole)
+        return None if any(pairs.notes) else loss(*whole)
     except Exception:  # a stash that is missing or of another size
         return None
 
@@ -66,17 +65,10 @@ def _repeats(loss: LossValue, batch: Prediction) -> bool:
     return math.isclose(again, batch.loss, rel_tol=1e-5) or math.isnan(again + batch.loss)
 
 
-class _PairsSamples(TorchFunctionMode):
-    """Notes a result with two axes of samples, which would not fit the memory for a whole test set."""
-
-    seen = False
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        result = function(*arguments, **options or {})
-        if isinstance(result, Tensor) and result.numel():
-            pairs = (_TELLING_ROWS**2, _TELLING_ROWS * (_TELLING_ROWS - 1) // 2)
-            self.seen |= any(result.numel() % count == 0 for count in pairs)
-        return result
+def _pairs_samples(call: Call) -> bool:
+    """Whether the result has two axes of samples, which would not fit the memory for a whole test set."""
+    size = call.result.numel() if isinstance(call.result, Tensor) else 0
+    return size > 0 and any(size % pairs == 0 for pairs in (_TELLING_ROWS**2, math.comb(_TELLING_ROWS, 2)))
 
 
 def guess_reduction(loss: Loss, predict_at: PredictAt, positions: Indices) -> str:

@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.metric import CompositionalMetric
 from torchmetrics.wrappers.abstract import WrapperMetric
 
-from wfl_lightning.evaluation.predictions import moved
+from wfl_lightning.evaluation.predictions import Call, Watch, moved
 from wfl_lightning.learning.contract import logits_of
 from wfl_lightning.learning.losses import Loss
 from wfl_lightning.support.errors import InputError, first_line
 
 _MOST_VALUES_COUNTED = 2**22
+_SIGMOIDS = (torch.sigmoid, Tensor.sigmoid, functional.logsigmoid)
+_TAKE_LOGITS = (*_SIGMOIDS, functional.binary_cross_entropy_with_logits, functional.multilabel_soft_margin_loss)
 
 
 class _Feed(NamedTuple):
@@ -209,29 +210,16 @@ def leave_unit_range(outputs: Any) -> bool:
     return not (is_real and bool(((scores >= 0) & (scores <= 1)).all()))
 
 
-class _TakesSigmoid(TorchFunctionMode):
-    """Notes whether a loss puts a sigmoid on these scores, or on a view of them."""
-
-    _FUNCTIONS = (
-        *(torch.sigmoid, Tensor.sigmoid, functional.logsigmoid),
-        *(functional.binary_cross_entropy_with_logits, functional.multilabel_soft_margin_loss),
-    )
-
-    def __init__(self, scores: Tensor) -> None:
-        super().__init__()
-        self._address, self.seen = scores.data_ptr(), False
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        if function in self._FUNCTIONS and arguments and arguments[0].data_ptr() == self._address:
-            self.seen = True
-        return function(*arguments, **options or {})
-
-
 def loss_takes_logits(loss: Loss, outputs: Any, targets: Any) -> bool:
     """Whether the loss shows the outputs to be binary logits, even while they all lie in [0, 1]."""
     scores = logits_of(outputs)
     if not isinstance(scores, Tensor):
         return False
-    with suppress(Exception), _TakesSigmoid(scores) as watch:  # a stash may be gone
+
+    def takes_the_scores(call: Call) -> bool:  # or a view of them
+        given = call.arguments[:1] if call.function in _TAKE_LOGITS else ()
+        return any(tensor.data_ptr() == scores.data_ptr() for tensor in given)
+
+    with suppress(Exception), Watch(takes_the_scores) as watch:  # a stash may be gone
         loss(outputs, targets)
-    return watch.seen
+    return any(watch.notes)

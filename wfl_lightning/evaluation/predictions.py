@@ -116,6 +116,31 @@ def _placed(task: Task, calling: CallConvention, batch: Batch) -> Batch:
     return inputs, targets
 
 
+class Call(NamedTuple):
+    function: Any
+    arguments: Sequence[Any]
+    options: dict[str, Any]
+    result: Any
+
+
+class Watch(TorchFunctionMode):
+    """Collects in `notes` what a function makes of each call of torch, other than None. A failed call has no result."""
+
+    def __init__(self, note: Callable[[Call], Any]) -> None:
+        super().__init__()
+        self._note = note
+        self.notes: list[Any] = []
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        result, options = None, options or {}
+        try:
+            result = function(*arguments, **options)
+            return result
+        finally:
+            if (note := self._note(Call(function, arguments, options, result))) is not None:
+                self.notes.append(note)
+
+
 class _Denominator(TorchFunctionMode):
     """Notes what a loss divides by: in its first mean of a cross-entropy, however deep, or else in its last step."""
 

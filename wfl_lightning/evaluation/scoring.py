@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric, MetricCollection
 
 from wfl_lightning.data.batches import Indices, Shard
@@ -16,7 +15,7 @@ from wfl_lightning.engines.trials import trial_samples
 from wfl_lightning.evaluation.accuracy import Accuracy, guess_accuracy
 from wfl_lightning.evaluation.loss import guess_reduction
 from wfl_lightning.evaluation.metrics import Metrics, loss_takes_logits
-from wfl_lightning.evaluation.predictions import PredictAt, Prediction, SampleAxes, joined, predict
+from wfl_lightning.evaluation.predictions import Call, PredictAt, Prediction, SampleAxes, Watch, joined, predict
 from wfl_lightning.learning.losses import ignored_classes, is_stock
 from wfl_lightning.learning.task import Task
 from wfl_lightning.state.trees import tensors_in
@@ -139,14 +138,19 @@ def _accuracy(
 def _measure(predict_at: PredictAt, positions: Indices) -> tuple[SampleAxes, int | None]:
     """Return the axes that count samples, and the bytes that one more sample adds to the largest tensor."""
     try:
-        with _ResultSizes() as small:
+        with Watch(_result_bytes) as small:
             once = predict_at(positions)
-        with _ResultSizes() as large:
+        with Watch(_result_bytes) as large:
             twice = predict_at(np.tile(positions, 2))
     except Exception:  # a network or a loss that takes no batch of such a size
         return (None,), None
-    largest = max(set(large.sizes) - set(small.sizes), default=max(large.sizes))  # a transposed weight does not grow
+    largest = max(set(large.notes) - set(small.notes), default=max(large.notes))  # a transposed weight does not grow
     return _find_sample_axes(once, twice), largest // twice.samples
+
+
+def _result_bytes(call: Call) -> int | None:
+    first = call.result[0] if isinstance(call.result, tuple) and call.result else call.result  # as from an LSTM
+    return first.nbytes if isinstance(first, Tensor) and first.layout == torch.strided else None
 
 
 def _batches_like_singles(predict_at: PredictAt, positions: Indices, axes: SampleAxes) -> bool:
@@ -157,21 +161,6 @@ def _batches_like_singles(predict_at: PredictAt, positions: Indices, axes: Sampl
     except Exception:
         return False
     return True
-
-
-class _ResultSizes(TorchFunctionMode):
-    """Notes the bytes of each tensor that torch returns."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sizes: list[int] = []
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        result = function(*arguments, **options or {})
-        first = result[0] if isinstance(result, tuple) and result else result  # as from an LSTM
-        if isinstance(first, Tensor) and first.layout == torch.strided:
-            self.sizes.append(first.numel() * first.element_size())
-        return result
 
 
 def _batch_size_for(sample_bytes: int, hardware: torch.device, affects_scores: bool) -> int:

@@ -154,23 +154,8 @@ class Site(NamedTuple):
     """The main memory that a checkpoint has already filled, which the fit does not need a second time."""
 
 
-# The module's other settings are read afresh in each round.
-_OF_THE_MODULE = (
-    "loss",
-    "metrics",
-    "contract",
-    "personal",
-    "freeze_batch_norm_after",
-    "server_optimizer",
-    "batched",
-    "workers",
-    "seed",
-    "engine",
-    "initial_weights",
-    "rules",
-    "noise_on",
-    "spill",
-)
+_READ_IN_EACH_ROUND = ("network", "local", "theory", "cohort", "evaluate_every")
+_OF_THE_MODULE = [name for name in (*FitSettings.__annotations__, "initial_weights") if name not in _READ_IN_EACH_ROUND]
 _OF_THE_DATA = tuple(inspect.signature(FederatedData).parameters)
 _EDITABLE_IN_PLACE = ("model.contract", "model.personal", "data.reserve")
 

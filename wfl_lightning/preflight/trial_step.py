@@ -38,11 +38,6 @@ class Rehearsal(NamedTuple):
     """What steps change outside the modules, which is not put back."""
 
 
-class _Step(NamedTuple):
-    sample_bytes: int
-    outputs: Any
-
-
 def rehearse(task: Task, batched: bool) -> Rehearsal:
     """Check the task, and find out how to run it."""
     samples = 1 if task.local.smallest_batch(max(map(len, task.devices))) == 1 else SAMPLES
@@ -56,21 +51,21 @@ def rehearse(task: Task, batched: bool) -> Rehearsal:
     own_data_sets = any(shard.dataset is not first.dataset for shard in task.devices)
     source = "the data of device 0" if own_data_sets else "the data"
     task = replace(task, calling=find_convention(task, example, attempt, listed=not first.in_memory, data=source))
+    sample_bytes, outputs = steps[-1]
     _check_unlike_devices(task, samples)
     targets = _sample_targets(task)
     if targets and takes_classes(task.loss):
-        outputs = steps[-1].outputs
         _check_classes(task, targets, outputs.shape[min(1, outputs.ndim - 1)])
     if task.test is not None:
         _check_evaluation(task, task.test, positions)
     leak = _check_state(task)
     if not batched and _gains_from_channels_last(task, example[0], positions):  # torch.vmap knows only the default
         task = replace(task, channels_last=True)
-    return Rehearsal(task, steps[-1].sample_bytes, torch.cat(targets).unique() if targets else None, leak)
+    return Rehearsal(task, sample_bytes, torch.cat(targets).unique() if targets else None, leak)
 
 
-def _step(task: Task, shard: Shard, positions: Indices) -> _Step:
-    """A forward pass on the test set, and then a training step on `shard`."""
+def _step(task: Task, shard: Shard, positions: Indices) -> tuple[int, Any]:
+    """A forward pass on the test set, then a training step on `shard`. Return its `sample_bytes` and outputs."""
     model, rng = BorrowedModel(task), stream(task.seed, "rehearsal")
     start, saved_bytes = model.flat.read(), []
 
@@ -88,7 +83,7 @@ def _step(task: Task, shard: Shard, positions: Indices) -> _Step:
         with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
             outputs, loss = model.forward(batch)
         loss.backward()
-    return _Step(sum(saved_bytes) // len(positions), outputs.detach() if takes_classes(task.loss) else None)
+    return sum(saved_bytes) // len(positions), outputs.detach() if takes_classes(task.loss) else None
 
 
 def _check_unlike_devices(task: Task, usual_samples: int) -> None:

@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,6 +98,19 @@ class RunFolder:
     def read_device_scores(self) -> list[Row]:
         return _parse(self.held_out) if self.held_out.exists() else []
 
+    def write_stage_tables(self, stages: Sequence[object]) -> None:
+        """Write what the stages describe, if any does: each device's link and costs, and the links of a topology."""
+        costs: dict[str, Any] = {}
+        for stage in stages:
+            if hasattr(stage, "describe_devices"):
+                _write_by_device(self.link_budget, stage.describe_devices())
+            if hasattr(stage, "describe_costs"):
+                costs |= stage.describe_costs()
+            if hasattr(stage, "describe_layout"):
+                columns = stage.describe_layout()
+                write_csv(self.layout, list(columns), zip(*(each.tolist() for each in columns.values()), strict=True))
+        _write_by_device(self.device_costs, costs)
+
     def write_link_budget(self, columns: Mapping[str, Iterable[float]]) -> None:
         """One row for each device of the federation, from the channel's columns."""
         _write_by_device(self.link_budget, columns)
@@ -153,8 +166,15 @@ class RunFolder:
         write_atomically(self.summary, json.dumps(summary | facts, indent=2) + "\n")
 
 
+def read_table(path: Path) -> list[Row]:
+    """The rows of one of a folder's tables, without the empty cells. A run has only the tables that apply to it."""
+    return _parse(path) if path.exists() else []
+
+
 def _write_by_device(table: Path, columns: Mapping[str, Iterable[float]]) -> None:
-    """NaN becomes an empty cell."""
+    """One row for each device, if there is any column. NaN becomes an empty cell."""
+    if not columns:
+        return
     cells = ([None if math.isnan(value) else float(value) for value in column] for column in columns.values())
     write_csv(table, ["device", *columns], ([device, *row] for device, row in enumerate(zip(*cells, strict=True))))
 

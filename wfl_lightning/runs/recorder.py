@@ -77,7 +77,7 @@ class RunRecorder(Checkpoint):
         self._saved_round = rounds_done
         self._lock, self._notice = lock, notice
         self.stopped_by_notice = False
-        self._facts: dict[str, Any] = {}
+        self._facts: dict[str, Any] = {}  # only rank 0 has any, once the folder is its own
         self._next_save = 0.0
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -101,13 +101,11 @@ class RunRecorder(Checkpoint):
             **describe_hardware(trainer.strategy.root_device),
             "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
         }
-        self._record("running")
+        self._record(pl_module, "running")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        facts = self._facts | pl_module.choices
-        if trainer.is_global_zero and facts != self._facts:  # as when freezing a layer ends the native engine's part
-            self._facts = facts
-            self._record("running")
+        if self._facts and self._facts | pl_module.choices != self._facts:  # as when the engine changes in mid-run
+            self._record(pl_module, "running")
         last = trainer.global_step == trainer.max_epochs or trainer.should_stop
         self.stopped_by_notice = self._notice is not None and self._notice.has_come(trainer) and not last
         if trainer.strategy.broadcast(last or self.stopped_by_notice or time.monotonic() >= self._next_save):
@@ -119,11 +117,7 @@ class RunRecorder(Checkpoint):
         started = time.monotonic()
         if trainer.is_global_zero:
             self._csv.sync()
-            for callback in callbacks_of(trainer):
-                if hasattr(callback, "describe_devices") and (columns := callback.describe_devices()):
-                    self._folder.write_link_budget(columns)
-            self._folder.write_device_costs(callbacks_of(trainer))
-            self._folder.write_layout(callbacks_of(trainer))
+            self._folder.write_stage_tables(callbacks_of(trainer))
             self._folder.write_device_scores(pl_module.device_scores)
             self._sources.update()
         trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
@@ -139,22 +133,20 @@ class RunRecorder(Checkpoint):
         complete = self._saved_round == trainer.max_epochs or (trainer.should_stop and not out_of_time)
         if trainer.is_global_zero:  # a run that was stopped early has only now been scored
             self._folder.write_device_scores(pl_module.device_scores)
-            self._facts |= pl_module.choices
-        self._record("finished" if complete else "interrupted")
+        self._record(pl_module, "finished" if complete else "interrupted")
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if self._facts:
-            self._facts |= pl_module.choices
         with suppress(OSError):  # a full disk must not hide the first error
             if isinstance(exception, DivergedError):
-                self._record("diverged", diverged_round=exception.round_number, error=str(exception))
+                self._record(pl_module, "diverged", diverged_round=exception.round_number, error=str(exception))
             elif isinstance(exception, Exception):
-                self._record("failed", error=first_line(exception))
+                self._record(pl_module, "failed", error=first_line(exception))
             else:
-                self._record("interrupted")
+                self._record(pl_module, "interrupted")
 
-    def _record(self, status: str, **details: Any) -> None:
+    def _record(self, pl_module: Any, status: str, **details: Any) -> None:
         if self._facts:
+            self._facts |= pl_module.choices
             self._folder.write_summary({"status": status, **details, **self._facts})
             self._sources.update()
 

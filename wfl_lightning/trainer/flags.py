@@ -18,11 +18,7 @@ from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.settings import Site
 from wfl_lightning.runs.slurm import check_slurm_launch
 from wfl_lightning.support.errors import InputError, check_choice
-from wfl_lightning.support.lightning_private import (
-    data_of,
-    syncs_batch_norm,
-    validates_by_time,
-)
+from wfl_lightning.support.lightning_private import data_of, syncs_batch_norm, validates_by_time
 from wfl_lightning.support.ranks import Ranks
 
 _LIGHTNINGS_LOG_INTERVAL = 50

@@ -1,5 +1,6 @@
 """A fit's rows of metrics. They go round `self.log`, which rounds to float32 and numbers steps from 0."""
 
+import math
 from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
@@ -38,8 +39,8 @@ class History:
         """A metric's values, from the rounds that have one."""
         if name not in self._names:
             return []
-        column = self._names.index(name)
-        return [float(row[column]) for row in self._rows if column < len(row) and not np.isnan(row[column])]
+        column = self._values()[:, self._names.index(name)]
+        return [value for value in column.tolist() if not math.isnan(value)]
 
     def _values(self) -> np.ndarray:
         values = np.full((len(self._rows), len(self._names)), np.nan)

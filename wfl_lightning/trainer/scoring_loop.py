@@ -153,19 +153,19 @@ class _LazySequence:
 
     def __init__(self, make: Callable[[], Any], load: Callable[[Any], Any] = lambda item: item) -> None:
         self._make, self._load = make, load
-        self._items: Any = None
+
+    @cached_property
+    def _items(self) -> Any:
+        return self._make()
 
     def __len__(self) -> int:
-        if self._items is None:
-            self._items = self._make()
         return len(self._items)
 
     def __getitem__(self, index: int) -> Any:
-        len(self)
         return self._load(self._items[index])
 
     def __iter__(self) -> Iterator[Any]:
-        return (self[index] for index in range(len(self)))
+        return map(self._load, self._items)
 
 
 def _samples_of(loader: object, first: Batch) -> Samples:

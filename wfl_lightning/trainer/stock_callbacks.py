@@ -57,7 +57,7 @@ def adapt_callbacks(trainer: Trainer, optimizers: Callable[[], list[Optimizer]])
             renew_derived_weights(trainer.lightning_module.modules())
         if isinstance(callback, stock.LearningRateMonitor):
             for name, method in methods_that_read_optimizers(callback).items():
-                setattr(callback, name, partial(_show_the_devices, method, callback, optimizers))
+                setattr(callback, name, partial(_show_the_devices, partial(method, callback), optimizers))
         _warn_of_hooks_out_of_reach(trainer, callback)
 
 
@@ -115,14 +115,8 @@ class _WithOtherOptimizers:
         return getattr(self._trainer, name)
 
 
-def _show_the_devices(
-    method: Callable[..., object],
-    monitor: Callback,
-    optimizers: Callable[[], list[Optimizer]],
-    trainer: Trainer,
-    *arguments: object,
-) -> object:
-    return method(monitor, _WithOtherOptimizers(trainer, optimizers()), *arguments)
+def _show_the_devices(method: Callable, optimizers: Callable, trainer: Trainer, *arguments: object) -> object:
+    return method(_WithOtherOptimizers(trainer, optimizers()), *arguments)
 
 
 def needs_every_score(trainer: Trainer) -> bool:
