@@ -263,6 +263,14 @@ def test_a_change_between_two_steps_takes_effect(monkeypatch, switch, by_a_hook)
     assert_near(run("native"), run("torch"))
 
 
+@pytest.mark.parametrize("engine", ["torch", "native"])
+def test_a_hooks_method_may_be_an_attribute(engine):
+    hook = LocalHook()
+    hook.on_gradient = lambda step: step.gradient.zero_()
+    trained, _ = fit(two_layers(), [Hooking(hook)], 1, federated(), local=PLAIN, engine=engine)
+    assert_near(trained.state_dict(), two_layers().state_dict())
+
+
 def test_an_optimiser_may_keep_its_state_on_the_parameters():
     class Momentum(torch.optim.SGD):
         def __init__(self, parameters):

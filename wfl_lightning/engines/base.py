@@ -76,9 +76,7 @@ class Engine:
                 for batches in zip(*map(self._training_batches, jobs), strict=True):
                     losses.append(optimizer.step(partial(self._backward, batches)))
             results = self._finish(jobs, _mean_over_steps(losses))
-        return [
-            result._replace(optimizer_state=state) for result, state in zip(results, optimizer.states(), strict=True)
-        ]
+        return [result._replace(optimizer_state=optimizer.state_of(row)) for row, result in enumerate(results)]
 
     def _training_batches(self, job: TrainingJob) -> Iterator[Batch]:
         shard = self.task.devices[job.device]

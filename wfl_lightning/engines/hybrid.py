@@ -11,10 +11,9 @@ from torch import Tensor
 from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine
-from wfl_lightning.engines.native.build import for_torch
 from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.optimizer import Loss
-from wfl_lightning.learning.local import LocalHook
+from wfl_lightning.learning.local import any_overrides
 from wfl_lightning.learning.task import Trained, TrainingJob
 from wfl_lightning.state.vectors import ModelState, pieces, views_like
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
@@ -39,7 +38,7 @@ class HybridEngine(Engine):
 
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
         [job] = jobs
-        self._has_batch_hooks = any(type(hook).on_batch is not LocalHook.on_batch for hook in job.hooks)
+        self._has_batch_hooks = any_overrides(job.hooks, "on_batch")
         self._is_watched = self._native.retracer.watch(job)
         parameters = super()._begin(jobs)
         self._native.retracer.notice_changes()
@@ -54,7 +53,7 @@ class HybridEngine(Engine):
         return (super() if self._has_batch_hooks else self._native).batches(shard, steps, rng)
 
     def _loss(self, batch: Batch) -> Tensor:
-        return super()._loss(batch if self._has_batch_hooks else for_torch(self.task, batch))
+        return super()._loss(batch if self._has_batch_hooks else self.model.laid_out(batch))
 
     def _is_as_compiled(self) -> bool:
         if not self._may_change:

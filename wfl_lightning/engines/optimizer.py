@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from wfl_lightning.learning.borrowed_model import BorrowedModel
-from wfl_lightning.learning.local import LocalHook, LocalSGD, LocalStep, build_local_optimizer
+from wfl_lightning.learning.local import LocalSGD, LocalStep, any_overrides, build_local_optimizer
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import TrainingJob
 from wfl_lightning.state.trees import copied, same
@@ -45,9 +45,7 @@ class LocalOptimizer:
         self._local = model.task.local
         self._parameters = list(model.flat.parameters.values())
         self._is_shared = [name in model.sharing.parameters for name in model.flat.parameters]
-        self._has_gradient_hooks = any(
-            type(hook).on_gradient is not LocalHook.on_gradient for job in jobs for hook in job.hooks
-        )
+        self._has_gradient_hooks = any(any_overrides(job.hooks, "on_gradient") for job in jobs)
         self._received = [tensor.detach().clone() for tensor in tensors] if self._local.proximal else []
         self._steps_taken = 0
         self._velocities: dict[int, Tensor] = {}
@@ -74,11 +72,9 @@ class LocalOptimizer:
                 group.update(options)
         return optimizer
 
-    def states(self) -> list[dict[str, Any] | None]:
-        """What each job's device keeps of its optimiser."""
-        if not self._local.keep_optimizer_state:
-            return [None for _ in self._jobs]
-        return [optimizer.state_dict() for optimizer in self._optimizers]
+    def state_of(self, row: int) -> dict[str, Any] | None:
+        """What a job's device keeps of its optimiser."""
+        return self._optimizers[row].state_dict() if self._local.keep_optimizer_state else None
 
     def step(self, backward: Callable[[], Loss]) -> Loss:
         """Take one step, and return the loss. `backward` sets the tensors' `grad`, and returns the loss."""

@@ -42,9 +42,9 @@ def native_agrees(task: Task, build: Build) -> bool:
     model = BorrowedModel(task)
     native, eager = NativeEngine(model, build), Engine(model)
     with model.borrowed():
-        native.load(model.flat.read(), training=True)
+        state = model.flat.read()
         like, targets = sample_batch(model, min(max(task.largest_batch(), _FEWEST_SAMPLES), _MOST_SAMPLES))
-        if not all(native.has_same_graph((like, targets), training) for training in (True, False)):
+        if not all(native.retracer.variant(state, (like, targets), training) for training in (True, False)):
             like, targets = sample_batch(model, task.largest_batch())
         for attempt in range(_ATTEMPTS):
             rng = stream(attempt, "native trial")

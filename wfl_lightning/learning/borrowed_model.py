@@ -127,14 +127,17 @@ class BorrowedModel:
         with seeded_globals(rng, own=self._data_generators) if self._data_generators else nullcontext():
             return self.task.calling.placed(shard.batch(positions, rng), self.hardware, self.dtype)
 
-    def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
-        """The same, with images in the network's memory layout."""
-        inputs, targets = self.batch_in_any_layout(shard, positions, rng)
+    def laid_out(self, batch: Batch) -> Batch:
+        """The batch with its images in the network's memory layout."""
+        inputs, targets = batch
         if isinstance(inputs, Tensor) and inputs.ndim == 4:
             # The images in memory are channels-last, which a network that calls `view` cannot take.
             layout = torch.channels_last if self.task.channels_last else torch.contiguous_format
             inputs = inputs.clone(memory_format=layout)
         return inputs, targets
+
+    def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
+        return self.laid_out(self.batch_in_any_layout(shard, positions, rng))
 
     def autocast(self) -> torch.autocast:
         # Cached casts of the weights would outlive the step that changes them.

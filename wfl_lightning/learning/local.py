@@ -276,3 +276,8 @@ class LocalHook:
 
     def on_gradient(self, step: LocalStep) -> None:
         """Change `step.gradient` in place."""
+
+
+def any_overrides(hooks: Iterable[LocalHook], method: str) -> bool:
+    """Whether a hook has its own version of the method, from its class or as an attribute."""
+    return any(getattr(getattr(hook, method), "__func__", None) is not getattr(LocalHook, method) for hook in hooks)

@@ -12,7 +12,7 @@ from wfl_lightning.learning.local import LocalSGD, build_local_optimizer
 from wfl_lightning.learning.schedule import Options, Schedule, largest_rate
 from wfl_lightning.learning.task import Task, TrainingJob
 from wfl_lightning.preflight.settings import FitSettings
-from wfl_lightning.state.vectors import FlatView
+from wfl_lightning.state.vectors import FlatView, parameters_in
 from wfl_lightning.support.errors import InputError, first_line, nearest
 
 _MOST_ROUNDS_TRIED = 100_000
@@ -47,7 +47,7 @@ def _check_optimizer(model: BorrowedModel, optimizer: torch.optim.Optimizer, set
     local, name = settings.local, type(optimizer).__name__
     if build_local_optimizer(local, model.flat.parameters, 1.0) is optimizer:
         raise InputError("model.local.optimizer must build a new optimiser at each call, since each device needs one.")
-    known = {key: value for prefix, layer in model.flat.layers.items() for key, value in _named(prefix, layer)}
+    known = parameters_in(model.flat.layers)
     _check_groups(local, optimizer, list(known))
     own = set(known.values())
     if any(value not in own for group in optimizer.param_groups for value in group["params"]):
@@ -74,10 +74,6 @@ def _check_groups(local: LocalSGD, optimizer: torch.optim.Optimizer, names: list
             )
 
 
-def _named(prefix: str, layer: torch.nn.Module) -> list[tuple[str, torch.Tensor]]:
-    return [(prefix + key, value) for key, value in layer.named_parameters(recurse=False)]
-
-
 def _failure_of_a_step(task: Task, options: Options) -> Exception | None:
     model = BorrowedModel(task)
     job = TrainingJob(0, 0, 1, largest_rate(options), model.flat.read(), options=options)
@@ -98,24 +94,20 @@ def has_own_optimizer(task: Task) -> bool:
 
 def beyond_theorem_1(task: Task, settings: FitSettings) -> list[str]:
     """What the optimisers do that the paper's bound, which is for plain SGD and a plain mean, does not describe."""
-    local, found = task.local, []
+    local = task.local
+    kind: type = torch.optim.SGD
     groups: list[dict] = [{"lr": 1.0, "momentum": local.momentum}]
     if local.needs_torch_optimizer or local.scheduler is not None:
         first_rate = settings.first_rate(max(map(len, task.devices)))
-        optimizer = Schedule(local, BorrowedModel(task).flat.parameters, first_rate).optimizer
-        groups = optimizer.param_groups
-        if type(optimizer) is not torch.optim.SGD:
-            found.append(f"the local optimiser {type(optimizer).__name__}")
-    if any(group.get("momentum") for group in groups):
-        found.append("local momentum")
-    if len({float(group["lr"]) for group in groups}) > 1:
-        found.append("rates that differ between parameter groups")
-    if local.max_grad_norm is not None:
-        found.append("gradient clipping")
-    if local.proximal:
-        found.append("FedProx's proximal term")
-    if settings.server_optimizer is not None:
-        found.append("a server optimiser")
-    if task.personal:
-        found.append("layers that stay on the devices")
-    return found
+        optimizer = Schedule(local, FlatView(task.network, task.loss).parameters, first_rate).optimizer
+        groups, kind = optimizer.param_groups, type(optimizer)
+    is_used = {
+        f"the local optimiser {kind.__name__}": kind is not torch.optim.SGD,
+        "local momentum": any(group.get("momentum") for group in groups),
+        "rates that differ between parameter groups": len({float(group["lr"]) for group in groups}) > 1,
+        "gradient clipping": local.max_grad_norm is not None,
+        "FedProx's proximal term": local.proximal,
+        "a server optimiser": settings.server_optimizer is not None,
+        "layers that stay on the devices": task.personal,
+    }
+    return [what for what, used in is_used.items() if used]

@@ -150,15 +150,14 @@ def _slot(layers: dict[str, nn.Module], name: str) -> tuple[Any, str]:
     return vars(layer), key
 
 
-def value_of(layers: dict[str, nn.Module], name: str) -> Any:
+def value_of(layers: dict[str, nn.Module], name: str, if_absent: Any = None) -> Any:
     holder, key = _slot(layers, name)
-    return holder[key] if key in holder else None  # noqa: SIM401  (TorchScript's mappings have no `get`)
+    return holder[key] if key in holder else if_absent  # noqa: SIM401  (TorchScript's mappings have no `get`)
 
 
 def present_values(layers: dict[str, nn.Module], names: list[str]) -> Extras:
     """What `put` needs to bring these back later. An ellipsis stands for one that does not exist."""
-    slots = {name: _slot(layers, name) for name in names}
-    values = {name: holder[key] if key in holder else ... for name, (holder, key) in slots.items()}  # noqa: SIM401
+    values = {name: value_of(layers, name, ...) for name in names}
     return {name: copied(value) for name, value in values.items() if value is ... or is_plain(value)}
 
 

@@ -35,6 +35,12 @@ def named_layers(network: nn.Module, loss: Any = None) -> dict[str, nn.Module]:
     return {f"{name}." if name else "": layer for name, layer in layers.items()}
 
 
+def parameters_in(layers: dict[str, nn.Module]) -> dict[str, Tensor]:
+    """The parameters of `named_layers`. One that two layers share stands under both names."""
+    own = ((prefix, layer.named_parameters(recurse=False)) for prefix, layer in layers.items())
+    return {prefix + key: value for prefix, parameters in own for key, value in parameters}
+
+
 def loss_with_weights(network: nn.Module, loss: Any) -> nn.Module | None:
     """The loss, if it has parameters that the network lacks."""
     return loss if isinstance(loss, nn.Module) and set(loss.parameters()) - set(network.parameters()) else None
@@ -62,9 +68,8 @@ class FlatView:
     def __init__(self, network: nn.Module, loss: Any = None) -> None:
         self.layers = named_layers(network, loss)
         names: dict[Tensor, str] = {}
-        for prefix, layer in self.layers.items():
-            for key, value in layer.named_parameters(recurse=False):
-                names.setdefault(value, prefix + key)
+        for name, value in parameters_in(self.layers).items():
+            names.setdefault(value, name)
         fixed = fixed_in_loss(network, loss)
         self.parameters = {name: value for value, name in names.items() if value.requires_grad and value not in fixed}
         if not self.parameters:

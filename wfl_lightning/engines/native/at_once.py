@@ -88,7 +88,6 @@ class AtOnce:
         last_rows = np.maximum.reduceat(self._rows.view(np.uint64), self._starts).tolist()
         by_size = sorted(zip(last_rows, self._dataset_ids.tolist(), strict=True))
         self._rows_needed = {dataset: last + 1 for last, dataset in by_size}
-        self._has_one_dataset = len(self._rows_needed) == 1
         self._idle_rng = stream(0, "unused")  # data in memory draw nothing
 
     def train(self, job: JointJob, threads: int) -> NDArray[np.float64]:
@@ -115,7 +114,7 @@ class AtOnce:
 
         work = len(batches.samples) * self._work_of_a_sample
         threads = min(threads, len(devices), work // _WORK_OF_A_CALL)
-        is_one_call = self._has_one_dataset and threads <= 1 and work <= _MOST_WORK_OF_A_CALL
+        is_one_call = len(self._rows_needed) == 1 and threads <= 1 and work <= _MOST_WORK_OF_A_CALL
         if is_one_call and (work <= _WORK_OF_A_CALL or self._tables_in_place(self._task.devices[0])):
             call(self._compiled[0], slice(0, len(devices)), batches)
         else:
@@ -145,14 +144,14 @@ class AtOnce:
 
     def _variant_for(self, batch_sizes: Integers, device: int) -> Variant | None:
         """None unless the network and the loss do what was compiled on all these sizes, with the same constants."""
-        sizes = set(batch_sizes.tolist())
-        if new := [size for size in sizes if not self._retracer.has_traced(size)]:
+        sizes, variants = set(batch_sizes.tolist()), self._retracer.variants
+        if new := [size for size in sizes if (True, size) not in variants]:
             model, shard = self._model, self._task.devices[device]
             with model.borrowed(), suppress(Exception):  # the local loop meets it again, and names the device
                 for size in new:
                     batch = model.batch_in_any_layout(shard, np.zeros(size, np.int64), self._idle_rng)
                     self._retracer.variant(model.flat.read(), batch, training=True)
-        first, *others = map(self._retracer.in_training, sizes)
+        first, *others = (variants.get((True, size)) for size in sizes)
         if first is None or first.loss is None:
             return None
         return first if all(other and other.loss and other.constants is first.constants for other in others) else None

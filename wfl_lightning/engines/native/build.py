@@ -97,7 +97,8 @@ class Retracer:
         self._namespaces = [vars(owner) for owner in (Tensor, nn.functional, *kinds)]
         self._arrays = [item for item in reachable([model.network, model.loss]) if isinstance(item, np.ndarray)]
         self._code = self._present_code()
-        self._variants: dict[tuple[bool, int], Variant | None] = {}
+        self.variants: dict[tuple[bool, int], Variant | None] = {}
+        """By whether it trains, and the size of the batch."""
         # By id: each tensor or array that was read, and a copy of what it held.
         self._read: dict[int, tuple[Any, Any]] = {}
         self._compiled_from = [model.network] if build.loss is None else [model.network, model.loss]
@@ -127,21 +128,14 @@ class Retracer:
     def notice_changes(self) -> None:
         code = self._present_code()
         if code != self._code or not self._reads_the_same():
-            self._code, self._variants, self._read = code, {}, {}
-
-    def has_traced(self, samples: int) -> bool:
-        return (True, samples) in self._variants
-
-    def in_training(self, samples: int) -> Variant | None:
-        """As `variant`, but None for a size that it has not traced."""
-        return self._variants.get((True, samples))
+            self._code, self.variants, self._read = code, {}, {}
 
     def variant(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
         """None if the network runs another graph than the compiled one. The model must be borrowed."""
         key = training, batch[0].shape[0]
-        if key not in self._variants:
-            self._variants[key] = self._traced(state, for_torch(self._model.task, batch), training)
-        return self._variants[key]
+        if key not in self.variants:
+            self.variants[key] = self._traced(state, self._model.laid_out(batch), training)
+        return self.variants[key]
 
     def _traced(self, state: ModelState, batch: Batch, training: bool) -> Variant | None:
         (inputs, targets), loss = batch, self._build.loss
@@ -158,14 +152,6 @@ class Retracer:
         if found.graph != compiled:
             return None
         # A frozen backbone is held once, and not once for each size.
-        known = [compiled.constants, *(variant.constants for variant in self._variants.values() if variant)]
+        known = [compiled.constants, *(variant.constants for variant in self.variants.values() if variant)]
         constants = next((each for each in known if same(each, found.graph.constants)), found.graph.constants)
         return Variant(constants, loss if found.loss == loss else None)
-
-
-def for_torch(task: Task, batch: Batch) -> Batch:
-    """With images in the memory layout that the torch engine gives them."""
-    inputs, targets = batch
-    if isinstance(inputs, Tensor) and inputs.ndim == 4:
-        inputs = inputs.clone(memory_format=torch.channels_last if task.channels_last else torch.contiguous_format)
-    return inputs, targets

@@ -9,20 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from wfl_lightning.engines.native.graph import (
-    Activation,
-    Declined,
-    Graph,
-    Input,
-    Node,
-    Operation,
-    Pair,
-    Reshape,
-    Shape,
-    Space,
-    Stored,
-    node_of,
-)
+from wfl_lightning.engines.native.graph import Declined, Graph, Input, Node, Operation, Reshape, Shape, Space, Stored
 from wfl_lightning.state.vectors import FlatView
 
 
@@ -130,7 +117,7 @@ class GraphBuilder:
 
     def add(self, operation: Operation, *inputs: int, shape: Shape | None = None) -> int:
         """Return the new node's number. Its shape is that of its first input, unless one is given."""
-        self.nodes.append(node_of(self.nodes, operation, inputs, shape or self.nodes[inputs[0]].shape))
+        self.nodes.append(Node.after(self.nodes, operation, inputs, shape or self.nodes[inputs[0]].shape))
         return len(self.nodes) - 1
 
     def reshaped(self, node: int, shape: Shape) -> int:
@@ -170,18 +157,5 @@ Rule = Callable[..., int]
 """Gets the builder, the operator's result and then its arguments. Returns the node that stands for the result."""
 
 
-def as_pair(values: Sequence[int] | int) -> Pair:
-    return (values, values) if isinstance(values, int) else (values[0], values[-1])
-
-
 def sample_shape(tensor: Tensor) -> Shape:
     return shape_of(tensor.shape[1:])
-
-
-def affine(b: GraphBuilder, node: int, factor: float, offset: float = 0.0) -> int:
-    return node if (factor, offset) == (1, 0) else b.add(Activation("affine", factor, offset), node)
-
-
-def leaky_relu(slope: float, slope_at_zero: float) -> Activation:
-    is_plain = slope == slope_at_zero == 0
-    return Activation("relu") if is_plain else Activation("leaky_relu", slope, c=slope_at_zero)

@@ -9,10 +9,19 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.builder import GraphBuilder, Rule, Signs, affine, leaky_relu, sample_shape
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, Signs, sample_shape
 from wfl_lightning.engines.native.graph import Activation, Declined, Shape
 
 NOT_A_RELU = "it uses a comparison for something other than a ReLU"
+
+
+def _affine(b: GraphBuilder, node: int, factor: float, offset: float = 0.0) -> int:
+    return node if (factor, offset) == (1, 0) else b.add(Activation("affine", factor, offset), node)
+
+
+def _leaky_relu(slope: float, slope_at_zero: float) -> Activation:
+    is_plain = slope == slope_at_zero == 0
+    return Activation("relu") if is_plain else Activation("leaky_relu", slope, c=slope_at_zero)
 
 
 def _positions(small: Tensor, out: Tensor) -> tuple[int, ...]:
@@ -39,25 +48,25 @@ def _with_stored(
 def _add(b: GraphBuilder, out: Tensor, x: Any, y: Any, alpha: float = 1) -> int:
     """x + alpha y."""
     if b.is_computed(x) and b.is_computed(y):
-        return b.add(graph.Sum(), _broadcast(b, x, out), affine(b, _broadcast(b, y, out), alpha))
+        return b.add(graph.Sum(), _broadcast(b, x, out), _affine(b, _broadcast(b, y, out), alpha))
     if b.is_zero(x) or b.is_zero(y):
-        return _broadcast(b, x, out) if b.is_zero(y) else affine(b, _broadcast(b, y, out), alpha)
+        return _broadcast(b, x, out) if b.is_zero(y) else _affine(b, _broadcast(b, y, out), alpha)
     if not isinstance(y, Tensor):
-        return affine(b, b.node(x), 1, alpha * y)
+        return _affine(b, b.node(x), 1, alpha * y)
     if not isinstance(x, Tensor):
-        return affine(b, b.node(y), alpha, x)
+        return _affine(b, b.node(y), alpha, x)
     if abs(alpha) != 1:
         raise Declined("it adds a multiple of a stored tensor")
     if b.is_computed(x):
         return _with_stored(b, out, x, y, how="plus" if alpha == 1 else "minus")
-    return affine(b, _with_stored(b, out, y, x, how="plus" if alpha == 1 else "minus"), alpha)
+    return _affine(b, _with_stored(b, out, y, x, how="plus" if alpha == 1 else "minus"), alpha)
 
 
 def _multiply(b: GraphBuilder, out: Tensor, x: Any, y: Any) -> int:
     if not b.is_computed(x) or (b.is_computed(y) and y.numel() > x.numel()):
         x, y = y, x
     if not isinstance(y, Tensor):
-        return affine(b, b.node(x), y)
+        return _affine(b, b.node(x), y)
     if not b.is_computed(y):
         return _with_stored(b, out, x, y, how="times")
     by_channel = y.ndim == out.ndim and sample_shape(y) == Shape(sample_shape(out).channels)
@@ -74,7 +83,7 @@ def _power(b: GraphBuilder, out: Tensor, x: Any, exponent: Any) -> int:
 def _divide(b: GraphBuilder, out: Tensor, x: Tensor, y: Any) -> int:
     if b.is_computed(y):
         raise Declined("it divides by values that come from the samples")
-    return _with_stored(b, out, x, y, how="over") if isinstance(y, Tensor) else affine(b, b.node(x), 1 / y)
+    return _with_stored(b, out, x, y, how="over") if isinstance(y, Tensor) else _affine(b, b.node(x), 1 / y)
 
 
 def _concatenate(b: GraphBuilder, out: Tensor, parts: list[Tensor], axis: int = 0) -> int:
@@ -149,7 +158,7 @@ def _bound(b: GraphBuilder, out: Tensor, x: Tensor, y: Tensor, *, operator: str)
         slope = _factor(b, out, other, b.node(values))
         if operator == "maximum" and slope is not None and slope < 1:
             share = b.clamp_slopes[operator]
-            return b.add(leaky_relu(slope, share + (1 - share) * slope), b.node(values))
+            return b.add(_leaky_relu(slope, share + (1 - share) * slope), b.node(values))
     raise Declined(f"it takes the {operator} of two tensors, neither of which is one fixed number")
 
 
@@ -173,7 +182,7 @@ def _where(b: GraphBuilder, out: Tensor, condition: Any, chosen: Any, other: Any
     if isinstance(signs, Signs) and condition.shape == out.shape:
         below, at_zero, above = (_factor(b, out, chosen if holds else other, signs.node) for holds in signs.holds)
         if below is not None and at_zero is not None and above == 1:
-            return b.add(leaky_relu(below, at_zero), signs.node)
+            return b.add(_leaky_relu(below, at_zero), signs.node)
     raise Declined(NOT_A_RELU)
 
 
@@ -208,7 +217,7 @@ RULES: dict[str, Rule] = {
     "_softmax": partial(_softmax, logarithmic=False),
     "_log_softmax": partial(_softmax, logarithmic=True),
     **{name: _activation(partial(Activation, name)) for name in _SETTINGLESS},
-    "leaky_relu": _activation(lambda slope=0.01: leaky_relu(slope, slope)),
+    "leaky_relu": _activation(lambda slope=0.01: _leaky_relu(slope, slope)),
     "elu": _activation(lambda alpha=1, scale=1, rate=1: Activation("elu", alpha, scale, rate)),
     "celu": _activation(lambda alpha=1: Activation("elu", alpha, 1, 1 / alpha)),
     "softplus": _activation(lambda beta=1, threshold=20: Activation("softplus", beta, threshold)),
@@ -220,7 +229,7 @@ RULES: dict[str, Rule] = {
     "clamp_min": lambda b, out, x, low: _clamp(b, x, "clamp_min", low, None),
     "clamp_max": lambda b, out, x, high: _clamp(b, x, "clamp_max", None, high),
     **{name: partial(_bound, operator=name) for name in ("maximum", "minimum")},
-    "abs": _activation(lambda: leaky_relu(-1, 0)),
+    "abs": _activation(lambda: _leaky_relu(-1, 0)),
     "log_sigmoid_forward": _activation(lambda: Activation("softplus", -1, math.inf)),
     "logsumexp": _log_sum_exp,
     "log": _logarithm,

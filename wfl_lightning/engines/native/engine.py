@@ -13,7 +13,7 @@ from wfl_lightning.data.batches import Indices, Shard
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.native.at_once import AtOnce, can_train_at_once
-from wfl_lightning.engines.native.build import Build, Retracer, for_torch
+from wfl_lightning.engines.native.build import Build, Retracer, Variant
 from wfl_lightning.engines.native.runtime import Compiled
 from wfl_lightning.engines.optimizer import Loss
 from wfl_lightning.learning.borrowed_model import BorrowedModel
@@ -36,7 +36,7 @@ class NativeEngine(Engine):
 
     def __init__(self, model: BorrowedModel, build: Build) -> None:
         super().__init__(model)
-        self._build, self._fallback, self.retracer = build, Engine(model), Retracer(model, build)
+        self._build, self.retracer = build, Retracer(model, build)
         weights, statistics = model.flat.read()
         sizes = len(weights), len(statistics)
         self._compiled = {
@@ -71,19 +71,14 @@ class NativeEngine(Engine):
         self._state, self._extras = ModelState(state.weights, state.statistics.clone()), extras
         self._state_fits = self._compiled[True].takes_state(self._state)
 
-    def _on_torch(self, training: bool) -> Engine:
-        self._fallback.load(self._state, training, self._extras)
-        return self._fallback
-
     def gradient(self, batch: Batch, room: Tensor | None = None) -> tuple[float, Tensor]:
         generator = torch.get_rng_state() if self._may_draw else None
         if (result := self.native_gradient(batch, room)) is not None:
             self._native_steps += 1
             return result
-        if generator is not None:
-            torch.set_rng_state(generator)
         self._seed_now()
-        loss, gradient = self._on_torch(training=True).gradient(for_torch(self.task, batch))
+        self._hand_over_to_torch(generator, training=True)
+        loss, gradient = super().gradient(self.model.laid_out(batch))
         if not self._extras:
             self._state.statistics.copy_(self.model.flat.read().statistics)
             self._count_step_on_torch(loss)
@@ -93,19 +88,24 @@ class NativeEngine(Engine):
         generator = torch.get_rng_state() if self._compiled[False].masks else None
         if (outputs := self.native_outputs(batch)) is not None:
             return outputs
+        self._hand_over_to_torch(generator, training=False)
+        return super().predict(self.model.laid_out(batch))
+
+    def _hand_over_to_torch(self, generator: Tensor | None, training: bool) -> None:
+        """Undo the draws of a pass that the C++ declined, and put the model into the network."""
         if generator is not None:
             torch.set_rng_state(generator)
-        return self._on_torch(training=False).predict(for_torch(self.task, batch))
+        self.model.load(self._state, training, self._extras)
 
     def native_outputs(self, batch: Batch) -> Tensor | None:
         """As `predict`, or None if the C++ declines."""
-        if not self._takes(batch, training=False) or not (variant := self.retracer.variant(self._state, batch, False)):
+        if (variant := self._variant_for(batch, training=False)) is None:
             return None
         return self._compiled[False].forward(self._state, variant.constants, batch[0], None)
 
     def native_gradient(self, batch: Batch, room: Tensor | None = None) -> tuple[float, Tensor] | None:
         """As `gradient`, or None if the C++ declines, with the statistics unchanged. It may write into `room`."""
-        if not self._takes(batch, training=True) or not (variant := self.retracer.variant(self._state, batch, True)):
+        if (variant := self._variant_for(batch, training=True)) is None:
             return None
         compiled, (inputs, targets) = self._compiled[True], batch
         room = empty_like(self._state.weights) if room is None else room
@@ -119,12 +119,9 @@ class NativeEngine(Engine):
             return None
         return loss, gradient
 
-    def _takes(self, batch: Batch, training: bool) -> bool:
-        return self._state_fits and not self._extras and self._compiled[training].takes_inputs(batch[0])
-
-    def has_same_graph(self, batch: Batch, training: bool) -> bool:
-        """Whether the compiled graph is what the network runs on a batch of this size."""
-        return self.retracer.variant(self._state, batch, training) is not None
+    def _variant_for(self, batch: Batch, training: bool) -> Variant | None:
+        takes = self._state_fits and not self._extras and self._compiled[training].takes_inputs(batch[0])
+        return self.retracer.variant(self._state, batch, training) if takes else None
 
     def batch(self, shard: Shard, positions: Indices, rng: np.random.Generator) -> Batch:
         return self.model.batch_in_any_layout(shard, positions, rng)

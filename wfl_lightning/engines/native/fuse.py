@@ -17,7 +17,6 @@ from wfl_lightning.engines.native.graph import (
     Product,
     Shape,
     Sum,
-    node_of,
 )
 
 _RELU = Activation("relu")
@@ -50,9 +49,8 @@ def fused(graph: Graph) -> Graph:
         _move_forward(nodes, number, only_reader)
     absorbed: set[int] = set()
     for number in live:
-        if number not in absorbed and isinstance(
-            nodes[number].operation, Convolution | BatchNorm | GroupNorm | MaxPool
-        ):
+        starts_a_block = isinstance(nodes[number].operation, Convolution | BatchNorm | GroupNorm | MaxPool)
+        if starts_a_block and number not in absorbed:
             absorbed |= _make_block(nodes, number, only_reader, absorbed)
     return replace(graph, nodes=tuple(nodes))
 
@@ -63,8 +61,8 @@ def _move_forward(nodes: list[Node], number: int, only_reader: dict[int, int]) -
         first, second = nodes[earlier], nodes[number]
         if not _commute(nodes, first, second.operation):
             return
-        nodes[earlier] = node_of(nodes, second.operation, first.inputs[:1], second.shape)
-        nodes[number] = node_of(nodes, first.operation, (earlier, *first.inputs[1:]), second.shape)
+        nodes[earlier] = Node.after(nodes, second.operation, first.inputs[:1], second.shape)
+        nodes[number] = Node.after(nodes, first.operation, (earlier, *first.inputs[1:]), second.shape)
         number = earlier
 
 
@@ -110,5 +108,5 @@ def _make_block(nodes: list[Node], first: int, only_reader: dict[int, int], abso
     if pool is None and take(Sum):
         inputs += tuple(source for source in nodes[taken[-1]].inputs if source != taken[-2])
     block = Block(convolved, convolution, norm, pool, take(Activation))
-    nodes[taken[-1]] = node_of(nodes, block, inputs, nodes[taken[-1]].shape)
+    nodes[taken[-1]] = Node.after(nodes, block, inputs, nodes[taken[-1]].shape)
     return set(taken)

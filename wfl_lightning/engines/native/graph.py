@@ -214,10 +214,11 @@ class Node(NamedTuple):
     needs_gradient: bool
     """Whether it depends on a weight."""
 
-
-def node_of(nodes: list[Node], operation: Operation, inputs: tuple[int, ...], shape: Shape) -> Node:
-    has_weights = any(tensor.space == Space.WEIGHTS for tensor in operation.stored())
-    return Node(operation, inputs, shape, has_weights or any(nodes[number].needs_gradient for number in inputs))
+    @classmethod
+    def after(cls, nodes: list["Node"], operation: Operation, inputs: tuple[int, ...], shape: Shape) -> "Node":
+        """A node whose inputs are among `nodes`."""
+        has_weights = any(tensor.space == Space.WEIGHTS for tensor in operation.stored())
+        return cls(operation, inputs, shape, has_weights or any(nodes[number].needs_gradient for number in inputs))
 
 
 @dataclass(frozen=True)

@@ -9,32 +9,36 @@ import torch
 from torch import Tensor
 
 from wfl_lightning.engines.native import graph
-from wfl_lightning.engines.native.builder import GraphBuilder, Rule, as_pair, sample_shape
-from wfl_lightning.engines.native.graph import Declined, Shape, Window
+from wfl_lightning.engines.native.builder import GraphBuilder, Rule, sample_shape
+from wfl_lightning.engines.native.graph import Declined, Pair, Shape, Window
 
 Span = tuple[int, int, int]
 """A window's first and last ends along one axis, and the length that its mean counts."""
+
+
+def _pair(values: Sequence[int] | int) -> Pair:
+    return (values, values) if isinstance(values, int) else (values[0], values[-1])
+
+
+def _with_defaults(settings: tuple[Any, ...], *defaults: Any) -> tuple[Any, ...]:
+    """The dispatcher leaves out the last settings where they have their defaults."""
+    return settings + defaults[len(settings) :]
 
 
 def _product(b: GraphBuilder, out: Tensor, x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> int:
     if bias is not None and (b.is_computed(bias) or bias.shape[-1:] != out.shape[1:] or bias.numel() != out.shape[1]):
         raise Declined("a matrix product is added to something other than a bias")
     transposed = b.can_store_transposed(matrix)  # as nn.Linear does
-    return b.add(
-        graph.Dense(b.stored(matrix, transposed), b.optional(bias), transposed), b.node(x), shape=sample_shape(out)
-    )
-
-
-def _addmm(b: GraphBuilder, out: Tensor, bias: Tensor, x: Tensor, matrix: Tensor) -> int:
-    return _product(b, out, x, matrix, bias)
+    dense = graph.Dense(b.stored(matrix, transposed), b.optional(bias), transposed)
+    return b.add(dense, b.node(x), shape=sample_shape(out))
 
 
 def _convolution(b: GraphBuilder, out: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) -> int:
     stride, padding, dilation, transposed, _, groups = settings
     if transposed or x.ndim > 4:
         raise Declined("it has a transposed or a 3-D convolution")
-    window = Window(as_pair(weight.shape[2:]), as_pair(stride), as_pair(padding))
-    gaps = as_pair(dilation)
+    window = Window(_pair(weight.shape[2:]), _pair(stride), _pair(padding))
+    gaps = _pair(dilation)
     if x.ndim == 3:
         window, gaps = Window((1, weight.shape[2]), (1, stride[0]), (0, padding[0])), (1, dilation[0])
     if weight.shape[1:] == x.shape[1:] and window.padding == (0, 0):  # it covers the whole sample
@@ -77,19 +81,11 @@ def _images(b: GraphBuilder, x: Tensor) -> int:
     return b.node(x)
 
 
-def _max_pool(
-    b: GraphBuilder,
-    out: Tensor,
-    x: Tensor,
-    size: Any,
-    stride: Any = (),
-    padding: Any = 0,
-    dilation: Any = 1,
-    _: Any = None,
-) -> int:
-    if as_pair(dilation) != (1, 1):
+def _max_pool(b: GraphBuilder, out: Tensor, x: Tensor, size: Any, *settings: Any) -> int:
+    stride, padding, dilation, _ = _with_defaults(settings, (), 0, 1, False)
+    if _pair(dilation) != (1, 1):
         raise Declined("a pooling has dilation")
-    window = Window(as_pair(size), as_pair(stride or size), as_pair(padding))
+    window = Window(_pair(size), _pair(stride or size), _pair(padding))
     return b.add(graph.MaxPool(window), _images(b, x), shape=sample_shape(out))
 
 
@@ -109,14 +105,13 @@ def _windows(down: list[Span], across: list[Span], divisor: int | None = None) -
 
 
 def _average_pool(b: GraphBuilder, out: Tensor, x: Tensor, size: Any, *settings: Any) -> int:
-    defaults: list[Any] = [(), 0, False, True, None]
-    stride, padding, _, counts_padding, divisor = [*settings, *defaults[len(settings) :]]
+    stride, padding, _, counts_padding, divisor = _with_defaults(settings, (), 0, False, True, None)
 
     def spans(axis: int) -> list[Span]:
-        side, margin, found = x.shape[axis], as_pair(padding)[axis], []
+        side, margin, found = x.shape[axis], _pair(padding)[axis], []
         for position in range(out.shape[axis]):
-            start = position * as_pair(stride or size)[axis] - margin
-            end = min(start + as_pair(size)[axis], side + margin)
+            start = position * _pair(stride or size)[axis] - margin
+            end = min(start + _pair(size)[axis], side + margin)
             first, last = max(start, 0), min(end, side)
             found.append((first, last, end - start if counts_padding else last - first))
         return found
@@ -180,7 +175,7 @@ def _restrided(b: GraphBuilder, out: Tensor, x: Tensor, *settings: Any) -> int:
 RULES: dict[str, Rule] = {
     "as_strided": _restrided,
     "mm": _product,
-    "addmm": _addmm,
+    "addmm": lambda b, out, bias, x, matrix: _product(b, out, x, matrix, bias),
     "convolution": _convolution,
     "native_batch_norm": _batch_norm,
     "native_group_norm": _group_norm,
