@@ -1,7 +1,6 @@
 """Native gradients for steps that also run the user's own code, such as an optimiser or a hook."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.engines.optimizer import Loss
 from wfl_lightning.learning.local import any_overrides
 from wfl_lightning.learning.task import Trained, TrainingJob
-from wfl_lightning.state.vectors import ModelState, pieces, views_like
+from wfl_lightning.state.vectors import ModelState, views_like
 from wfl_lightning.support.torch_private import module_hooks, tensor_hooks
 
 
@@ -28,13 +27,9 @@ class HybridEngine(Engine):
     def __init__(self, native: NativeEngine) -> None:
         super().__init__(native.model)
         self._native = native
-
-    @cached_property
-    def _room(self) -> tuple[Tensor, list[Tensor]]:
-        """The vector from which the C++ reads the weights, and its view for each parameter."""
         parameters = self.model.flat.parameters.values()
-        vector = torch.empty(sum(value.numel() for value in parameters), dtype=torch.float32, device="cpu")
-        return vector, views_like(parameters, vector)
+        self._weights, self._gradient = native.rooms
+        self._weight_views, self._gradient_views = (views_like(parameters, room) for room in native.rooms)
 
     def _begin(self, jobs: Sequence[TrainingJob]) -> list[Tensor]:
         [job] = jobs
@@ -42,7 +37,7 @@ class HybridEngine(Engine):
         self._is_watched = self._native.retracer.watch(job)
         parameters = super()._begin(jobs)
         self._native.retracer.notice_changes()
-        self._native.hold(ModelState(self._room[0], job.start.statistics))
+        self._native.hold(ModelState(self._weights, job.start.statistics))
         self._extras_may_differ = bool(job.hooks or job.extras) or self.model.has_users_optimizer or self._is_watched
         self._may_change = self._extras_may_differ or self.task.local.needs_torch_optimizer
         self._switches_as_traced = self._switches() if self._may_change else None
@@ -74,23 +69,25 @@ class HybridEngine(Engine):
         parameters = self.model.flat.parameters.values()
         left_by_the_optimizer = [parameter.grad for parameter in parameters]
         loss, gradient = self._native_gradient(batches[0])
-        for (parameter, part), earlier in zip(pieces(parameters, gradient), left_by_the_optimizer, strict=True):
+        parts = self._gradient_views if gradient is self._gradient else views_like(parameters, gradient)
+        for parameter, part, earlier in zip(parameters, parts, left_by_the_optimizer, strict=True):
             parameter.grad = part if earlier is None else earlier.add_(part)
         return torch.scalar_tensor(loss, dtype=torch.float64)
 
     def _native_gradient(self, batch: Batch) -> tuple[float, Tensor]:
         """As `gradient`: at the weights that the network holds now, and with its statistics updated."""
-        flat = self.model.flat
-        statistics = list(pieces([value.detach() for value in flat.statistics.values()], self._native.statistics))
+        parameters, statistics = self.model.flat.parameters.values(), self.model.flat.statistics.values()
+        statistic_views = views_like(statistics, self._native.statistics)
         with torch.no_grad():
-            for value, room in (*zip(flat.parameters.values(), self._room[1], strict=True), *statistics):
-                room.copy_(value)
-        notes = [(vars(parameter), dict(vars(parameter))) for parameter in flat.parameters.values()]
-        result = self._native.gradient(batch)
+            for view, value in zip((*self._weight_views, *statistic_views), (*parameters, *statistics), strict=True):
+                view.copy_(value)
+        notes = [(vars(parameter), dict(vars(parameter))) for parameter in parameters]
+        # A hook or an optimiser may keep a gradient, which the next step must then leave alone.
+        result = self._native.gradient(batch, None if self._may_change else self._gradient)
         for attributes, earlier in notes:  # a trace reloads the model, and so clears what an optimiser keeps there
             attributes.update(earlier)
-        for value, room in statistics:
-            value.copy_(room)
+        for view, value in zip(statistic_views, statistics, strict=True):
+            value.detach().copy_(view)
         return result
 
 
@@ -103,5 +100,5 @@ def train_jobs(engine: Engine, jobs: Sequence[TrainingJob]) -> list[Trained]:
     """As `engine.train`. The native engine takes by itself only the jobs that need nothing but its flat vectors."""
     if not isinstance(engine, NativeEngine):
         return engine.train(jobs)
-    hybrid = HybridEngine(engine)
+    hybrid = HybridEngine(engine) if any(needs_the_network(engine, job) for job in jobs) else engine
     return [(hybrid if needs_the_network(engine, job) else engine).train([job])[0] for job in jobs]

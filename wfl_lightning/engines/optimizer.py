@@ -17,7 +17,7 @@ from wfl_lightning.learning.local import LocalSGD, LocalStep, any_overrides, bui
 from wfl_lightning.learning.schedule import Options
 from wfl_lightning.learning.task import TrainingJob
 from wfl_lightning.state.trees import copied, same
-from wfl_lightning.state.vectors import dense_gradient, flatten, pieces, views_like
+from wfl_lightning.state.vectors import dense_gradient, fill, flatten, views_like
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.rules import Correction
 
@@ -158,8 +158,7 @@ class LocalOptimizer:
             step = LocalStep(self._steps_taken, job.learning_rate, flatten(weights), flatten(own))
             for hook in job.hooks:
                 hook.on_gradient(step)
-            for gradient, changed in pieces(own, step.gradient):
-                gradient.copy_(changed)
+            fill(own, step.gradient)
         for tensor, gradient in zip(self._tensors, gradients, strict=True):
             if tensor.grad is not None or gradient.any():  # weight decay and momentum leave an unused one alone
                 tensor.grad = gradient

@@ -115,17 +115,17 @@ def flatten(tensors: Iterable[Tensor]) -> Tensor:
 
 def views_like(tensors: Collection[Tensor], flat: Tensor) -> list[Tensor]:
     """For each tensor, its part of `flat`'s last axis, shaped like it."""
+    if not tensors:
+        return []
     # Autograd would not let the parts of the usual split be changed in place.
     rows, parts = flat.shape[:-1], flat.unsafe_split_with_sizes([tensor.numel() for tensor in tensors], -1)
-    return [
-        part if tensor.ndim == 1 else part.view((*rows, *tensor.shape))
-        for tensor, part in zip(tensors, parts, strict=True)
-    ]
+    pairs = zip(tensors, parts, strict=True)
+    return [part if tensor.ndim == 1 else part.view((*rows, *tensor.shape)) for tensor, part in pairs]
 
 
 def pieces(tensors: Collection[Tensor], flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Pair each tensor with its view of `flat`."""
-    return zip(tensors, views_like(tensors, flat) if tensors else (), strict=True)
+    return zip(tensors, views_like(tensors, flat), strict=True)
 
 
 def dense_gradient(tensor: Tensor) -> Tensor:

@@ -50,7 +50,8 @@ class NativeEngine(Engine):
         self._may_draw = bool(self._compiled[True].masks) or build.loss is None
         self._native_steps = self._torch_steps = 0
         self._last_round: int | None = None
-        self._room = empty_like(weights)  # so that every step's gradient goes to the same pages
+        self.rooms = empty_like(weights), empty_like(weights)
+        """For the hybrid engine's weights and for a gradient, so that every step finds them in the same pages."""
         self._unseeded: tuple[ExitStack, TrainingJob] | None = None
 
     @property
@@ -184,7 +185,7 @@ class NativeEngine(Engine):
         return [self._state.weights]
 
     def _backward(self, batches: Sequence[Batch]) -> float:
-        loss, self._state.weights.grad = self.gradient(batches[0], self._room)
+        loss, self._state.weights.grad = self.gradient(batches[0], self.rooms[1])
         return loss
 
     def _finish(self, jobs: Sequence[TrainingJob], losses: Sequence[Loss]) -> list[Trained]:
