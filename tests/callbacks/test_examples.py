@@ -56,9 +56,10 @@ def test_scaffold_learns_nothing_from_a_round_with_a_rate_of_zero():
     assert scaffold.control.tolist() == [0, 0, 0]
 
 
-@pytest.mark.parametrize("path", sorted((PROJECT / "callbacks").glob("*.py")), ids=lambda path: path.stem)
-def test_each_loads_by_the_command_in_its_first_line_and_resumes(wfl, path):
-    words = [*path.read_text().splitlines()[0].strip('"').split()[1:], *TINY]
+def test_the_commands_in_their_first_lines_go_together_and_resume(wfl):
+    commands = [path.read_text().splitlines()[0].strip('"').split() for path in (PROJECT / "callbacks").glob("*.py")]
+    assert {tuple(command[:2]) for command in commands} == {("wfl", "fit")}
+    words = ["fit", *(word for command in sorted(commands) for word in command[2:]), *TINY]
     assert wfl(*words, "--run_dir", "whole").status == 0
     assert wfl(*words, "--run_dir", "parts", "--rounds", 2).status == 0
     assert wfl(*words, "--run_dir", "parts", "--resume").status == 0

@@ -1,6 +1,6 @@
 """What a callback changes between rounds reaches every device."""
 
-import gc
+import weakref
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -73,18 +73,21 @@ def test_freezing_in_the_middle_of_a_round_is_refused():
         fit(network, [AtRoundStart(lambda _: network[0].requires_grad_(False))], engine="torch")
 
 
-def test_a_loss_that_refers_to_the_trainer_does_not_keep_old_rounds_alive():
-    seen, alive = {}, []
+def test_a_loss_that_refers_to_the_trainer_does_not_keep_old_rounds_alive(monkeypatch):
+    seen, made, alive, make = {}, [], [], ObjectGraphHash.__init__
+
+    def note(fingerprint, *arguments, **options):
+        made.append(weakref.ref(fingerprint))
+        make(fingerprint, *arguments, **options)
 
     def count_fingerprints(trainer, module):
         seen["trainer"] = trainer
-        if trainer.current_epoch in (1, 4):
-            gc.collect()
-            alive.append(sum(type(item) is ObjectGraphHash for item in gc.get_objects()))
+        alive.append(sum(each() is not None for each in made))
 
+    monkeypatch.setattr(ObjectGraphHash, "__init__", note)
     watch = LambdaCallback(on_train_epoch_end=count_fingerprints)
     fit(None, [watch], 5, loss=lambda *pair: cross_entropy(*pair) + len(seen))
-    assert alive[0] == alive[1]
+    assert 0 < alive[1] == alive[4]
 
 
 def test_workers_start_once_if_nothing_changes(monkeypatch):

@@ -132,6 +132,3 @@ def _mean_over_steps(steps: list[Loss]) -> Sequence[Loss]:
     mean = losses.mean(0).flatten()
     means = mean.tolist()
     return torch.where(mean.isnan(), losses.nanmean(0), mean).tolist() if any(map(math.isnan, means)) else means
-
-
-EagerEngine = Engine  # until the evaluator is renamed

@@ -22,7 +22,7 @@ from wfl_lightning.engines.replay import random_state
 from wfl_lightning.learning import CifarCNN, MnistCNN
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import Task
-from wfl_lightning.state.vectors import FlatView, ModelState, pieces
+from wfl_lightning.state.vectors import FlatView, ModelState, pieces, views_like
 
 GRAPHS = int(os.environ.get("WFL_TEST_GRAPHS", 3))
 COMPILER, EMULATOR = os.environ.get("WFL_TEST_COMPILER"), os.environ.get("WFL_TEST_EMULATOR", "")
@@ -50,9 +50,7 @@ class Case:
 
     def named(self, state):
         parameters = FlatView(self.stock).parameters
-        return {
-            name: part for name, (_, part) in zip(parameters, pieces(parameters.values(), state.weights), strict=True)
-        }
+        return dict(zip(parameters, views_like(parameters.values(), state.weights), strict=True))
 
     def check(self, samples, change=lambda state, inputs: None, tolerance=2e-5, margin=3e-6):
         # The gradient jumps at a near tie, where float32 may fall on either side. Such draws say nothing.
