@@ -69,13 +69,13 @@ def test_the_demonstrations_settings_stay_with_the_sample(wfl):
     assert read_metrics("a")["train/learning_rate"][0] == 1 / (20 * 2 * 10)
 
 
-@pytest.mark.parametrize("preset", preset_names())
-def test_every_preset_parses(preset):
-    assert parse(["--config", preset]).config.rounds > 0
-
-
 # The crop is for images of 32 × 32, and is tested with the other augmentation.
 FOR_ANY_DATA = [name for name in preset_names() if name.startswith(("channel/", "data/")) and name != "data/crop_flip"]
+
+
+@pytest.mark.parametrize("preset", [name for name in preset_names() if name not in FOR_ANY_DATA])
+def test_every_other_preset_parses(preset):
+    assert parse(["--config", preset]).config.rounds > 0
 
 
 @pytest.mark.parametrize("preset", FOR_ANY_DATA)

@@ -115,6 +115,16 @@ def test_the_gpus_are_counted_outside_the_sweeps_own_process(monkeypatch):
     assert start("-c", WITH_TWO_GPUS).communicate()[0] == "2 False\n"
 
 
+@pytest.mark.skipif(sys.platform != "linux" or torch.cuda.is_available(), reason="only Linux forks, with no GPU")
+def test_runs_are_forked_where_a_driver_has_no_gpu_to_give(monkeypatch):
+    monkeypatch.setattr(launch, "is_untouched", lambda: True)
+    monkeypatch.setattr(launch, "_may_have_gpus", lambda: True)
+    monkeypatch.setattr(launch, "Fork", lambda *arguments: "forked")
+    [run] = plan_runs(Sweep(["${args}"], [{}]), [*TINY, "--power=FullPower"], Path("out"))
+    launcher = launch.Launcher(None, len)
+    assert (launcher.prepare([run], None), launcher.start(run, 0)) == (1, "forked")
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="the launcher is a shell script")
 def test_a_run_started_afresh_works_behind_a_launcher(monkeypatch):
     launcher = Path("python.sh").absolute()
