@@ -7,6 +7,7 @@ import pytest
 import torch
 import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
+from matplotlib.figure import Figure
 from torch import nn
 
 from tests.helpers import PROJECT, TINY, assert_identical, blobs, fit, read_metrics, read_summary, read_weights
@@ -119,7 +120,7 @@ def test_a_checkpoint_of_format_1_resumes_with_a_loss_whose_weights_it_did_not_t
         ("format_4_cells", ["topology/disagreement", "sinr/uplink_db", "cost/joules"]),
     ],
 )
-def test_a_stored_run_folder_resumes(wfl, fixture, stateful_metrics):
+def test_a_stored_run_folder_resumes(wfl, monkeypatch, fixture, stateful_metrics):
     """Each fixture was written by the first release of its format. Never regenerate one: add a folder."""
     shutil.copytree(stored := PROJECT / "tests/fixtures" / fixture, "old")
     before = read_metrics("old")
@@ -129,4 +130,5 @@ def test_a_stored_run_folder_resumes(wfl, fixture, stateful_metrics):
     torch.testing.assert_close(read_weights("old"), read_weights("new"), rtol=1e-3, atol=1e-4)
     for name in stateful_metrics:
         assert read_metrics("old")[name].tolist() == pytest.approx(read_metrics("new")[name].tolist(), rel=1e-2)
+    monkeypatch.setattr(Figure, "savefig", lambda *arguments, **options: None)  # rendering takes most of the time
     assert wfl("report", stored).status == 0

@@ -1,6 +1,7 @@
 """A run's checkpoints leave large frozen weights to one file beside them."""
 
 import io
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from lightning import Callback
 from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
 from torch import nn
 
-from tests.helpers import assert_identical, blobs, fit, quiet_trainer
+from tests.helpers import TINY, assert_identical, blobs, fit, quiet_trainer, read_weights
 from wfl_lightning import FederatedData, FederatedModule, InputError, WflWarning
 from wfl_lightning.runs import checkpoint
 from wfl_lightning.runs.checkpoint import AtomicCheckpointIO
@@ -17,7 +18,7 @@ from wfl_lightning.runs.folder import RunFolder
 
 FROZEN = ["network.0.weight", "network.0.bias", "network.2.weight", "network.2.bias"]
 SHARED = Path("run/checkpoints")
-pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`", "ignore:The dirpath has changed")
+pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 
 
 @pytest.fixture
@@ -126,7 +127,6 @@ def test_a_missing_foreign_or_damaged_file_is_named():
 
 
 @pytest.mark.usefixtures("any_size_is_large")
-@pytest.mark.filterwarnings("ignore:Checkpoint directory .* exists and is not empty")
 def test_a_file_that_is_already_there_is_neither_replaced_nor_trusted():
     run(1, seed=1)
     first = loaded(SHARED / "step=1.ckpt")
@@ -137,3 +137,20 @@ def test_a_file_that_is_already_there_is_neither_replaced_nor_trusted():
     with pytest.warns(WflWarning, match="will hold all their weights"):
         run(3)
     assert left_out(SHARED / "step=3.ckpt") == []
+
+
+@pytest.mark.usefixtures("any_size_is_large")
+def test_wfl_fit_writes_them_once_and_resumes_elsewhere(wfl):
+    words = ["fit", *TINY, "--model.network=tests.runs.frozen_network.PartlyFrozen", "--model.engine=torch"]
+    assert wfl(*words, "--run_dir=whole", "--rounds=2").status == 0
+    assert wfl(*words, "--run_dir=run", "--rounds=1").status == 0
+    written = (SHARED / "frozen.pt").stat().st_mtime_ns
+    shutil.copytree("run", "copy")
+    assert wfl("fit", "--run_dir=copy", "--resume", "--rounds=2").status == 0
+    assert Path("copy/checkpoints/frozen.pt").stat().st_mtime_ns == written
+    copied, unbroken = read_weights("copy"), read_weights("whole")
+    assert copied["network.base.weight"] == unbroken["network.base.weight"]
+    assert_identical(copied["network.head.weight"], unbroken["network.head.weight"])
+    (SHARED / "frozen.pt").unlink()
+    result = wfl("fit", "--run_dir=run", "--resume", "--rounds=2")
+    assert (result.status, "frozen.pt is missing" in result.err, "Traceback" in result.err) == (2, True, False)

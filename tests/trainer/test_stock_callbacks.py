@@ -34,7 +34,8 @@ def loss_of(network):
 
 
 def stored(path):
-    return FederatedModule.load_from_checkpoint(path, network=small_network())
+    # Past Lightning's check of the call stack, which is slower than a fit here.
+    return FederatedModule.load_from_checkpoint.__func__(FederatedModule, path, network=small_network())
 
 
 def test_every_callback_of_lightning_has_been_looked_at():
