@@ -10,7 +10,6 @@ from filelock import FileLock
 from lightning import Callback
 from tqdm import tqdm
 
-from wfl_lightning.callbacks import Cells, WirelessChannel
 from wfl_lightning.cli.main import Options
 from wfl_lightning.cli.run import answer_questions, find_run, parse
 from wfl_lightning.config.arguments import read_arguments
@@ -114,11 +113,10 @@ def _radio_part(config: dict[str, Any]) -> dict[str, Any]:
 
 def _record(folder: RunFolder, stages: list[Callback], rows: list[Row], draws: Iterator[Row], count: int) -> None:
     """Add the remaining draws to `rows`, and write the folder however that ends."""
-    owners = Stages(stages).owners
     facts = {
         "rounds": count,
         "draws": count,
-        "stages": {stage: owner.declaration() for stage, owner in owners.items()},
+        "stages": {stage: owner.declaration() for stage, owner in Stages(stages).owners.items()},
         "versions": {name: version(name) for name in ("wfl-lightning", "numpy", "cvxpy", "scs")},
     }
     folder.metrics.unlink(missing_ok=True)  # draws that were cut short start again
@@ -134,10 +132,7 @@ def _record(folder: RunFolder, stages: list[Callback], rows: list[Row], draws: I
     finally:
         names = list(dict.fromkeys(name for row in rows for name in row))
         write_csv(folder.metrics, names, ([_cell(row.get(name)) for name in names] for row in rows))
-        if isinstance(placing := owners.get("topology", owners["channel"]), WirelessChannel | Cells):
-            folder.write_link_budget(placing.describe_devices())
-        folder.write_layout(stages)
-        folder.write_device_costs(owners.values())
+        folder.write_stage_tables(stages)
         folder.write_summary(outcome | facts)
 
 
