@@ -10,7 +10,7 @@ SANITIZERS := -g -fsanitize=address,undefined -fno-sanitize-recover=all
 GRAPHS ?= 20
 TEST_KERNEL := WFL_TEST_GRAPHS=$(GRAPHS) $(BIN)/pytest -q $(KERNEL_TESTS)/test_gradients.py
 
-.PHONY: run test pytest lint docs test-kernel test-sanitizers test-arm
+.PHONY: run test pytest lint docs test-gpu test-kernel test-sanitizers test-arm
 
 # Flags for `wfl fit` go in ARGS, as in: make run ARGS="--config mnist"
 run: $(VENV)/.installed
@@ -37,6 +37,10 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
 	cp build/site/README.html build/site/index.html
+
+# The pretend GPU's cases on a real CUDA or MPS device, and then the times of whole rounds there.
+test-gpu: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 # The native engine on more random networks than `make test` has time for.
 test-kernel: $(VENV)/.installed-dev

@@ -67,7 +67,7 @@ def plain_round(network, loss, devices, steps, batch_size):
     for inputs, labels in devices:
         vector_to_parameters(sent + NOISE * torch.randn_like(sent), network.parameters())
         optimizer = torch.optim.SGD(network.parameters(), RATE)
-        for rows in torch.randint(len(labels), (steps, batch_size)):
+        for rows in torch.randint(len(labels), (steps, batch_size), device=labels.device):
             optimizer.zero_grad()
             loss(network(inputs[rows]), labels[rows]).backward()
             optimizer.step()
