@@ -111,30 +111,13 @@ class RunFolder:
                 write_csv(self.layout, list(columns), zip(*(each.tolist() for each in columns.values()), strict=True))
         _write_by_device(self.device_costs, costs)
 
-    def write_link_budget(self, columns: Mapping[str, Iterable[float]]) -> None:
-        """One row for each device of the federation, from the channel's columns."""
-        _write_by_device(self.link_budget, columns)
-
     def read_link_budget(self) -> list[Row]:
         """Return each device's position and mean SNR, without the empty cells. Older folders have none."""
         return _parse(self.link_budget) if self.link_budget.exists() else []
 
-    def write_device_costs(self, stages: Iterable[object]) -> None:
-        """One row for each device of the federation, from the stages that have `describe_costs`, if any has costs."""
-        tables = [stage.describe_costs() for stage in stages if hasattr(stage, "describe_costs")]
-        if columns := {name: column for table in tables for name, column in table.items()}:
-            _write_by_device(self.device_costs, columns)
-
     def read_device_costs(self) -> list[Row]:
         """Return each device's seconds and joules. Older folders have none, nor has ideal FedAvg."""
         return _parse(self.device_costs) if self.device_costs.exists() else []
-
-    def write_layout(self, stages: Iterable[object]) -> None:
-        """One row for each link of a topology, if the run has one."""
-        for stage in stages:
-            if hasattr(stage, "describe_layout"):
-                columns = stage.describe_layout()
-                write_csv(self.layout, list(columns), zip(*(each.tolist() for each in columns.values()), strict=True))
 
     def read_layout(self) -> list[Row]:
         return _parse(self.layout) if self.layout.exists() else []

@@ -189,7 +189,8 @@ class ModuleBase(LightningModule):
         token = _BEING_LOADED.set(checkpoint_path)
         try:
             # Lightning's own wrapper would only repeat the slow check that ours has made.
-            return super().load_from_checkpoint.__func__(cls, checkpoint_path, *arguments, **options)
+            load = super().load_from_checkpoint.__func__  # type: ignore[attr-defined]
+            return load(cls, checkpoint_path, *arguments, **options)
         finally:
             _BEING_LOADED.reset(token)
 
