@@ -45,7 +45,8 @@ class HybridEngine(Engine):
 
     def batches(self, shard: Shard, steps: list[Indices], rng: np.random.Generator) -> Iterator[Batch]:
         """The native engine's are quicker, but a hook must get them as it would on PyTorch."""
-        return (super() if self._has_batch_hooks else self._native).batches(shard, steps, rng)
+        draw = super().batches if self._has_batch_hooks else self._native.batches
+        return draw(shard, steps, rng)
 
     def _loss(self, batch: Batch) -> Tensor:
         return super()._loss(batch if self._has_batch_hooks else self.model.laid_out(batch))
