@@ -47,6 +47,8 @@ def with_blocks(language):
 def test_python_examples_run_and_their_fits_train(monkeypatch, page):
     monkeypatch.setattr("wfl_lightning.FederatedModule", partial(FederatedModule, engine="torch"))  # spares a compile
     for code in blocks(page, "python"):
+        if "import peft" in code:  # tests/learning/test_lora.py runs it
+            continue
         exec(compile(code, f"an example in {page.name}", "exec"), names := {"__name__": "example"})
         for trainer in (value for value in names.values() if isinstance(value, Trainer)):
             history = trainer.lightning_module.history
