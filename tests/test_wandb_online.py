@@ -13,7 +13,7 @@ import wandb
 import yaml
 
 from tests.helpers import PROJECT, TINY, read_metrics, read_summary, start
-from tests.wandb_server import USER, Server
+from tests.wandb_server import USER, Server, StoredRun
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.runs import wandb_logger
 from wfl_lightning.runs.identity import settings_of
@@ -86,37 +86,42 @@ def finish(process):
 def test_an_agent_runs_a_sweep_and_a_run_that_is_stopped_resumes(server, wfl):
     sweep = yaml.safe_load((PROJECT / "sweeps/noise.yaml").read_text())
     sweep["command"] = ["wfl", "fit", *ONLINE, EVENTS, "${args}"]
-    sweep["parameters"] |= {"rounds": {"values": [2, 4]}, "aggregation.send": {"value": "update"}}
+    sweep["parameters"] |= {"rounds": {"value": 4}, "aggregation.send": {"value": "update"}}
     sweep["parameters"]["channel.downlink_noise_std"] = {"value": 0.25}
     Path("sweep.yaml").write_text(yaml.safe_dump(sweep))
-    Path("hold").touch()  # so the second run cannot end before it is stopped
+    Path("hold").touch()  # so the run cannot end before it is stopped
     assert f"wandb agent {USER}/radio/grid" in finish(start("-m", "wandb", "sweep", "--project=radio", "sweep.yaml"))
 
     agent = start("-m", "wandb", "agent", f"{USER}/radio/grid")
     try:
-        second = ("radio", "run2")
-        wait_until(lambda: agent.poll() is not None or (second in server.runs and len(server.runs[second].rows()) == 2))
-        for run in server.runs.values():
-            run.stop_pressed = run.exit_code is None
+        wait_until(lambda: agent.poll() is not None or any(len(run.rows()) == 2 for run in list(server.runs.values())))
+        [stopped] = server.runs.values()
+        stopped.stop_pressed = True
     finally:
         output = finish(agent)
-    folders = {(folder / "wandb/run_id").read_text(): folder for folder in Path("runs").iterdir()}
-    whole, stopped = server.runs.values()
-    assert_holds_the_csv(whole, folders["run1"], rounds=2)
-    assert whole.exit_code == 0
-    used = settings_of(yaml.safe_load((folders["run1"] / "config.yaml").read_text()))
+    [folder] = Path("runs").iterdir()
+    used = settings_of(yaml.safe_load((folder / "config.yaml").read_text()))
     assert used["channel.downlink_noise_std"] == used["channel.uplink_noise_std"] == 0.25
-    assert whole.config["data.devices"]["value"] == 5
-    assert read_summary(folders["run2"])["status"] == "interrupted"
+    assert stopped.config["data.devices"]["value"] == 5
+    assert read_summary(folder)["status"] == "interrupted"
     assert stopped.exit_code is not None
 
     Path("hold").unlink()
     stopped.stop_pressed = False
     advice = re.search(r"Continue with: wfl (.*)", output)[1]
     assert wfl(*shlex.split(advice), "--rounds=5").status == 0
-    assert list(server.runs) == [("radio", "run1"), ("radio", "run2")]
-    assert_holds_the_csv(stopped, folders["run2"], rounds=5)
+    assert list(server.runs) == [("radio", "run1")]
+    assert_holds_the_csv(stopped, folder, rounds=5)
     assert (stopped.exit_code, stopped.config["rounds"]["value"]) == (0, 5)
+
+
+def test_a_run_that_an_agent_has_assigned_ends_well(server, wfl, monkeypatch):
+    server.runs["radio", "run1"] = assigned = StoredRun(sweep="grid")
+    for name, value in {"SWEEP_ID": "grid", "RUN_ID": "run1", "PROJECT": "radio", "ENTITY": USER}.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    assert wfl("fit", *ONLINE, "--run_dir=a", "--rounds=2").status == 0
+    assert_holds_the_csv(assigned, "a", rounds=2)
+    assert (list(server.runs), assigned.exit_code) == ([("radio", "run1")], 0)
 
 
 def test_a_server_that_fails_for_a_while_gets_every_round(server, wfl):
