@@ -23,7 +23,7 @@ from wfl_lightning.learning.task import JointJob, Task, Trained, TrainingJob
 from wfl_lightning.rounds.callback import HOOKS, overrides
 from wfl_lightning.rounds.declared import is_ours
 from wfl_lightning.rounds.device_state import TrainingMemory
-from wfl_lightning.rounds.matrices import all_finite, read_numbers
+from wfl_lightning.rounds.matrices import all_finite, read_numbers, squared_norms
 from wfl_lightning.rounds.outputs import LocalModels
 from wfl_lightning.rounds.record import GradientMoments, Round
 from wfl_lightning.state.extras import Extras
@@ -31,7 +31,7 @@ from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.vectors import CACHED_VALUES, FlatView, ModelState, is_finite, squared_norm
 from wfl_lightning.support.errors import DivergedError, InputError
 from wfl_lightning.support.ranks import Ranks
-from wfl_lightning.wireless.arrays import Floats
+from wfl_lightning.wireless.arrays import Floats, Mask, any_of
 
 _CALLS_PER_PROCESS = 4
 _HOOKS_BEFORE_TRAINING = HOOKS[: HOOKS.index("on_after_local_training")]
@@ -97,9 +97,8 @@ class Fleet:
 
         replayed = self._replay_if_due(record, job_of)
         losses = self._train_at_once(record, options, sent)
-        if rows := [row for row in np.isnan(losses).nonzero()[0].tolist() if row not in replayed]:
-            rows = _leave_out_the_idle(record, rows, sent)
-        if rows or replayed:
+        if replayed or any_of(np.isnan(losses)):
+            rows = [row for row in _rows_to_train(record, np.isnan(losses), sent) if row not in replayed]
             with closing(self._train_one_by_one(record, rows, job_of)) as results:
                 trained = itertools.chain(replayed.items(), zip(rows, results, strict=True))
                 self._collect(record, trained, statistics, sent, losses)
@@ -141,9 +140,8 @@ class Fleet:
         assert sent.buffers is not None
         unread: dict[int, Tensor | float] = {}
         for row, trained in results:
-            (sent.models[row], sent.buffers[row]), changes, personal = self.sharing.separated(
-                trained.state, trained.changes
-            )
+            shared, changes, personal = self.sharing.separated(trained.state, trained.changes)
+            sent.models[row], sent.buffers[row] = shared
             loss = unread[row] = _loss_if_sound(trained)
             if (personal or trained.optimizer_state is not None) and math.isfinite(loss):
                 kept = {"personal": personal, "optimizer": trained.optimizer_state}
@@ -259,13 +257,14 @@ def _may_change_the_network(callback: Callback) -> bool:
     return not is_ours(type(callback)) and any(overrides(callback, hook) for hook in _HOOKS_BEFORE_TRAINING)
 
 
-def _leave_out_the_idle(record: Round, rows: list[int], sent: LocalModels) -> list[int]:
-    """Return the rows of the devices that are active and have a finite model. The others keep what they received."""
-    is_active = record.active[record.held]
-    can_train = read_numbers([is_active[row] and all_finite(record.received[row]) for row in rows])
-    for row in itertools.compress(rows, np.logical_not(can_train)):
+def _rows_to_train(record: Round, is_left: Mask, sent: LocalModels) -> list[int]:
+    """Of the rows that are left, those that are active and finite. The others keep the model that they received."""
+    can_train = is_left & record.active[record.held]
+    if any_of(can_train):
+        can_train &= np.isfinite(squared_norms(record.received))
+    for row in np.flatnonzero(is_left & ~can_train).tolist():
         sent.models[row] = record.received[row]
-    return list(itertools.compress(rows, can_train))
+    return np.flatnonzero(can_train).tolist()
 
 
 def _in_parts(rows: list[int], size: int) -> list[list[int]]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from wfl_lightning.preflight.settings import FitSettings
-from wfl_lightning.rounds.device_state import device_states
+from wfl_lightning.rounds.device_state import TrainingMemory, device_states
 from wfl_lightning.rounds.placement import Placement, datasets_to_upload, spill_folder
 from wfl_lightning.rounds.stages import Stages
 from wfl_lightning.state.sharing import Sharing
@@ -62,12 +62,14 @@ def find_placement(plan: "ExecutionPlan", settings: FitSettings, stages: Stages)
 
 
 def _free_bytes(plan: "ExecutionPlan") -> dict[str, float]:
+    """The least of any rank, since all must choose alike: they round alike only on one kind of hardware."""
     site = plan.site
     free = {_HOST: usable_memory() / site.ranks_here + site.restored_bytes}
     if site.hardware.type == "cuda":
         cached = torch.cuda.memory_reserved(site.hardware) - torch.cuda.memory_allocated(site.hardware)
         free[_GPU] = torch.cuda.mem_get_info(site.hardware)[0] + cached
-    return free
+    everyones = site.ranks.exchange(free)
+    return {place: min(own[place] for own in everyones) for place in free}
 
 
 def _needs(plan: "ExecutionPlan", settings: FitSettings, stages: Stages, spill: str, gpu: str) -> _Needs:
@@ -82,7 +84,8 @@ def _needs(plan: "ExecutionPlan", settings: FitSettings, stages: Stages, spill: 
     per_device = _VECTORS_PER_DEVICE + getattr(stages.owners["aggregation"], "model_copies", 0)
     receivers = stages.topology.count_receivers() if stages.topology else 0
     # Not divided among the ranks: each holds all of it on the host while a checkpoint is written.
-    stages_state = (len(device_states(stages)) * ever_trained + _VECTORS_PER_RECEIVER * receivers) * vector
+    states = device_states(stage for stage in stages if not isinstance(stage, TrainingMemory))
+    stages_state = (len(states) * ever_trained + _VECTORS_PER_RECEIVER * receivers) * vector
 
     record = gpu if spill == "never" else _HOST
     needs: _Needs = {gpu: {}, _HOST: {}}

@@ -252,6 +252,7 @@ class _ShortName(Generic[Value]):
 
     def __init__(self, *places: tuple[type[RecordPart], str]) -> None:
         self._places = places
+        self._paths = [(part.name, name) for part, name in places]
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -259,11 +260,13 @@ class _ShortName(Generic[Value]):
     def __get__(self, record: "WrittenParts", owner: type | None = None) -> Value:
         if record is None:
             return self
-        for part, name in self._places:
-            if (written := record.__dict__.get(part.name)) is not None:
-                value = getattr(written, name)
+        attributes = record.__dict__
+        for part_name, name in self._paths:
+            if part_name in attributes:
+                value = getattr(attributes[part_name], name)
                 break
         else:
+            part, name = self._places[-1]
             value = record._drafts.get(part, {}).get(name)
         return record._in_place_of(self._name) if value is None else value
 

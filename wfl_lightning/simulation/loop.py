@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from lightning import Callback
-from numpy.typing import NDArray
 from torch import Tensor
 
 from wfl_lightning.devices.fleet import Fleet
@@ -78,7 +77,7 @@ class Simulation:
         self._stages = Stages(())
         self._task = plan.task
         self._followed: FitSettings | None = None  # the settings that `_task` was made from
-        self._device_steps = _steps_of_each(settings, plan.sizes)
+        self._plan_steps(settings)
 
     @property
     def engine(self) -> EngineChoice:
@@ -113,6 +112,7 @@ class Simulation:
             evaluate: Whether to score the new model.
             take_step: In place of the server optimiser's `step`, which Lightning wraps.
         """
+        take_step = take_step or self._server.optimizer.step
         seconds = dict.fromkeys(("time/local_training", "time/probe", "time/evaluation", "time/round"), 0.0)
         with timing(seconds, "time/round"), self._watch.explaining(number):
             stages = self._stages = self._stages.renewed(
@@ -186,7 +186,11 @@ class Simulation:
             check_size(size._replace(cohort=settings.cohort or size.devices), stages, settings.seed)
         if settings.cohort != before.cohort or new.without_rate() != old.without_rate():
             self._plan = replace(self._plan, placement=find_placement(self._plan, settings, stages))
-            self._device_steps = _steps_of_each(settings, self._plan.sizes)
+            self._plan_steps(settings)
+
+    def _plan_steps(self, settings: FitSettings) -> None:
+        self._device_steps = np.array([settings.local.steps_for(size) for size in self._plan.sizes.tolist()])
+        self._most_steps = int(self._device_steps.max())
 
     def _follow(self, number: int, settings: FitSettings) -> None:
         """Bring the workers and the server up to the settings, and to what has been done to the network."""
@@ -204,7 +208,7 @@ class Simulation:
             weights,
             sizes,
             rate,
-            settings.local.steps_for(int(sizes.max())),
+            self._most_steps,
             settings.seed,
             settings.theory,
             cohort=draw_cohort(settings.seed, number, len(sizes), settings.cohort),
@@ -259,10 +263,6 @@ class _DivergenceWatch:
                 "Lower the noise, raise the power, or send updates."
             )
         return f"too large a step, or data that is not finite ({symptom}). Lower the {self._rates}."
-
-
-def _steps_of_each(settings: FitSettings, sizes: NDArray[np.int64]) -> NDArray[np.int64]:
-    return np.array([settings.local.steps_for(size) for size in sizes.tolist()])
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -29,13 +30,13 @@ def build_optimizer(make: MakeOptimizer | None, parameters: Iterable[Tensor]) ->
 
 @torch.no_grad()
 def _set_gradients(parameters: Collection[Tensor], aggregate: Tensor) -> Tensor:
-    """Give the parameters the gradient of ‖w − aggregate‖²/2, and return that loss."""
-    difference = flatten(parameters)
-    difference -= aggregate.to(difference.device)
-    for parameter, piece in pieces(parameters, difference):
+    """Give the parameters the gradient of ‖w − aggregate‖²/2, and return it as one vector."""
+    gradient = flatten(parameters)
+    gradient.sub_(aggregate.to(gradient.device))
+    for parameter, piece in pieces(parameters, gradient):
         # With the parameter's strides, since a fused optimiser walks through the memory of both.
-        parameter.grad = torch.empty_like(parameter).copy_(piece)
-    return difference.dot(difference) / 2
+        parameter.grad = piece if piece.stride() == parameter.stride() else torch.empty_like(parameter).copy_(piece)
+    return gradient
 
 
 class Server:
@@ -93,7 +94,7 @@ class Server:
                 first | {"params": [parameters[name] for name in names]} for names in group_names
             ]
 
-    def step(self, sharing: Sharing, record: Round, take_step: Callable[..., object] | None) -> Extras:
+    def step(self, sharing: Sharing, record: Round, take_step: Callable[..., object]) -> Extras:
         """Step towards the aggregate, or stay if nobody was heard. Lightning counts rounds by calls of `take_step`.
 
         If the devices changed more than parameters and floating-point buffers, return the values that this replaced,
@@ -101,41 +102,41 @@ class Server:
         """
         heard = any_of(record.weights)
 
-        def pull_towards_aggregate() -> Tensor:
+        def pull_towards_aggregate() -> Tensor | None:
             if not heard:  # with no gradient, momentum and weight decay leave the model alone too
                 return record.global_model.new_zeros(())
-            return _set_gradients(sharing.parameters.values(), record.aggregate)
+            gradient = _set_gradients(sharing.parameters.values(), record.aggregate)
+            return None if self._make is None else gradient.dot(gradient) / 2  # an optimiser may look at the loss
 
         for parameter in self._optimized():
             parameter.grad = None
-        step: Callable[..., object] = take_step or self.optimizer.step
-        step(pull_towards_aggregate)
+        take_step(pull_towards_aggregate)
         return self._adopt_state(sharing, record) if heard else {}
 
-    def show(self, flat: FlatView, mean: ModelState, take_step: Callable[..., object] | None) -> None:
+    def show(self, flat: FlatView, mean: ModelState, take_step: Callable[..., object]) -> None:
         """Give the network the mean of several receivers' models. With no gradients, the step only counts the round."""
         self.optimizer.zero_grad()
-        step: Callable[..., object] = take_step or self.optimizer.step
-        step(lambda: mean.weights.new_zeros(()))
+        take_step(lambda: mean.weights.new_zeros(()))
         flat.write(mean)
         renew_derived_weights(flat.layers.values())
 
     def _adopt_state(self, sharing: Sharing, record: Round) -> Extras:
         """Give the global model the state that does not go over the air."""
-        layers, shares = sharing.flat.layers, record.weights / record.weights.sum()
-        by_position = {key: own for rank in record.ranks.exchange(record.training.changes) for key, own in rank.items()}
-        [heard] = shares.nonzero()
-        changes = [by_position.get(position, {}) for position in heard.tolist()] if by_position else []
-        names = sorted(set().union(*changes))
+        layers, buffers = sharing.flat.layers, record.local_buffers
+        changes = {key: own for rank in record.ranks.exchange(record.training.changes) for key, own in rank.items()}
+        heard = np.flatnonzero(record.weights).tolist() if changes else []
+        names = sorted({name for position in heard for name in changes.get(position, ())})
         overwritten = present_values(layers, [*names, *sharing.flat.statistic_names]) if names else {}
-        # A convex combination, so variances stay positive whatever the scheme and the server optimiser do.
-        if (buffers := record.local_buffers).shape[1]:
-            fill(sharing.statistics.values(), record.ranks.sum(weighted_rows(shares[record.held], buffers)))
+        if buffers.shape[1]:
+            # A convex combination, so variances stay positive whatever the scheme and the server optimiser do.
+            shares = record.weights[record.held] / record.weights.sum()
+            fill(sharing.statistics.values(), record.ranks.sum(weighted_rows(shares, buffers)))
         if names:
-            stepped = sharing.read().weights
+            stepped, weights = sharing.read().weights, (record.weights[heard] / record.weights.sum()).tolist()
             for name in names:
                 unchanged = value_of(layers, name)
-                put(layers, {name: merged([own.get(name, unchanged) for own in changes], shares[heard].tolist())})
+                values = [changes.get(position, {}).get(name, unchanged) for position in heard]
+                put(layers, {name: merged(values, weights)})
             fill(sharing.parameters.values(), stepped)  # an attribute may share a parameter's memory
             self._carried.names.update(names)
         if len(record.sizes) > 1:
