@@ -18,6 +18,7 @@ SETUPS = {
     "digital": lambda: {"callbacks": [cb.DigitalAggregation()]},
     "sparse": lambda: {"callbacks": [cb.SparseAggregation()]},
     "standardised": lambda: {"callbacks": [*wireless()[:2], cb.StandardisedAggregation("update")]},
+    "native": lambda: {"callbacks": wireless(), "network": small_network(), "engine": "native"},
     "personal": lambda: {"personal": ["3.*"], "workers": 2},
 }
 
@@ -35,8 +36,8 @@ def mapped_files():
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_round_in_files_has_the_same_bits(name):
     def run(spill):
-        network, data = small_network(nn.BatchNorm1d(8)), FederatedData(blobs(40), devices=10)
-        _, kept = fit(network, data=data, rounds=2, engine="torch", spill=spill, **SETUPS[name]())
+        options = {"network": small_network(nn.BatchNorm1d(8)), "engine": "torch"} | SETUPS[name]()
+        network, kept = fit(data=FederatedData(blobs(40), devices=10), rounds=2, spill=spill, **options)
         return network.state_dict(), {name: kept.metric(name) for name in kept.records[-1].metrics}
 
     torch.testing.assert_close(run("file"), run("never"), rtol=0, atol=0, equal_nan=True)

@@ -187,9 +187,9 @@ class Fleet:
         start, extras = self.sharing.joined(shared, self._personal_at_start.get(device, {}))
         # A copy even in this process, or the number of workers would decide what a hook's side effects reach.
         hooks = copy.deepcopy(record.local_hooks.get(device, ()))
-        if record.placement.accelerator is not None and record.placement.spill != "never":
-            for hook in hooks:  # whose tensors were made like the record's
-                vars(hook).update(apply_to_collection(vars(hook), Tensor, Tensor.to, record.placement.accelerator))
+        if (accelerator := record.placement.accelerator) and record.placement.spill != "never":
+            for hook in hooks:  # whose tensors were made like the record's, on the host
+                vars(hook).update(apply_to_collection(vars(hook), Tensor, Tensor.to, accelerator, allow_frozen=True))
         steps, optimizer_state = record.steps_of(device), self._kept(device).get("optimizer")
         return TrainingJob(
             record.number, device, steps, record.learning_rate, start, hooks, options, optimizer_state, extras

@@ -39,7 +39,7 @@ def find_placement(plan: "ExecutionPlan", settings: FitSettings, stages: Stages)
         raise InputError("model.noise_on is accelerator, but this fit runs on the CPU. Set it to host.")
     noise_on = accelerator if settings.noise_on == "accelerator" else None
     free = _free_bytes(plan)
-    gpu = _GPU if _GPU in free else _HOST  # Apple's GPU shares main memory
+    gpu = _GPU if _GPU in free else _HOST  # on a CPU, and on Apple's GPU, there is only main memory
     shortages: list[str] = []
     for spill in ("never", "host", "file") if settings.spill == "auto" else (settings.spill,):
         needs = _needs(plan, settings, stages, spill, gpu)
@@ -62,7 +62,7 @@ def find_placement(plan: "ExecutionPlan", settings: FitSettings, stages: Stages)
 
 
 def _free_bytes(plan: "ExecutionPlan") -> dict[str, float]:
-    """The least of any rank, since all must choose alike: they round alike only on one kind of hardware."""
+    """The least of any rank. All must choose one placement, or their copies of the model would drift by rounding."""
     site = plan.site
     free = {_HOST: usable_memory() / site.ranks_here + site.restored_bytes}
     if site.hardware.type == "cuda":
@@ -73,7 +73,7 @@ def _free_bytes(plan: "ExecutionPlan") -> dict[str, float]:
 
 
 def _needs(plan: "ExecutionPlan", settings: FitSettings, stages: Stages, spill: str, gpu: str) -> _Needs:
-    """Estimate them. `gpu` is the place where the network is."""
+    """Estimate what a fit takes with this `spill`. `gpu` is the place where the network is."""
     site, devices, most_samples = plan.site, plan.size.devices, int(plan.sizes.max())
     cohort = settings.cohort or devices
     held, ever_trained = math.ceil(cohort / site.ranks.count), min(devices, cohort * (site.rounds or devices))
@@ -83,15 +83,14 @@ def _needs(plan: "ExecutionPlan", settings: FitSettings, stages: Stages, spill: 
     vector = sum(value.nbytes for value in settings.network.parameters() if value.requires_grad)
     per_device = _VECTORS_PER_DEVICE + getattr(stages.owners["aggregation"], "model_copies", 0)
     receivers = stages.topology.count_receivers() if stages.topology else 0
-    # Not divided among the ranks: each holds all of it on the host while a checkpoint is written.
     states = device_states(stage for stage in stages if not isinstance(stage, TrainingMemory))
+    # Not divided among the ranks: each holds all of it on the host while a checkpoint is written.
     stages_state = (len(states) * ever_trained + _VECTORS_PER_RECEIVER * receivers) * vector
 
     record = gpu if spill == "never" else _HOST
-    needs: _Needs = {gpu: {}, _HOST: {}}
-    needs.setdefault(_DISK if spill == "file" else record, {})[f"the models of {held} devices"] = (
-        held * per_device * vector
-    )
+    matrices = _DISK if spill == "file" else record
+    needs: _Needs = {gpu: {}, _HOST: {}, matrices: {}}
+    needs[matrices][f"the models of {held} devices"] = held * per_device * vector
     needs[gpu]["training"] = at_once * (model + _VECTORS_PER_PROCESS * vector + 2 * plan.sample_bytes * batch_size)
     needs[record]["device state"] = stages_state
     needs[_HOST]["device state"] = stages_state + _vectors_kept(settings) * ever_trained * vector
