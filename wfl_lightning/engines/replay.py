@@ -1,6 +1,7 @@
 """Checking the native engine against PyTorch: by a trial before the fit, and by replaying real steps during it."""
 
 import math
+import operator
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -19,28 +20,24 @@ from wfl_lightning.engines.native.engine import NativeEngine
 from wfl_lightning.learning.borrowed_model import BorrowedModel
 from wfl_lightning.learning.task import JointJob, Task, Trained, TrainingJob
 from wfl_lightning.state.trees import copied
-from wfl_lightning.state.vectors import FlatView, ModelState, flatten, is_finite, pieces
+from wfl_lightning.state.vectors import FlatView, ModelState, flatten, is_finite, views_like
 from wfl_lightning.support.streams import gaussian_like, stream
 
-# Of a value's own size. An update gets more, since rounding decides what a pooling or a ReLU passes at a near tie.
-_VALUE_TOLERANCE, _UPDATE_TOLERANCE = 1e-3, 3e-2
+# Of a value's own size. Gradients get more: at a near tie, rounding decides what a pooling or a ReLU passes.
+_VALUE_TOLERANCE, _GRADIENT_TOLERANCE, _UPDATE_TOLERANCE = 1e-3, 1e-2, 3e-2
 _NEGLIGIBLE_VALUE = 1e-5
 _ROUNDING = 2 * torch.finfo(torch.float32).eps
 _NUDGE = 1e-5  # of each weight: somewhat more than the rounding that a pass gathers
-
-
-# The native trial's batch. The kernel works on groups of samples, and 19 samples leave some groups full and one partly
-# filled. The trial takes fewer if the fit's batches are smaller, since no more may fit into memory.
+_ATTEMPTS = 4  # a near tie spoils one attempt of the trial, and a fault all
+# The trial's batch. The kernel works on groups of samples, and 19 samples leave some groups full and one partly filled.
+# The trial takes fewer if the fit's batches are smaller, since no more may fit into memory.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 19
-# Where two values nearly tie, rounding decides which one a pooling or a ReLU passes, and the gradient jumps. So it has
-# a wider tolerance, and several attempts. A fault shows in every attempt.
-_GRADIENT_TOLERANCE, _ATTEMPTS = 1e-2, 4
 
 
 def native_agrees(task: Task, build: Build) -> bool:
     """Try the compiled network on fixed random weights and inputs, so that a resumed run gets the same answer."""
     model = BorrowedModel(task)
-    native, eager = NativeEngine(model, build), Engine(model)
+    native, plain = NativeEngine(model, build), Engine(model)
     with model.borrowed():
         state = model.flat.read()
         like, targets = sample_batch(model, min(max(task.largest_batch(), _FEWEST_SAMPLES), _MOST_SAMPLES))
@@ -50,7 +47,7 @@ def native_agrees(task: Task, build: Build) -> bool:
             rng = stream(attempt, "native trial")
             inputs = torch.empty_like(like).copy_(torch.from_numpy(rng.standard_normal(like.shape, np.float32)))
             with suppress(Exception):  # such as a loss that refuses these outputs
-                if _steps_agree(native, eager, random_state(model.flat, rng), (inputs, targets)):
+                if _steps_agree(native, plain, random_state(model.flat, rng), (inputs, targets)):
                     return True
     return False
 
@@ -67,8 +64,8 @@ def random_state(flat: FlatView, rng: np.random.Generator) -> ModelState:
     return ModelState(flatten(map(draw, flat.parameters.values())), torch.from_numpy(statistics).float())
 
 
-def _steps_agree(native: NativeEngine, eager: Engine, state: ModelState, batch: Batch) -> bool:
-    flat = eager.model.flat
+def _steps_agree(native: NativeEngine, plain: Engine, state: ModelState, batch: Batch) -> bool:
+    flat = plain.model.flat
 
     def attempt(engine: Engine, step: Callable[[Batch], Any], training: bool) -> Any:
         engine.load(state, training)
@@ -79,16 +76,14 @@ def _steps_agree(native: NativeEngine, eager: Engine, state: ModelState, batch: 
     trained = attempt(native, native.native_gradient, training=True)
     if evaluated is None or trained is None:
         return False
-    outputs = attempt(eager, eager.predict, training=False)
-    loss, gradient = attempt(eager, eager.gradient, training=True)
+    outputs = attempt(plain, plain.predict, training=False)
+    loss, gradient = attempt(plain, plain.gradient, training=True)
     values = [(evaluated, outputs), (trained[0], loss), (native.statistics, flat.read().statistics)]
     # Some gradients are zero but for rounding, such as that of a bias before BatchNorm.
     floor = 1e-2 * float(gradient.norm())
-    sizes = [value.numel() for value in flat.parameters.values()]
-    return all(_near(*pair, _VALUE_TOLERANCE) for pair in values) and all(
-        _near(*pair, _GRADIENT_TOLERANCE, floor)
-        for pair in zip(trained[1].split(sizes), gradient.split(sizes), strict=True)
-    )
+    parts = zip(*(views_like(flat.parameters.values(), whole) for whole in (trained[1], gradient)), strict=True)
+    gradients_agree = all(_near(ours, theirs, _GRADIENT_TOLERANCE, floor) for ours, theirs in parts)
+    return gradients_agree and all(_near(*pair, _VALUE_TOLERANCE) for pair in values)
 
 
 def _near(ours: Tensor | float, theirs: Tensor | float, tolerance: float, floor: float = 0.0) -> bool:
@@ -156,8 +151,8 @@ def replay(native: NativeEngine, job: TrainingJob, at_once: bool) -> Trained | N
             [trained] = engine.train([first_step._replace(start=start)])
             return _Step(float(trained.loss), trained.state.weights - start.weights, trained.state.statistics)
 
-        eager = Engine(native.model)
-        _compare(native.model.flat, job.start, ours or step_on(native, job.start), lambda start: step_on(eager, start))
+        plain = Engine(native.model)
+        _compare(native.model.flat, job.start, ours or step_on(native, job.start), lambda start: step_on(plain, start))
     return None
 
 
@@ -203,9 +198,7 @@ def _compare(flat: FlatView, start: ModelState, ours: _Step, on_torch: Callable[
     theirs = on_torch(start)
 
     def gaps_to(step: _Step) -> NDArray[np.float64]:
-        return _norms(
-            flat, _Step(step.loss - theirs.loss, step.update - theirs.update, step.statistics - theirs.statistics)
-        )
+        return _norms(flat, _Step(*map(operator.sub, step, theirs)))
 
     is_finite_on = [math.isfinite(step.loss) and is_finite(step.update, step.statistics) for step in (ours, theirs)]
     if not any(is_finite_on):  # the device diverges, or the batch has no targets
@@ -230,8 +223,8 @@ def _compare(flat: FlatView, start: ModelState, ours: _Step, on_torch: Callable[
 
 def _norms(flat: FlatView, step: _Step) -> NDArray[np.float64]:
     """Those of the loss, of each parameter's update, and of each statistic."""
-    parts = [*pieces(flat.parameters.values(), step.update), *pieces(flat.statistics.values(), step.statistics)]
-    return np.array([abs(step.loss), *(_norm(values) for _, values in parts)])
+    parts = views_like(flat.parameters.values(), step.update) + views_like(flat.statistics.values(), step.statistics)
+    return np.array([abs(step.loss), *map(_norm, parts)])
 
 
 def _norm(values: Tensor) -> float:

@@ -72,7 +72,11 @@ def choose_engine(task: Task, asked_for: str, batched: int = 0) -> EngineChoice:
     choice = EngineChoice(asked_for, batched)
     if asked_for != "torch":
         try:
-            build = _native_build(task, choice)
+            if batched:
+                raise Declined("model.batched is set")
+            build = build_for(task, only_if_faster=asked_for == "auto")
+            if not native_agrees(task, build):
+                raise Declined("a trial step of the compiled network disagreed with PyTorch")
             return choice._replace(build=build, chosen_for=ObjectGraphHash(task.user_code(), unread=None))
         except Declined as reason:
             if asked_for == "native":
@@ -85,15 +89,6 @@ def choose_engine(task: Task, asked_for: str, batched: int = 0) -> EngineChoice:
     if batched:
         check_vmap(task)
     return choice
-
-
-def _native_build(task: Task, choice: EngineChoice) -> Build:
-    if choice.batched:
-        raise Declined("model.batched is set")
-    build = build_for(task, only_if_faster=choice.asked_for == "auto")
-    if not native_agrees(task, build):
-        raise Declined("a trial step of the compiled network disagreed with PyTorch")
-    return build
 
 
 def _would_suit_a_cpu(task: Task) -> bool:

@@ -19,6 +19,12 @@ from wfl_lightning.support.streams import stream
 from wfl_lightning.support.torch_private import DispatchMode
 
 SAMPLES = 4
+_ASSERTING = (
+    *("nll_loss_forward", "nll_loss2d_forward", "binary_cross_entropy", "multi_margin_loss"),
+    *("multilabel_margin_loss_forward", "embedding", "_embedding_bag", "_embedding_bag_forward_only"),
+    *("gather", "scatter", "scatter_", "scatter_add", "scatter_add_", "take"),
+    *("index", "index_select", "index_put", "index_put_", "index_add", "index_add_"),
+)
 
 
 def trial_samples(task: Task) -> int:
@@ -82,14 +88,6 @@ def layout_is_safe(task: Task) -> bool:
         except Exception:  # such as a call to `view`
             return False
     return agree(results[1], results[0], loosely=task.bfloat16)
-
-
-_ASSERTING = (
-    *("nll_loss_forward", "nll_loss2d_forward", "binary_cross_entropy", "multi_margin_loss"),
-    *("multilabel_margin_loss_forward", "embedding", "_embedding_bag", "_embedding_bag_forward_only"),
-    *("gather", "scatter", "scatter_", "scatter_add", "scatter_add_", "take"),
-    *("index", "index_select", "index_put", "index_put_", "index_add", "index_add_"),
-)
 
 
 class _HostFirst(DispatchMode):

@@ -23,7 +23,7 @@ from wfl_lightning.support.errors import InputError, first_line
 from wfl_lightning.support.torch_private import buffer_table, parameter_table, tensor_hooks
 
 
-def not_batchable(cause: str) -> InputError:
+def _not_batchable(cause: str) -> InputError:
     return InputError(f"torch.vmap cannot run this network, so set model.batched to 0: {cause}")
 
 
@@ -68,7 +68,7 @@ class VmapEngine(Engine):
         try:
             inputs, targets = default_collate(list(batches))
         except RuntimeError as error:
-            raise not_batchable(f"the devices' batches differ in shape ({first_line(error)})") from error
+            raise _not_batchable(f"the devices' batches differ in shape ({first_line(error)})") from error
         for_each_device = torch.vmap(self._device_loss, randomness="different")
         losses: Tensor = for_each_device(self._parameters + self._statistics, inputs, targets)
         losses.sum().backward()
@@ -80,9 +80,9 @@ class VmapEngine(Engine):
 
     def _finish(self, jobs: Sequence[TrainingJob], losses: Sequence[Loss]) -> list[Trained]:
         if any(value.grad is not None for value in self.model.flat.parameters.values()):
-            raise not_batchable("something holds a parameter itself, not the layer that it belongs to")
+            raise _not_batchable("something holds a parameter itself, not the layer that it belongs to")
         if changed := self.model.changes().keys() - self._blocks.keys():
-            raise not_batchable(f"a step changes '{min(changed)}', of which each device would need its own")
+            raise _not_batchable(f"a step changes '{min(changed)}', of which each device would need its own")
 
         def rows(tensors: list[Tensor]) -> Tensor:
             nothing = jobs[0].start.weights.new_empty(len(jobs), 0, device=self.model.hardware)
@@ -102,7 +102,7 @@ def _standing_in(slots: list[tuple[Any, str, int]], tensors: list[Tensor]) -> It
     try:
         yield
         if replaced := [key for table, key, index in slots if table[key] is not tensors[index]]:
-            raise not_batchable(f"a step replaces '{replaced[0]}' instead of changing it in place")
+            raise _not_batchable(f"a step replaces '{replaced[0]}' instead of changing it in place")
     finally:
         for (table, key, _), original in zip(slots, originals, strict=True):
             table[key] = original
@@ -112,7 +112,7 @@ def check_vmap(task: Task) -> None:
     """Refuse a task whose vectorised step does not do what a plain one does."""
     model = BorrowedModel(replace(task, local=LocalSGD(steps=1, batch_size=SAMPLES)))
     if any(any(tensor_hooks(value)) for value in model.flat.parameters.values()):
-        raise not_batchable("it would skip the hooks on the parameters")
+        raise _not_batchable("it would skip the hooks on the parameters")
     start = model.flat.read()
     job = TrainingJob(round_number=1, device=0, steps=1, learning_rate=1.0, start=start)
     with model.borrowed():
@@ -121,11 +121,11 @@ def check_vmap(task: Task) -> None:
         except InputError:
             raise
         except Exception as error:
-            raise not_batchable(first_line(error)) from error
+            raise _not_batchable(first_line(error)) from error
         [alone] = Engine(model).train([job])
     if changed := min(alone.changes, default=None):
-        raise not_batchable(f"a step changes '{changed}', of which each device would need its own")
+        raise _not_batchable(f"a step changes '{changed}', of which each device would need its own")
     first, second, plain = (flatten(result.state) - flatten(start) for result in (*together, alone))
     # Twins that differ have drawn at random, as dropout does, and no plain step can be compared with them.
     if agree(first, second, loosely=task.bfloat16) and not agree(first, plain, loosely=True):
-        raise not_batchable("a trial step differs from the plain one")
+        raise _not_batchable("a trial step differs from the plain one")

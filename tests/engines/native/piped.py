@@ -25,7 +25,7 @@ def compile_driver(source, compiler, path):
 class Piped(Compiled):
     def __init__(self, driver, program, sizes, emulator):
         operations = [node.operation for node in program.graph.nodes]
-        self._program, self._sizes, self._input_sides = program, sizes, operations[0].sides
+        self._planned, self._sizes, self._input_sides = program, sizes, operations[0].sides
         self.masks = [operation for operation in operations if isinstance(operation, Mask)]
         self.process = subprocess.Popen([*shlex.split(emulator), driver], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.send(b"", torch.from_numpy(program.plan), program.graph.constants)
@@ -33,7 +33,7 @@ class Piped(Compiled):
     def forward(self, state, constants, inputs, gradient):
         training = gradient is not None
         given, self.state = self._with_masks(inputs), state
-        self.shape = torch.Size([len(inputs), *self._program.graph.output_sides])
+        self.shape = torch.Size([len(inputs), *self._planned.graph.output_sides])
         self.send(b"f", torch.tensor([training, len(inputs), len(given), self.shape.numel()]), *state, *given)
         declined, outputs = self.receive(1, np.int32), self.receive(self.shape.numel())
         return None if declined else outputs.view(self.shape)

@@ -17,6 +17,7 @@ from wfl_lightning.engines.native import graph
 from wfl_lightning.engines.native.fuse import Block, fused
 from wfl_lightning.engines.native.graph import Activation, Convolution, Graph, Node, Shape, Stored, Window
 
+# These are no templates, so one library serves every network with them.
 _COMMON_STAGES = ("Dense", "Gather", "Flatten", "Sum", "Product", "Softmax", "LogSumExp", "Logarithm", "Maximum")
 _HEADERS = ("banded", "block", "convolutions", "dense", "elementwise", "rearranging", "winograd")
 _VECTOR, _LARGEST_UNROLLED_WINDOW = 8, 4
@@ -31,13 +32,13 @@ _LARGE_FILTER, _FEWEST_PIXELS_FOR_A_LARGE_FILTER = 1_000_000, 128
 _NARROW_GROUP, _PRODUCTS_TO_PAY_FOR_A_COPY = 16, 320
 
 
-class SampleLayout(NamedTuple):
+class _Layout(NamedTuple):
     positions: NDArray[np.int64]
     """For each value in PyTorch's order, its position. -1 stands for a zero that is stored nowhere."""
     size: int
     """From one sample to the next."""
 
-    def same_as(self, other: "SampleLayout") -> bool:
+    def same_as(self, other: "_Layout") -> bool:
         return self.size == other.size and np.array_equal(self.positions, other.positions)
 
     def is_in_order(self) -> bool:
@@ -50,7 +51,7 @@ class SampleLayout(NamedTuple):
             return None
         pixels = self.size // pitch
         channels = len(self.positions) // pixels
-        is_that = channels <= pitch and self.same_as(channels_last(Shape(channels, 1, pixels), pitch))
+        is_that = channels <= pitch and self.same_as(_channels_last(Shape(channels, 1, pixels), pitch))
         return (channels, pixels, pitch) if is_that else None
 
     def table(self, values: NDArray[np.int64] | tuple[int, ...]) -> list[int]:
@@ -60,24 +61,24 @@ class SampleLayout(NamedTuple):
         return [self.size, *table.tolist()]
 
 
-def padded_pitch(shape: Shape) -> int:
+def _padded_pitch(shape: Shape) -> int:
     """The channels, filled up to whole vectors."""
     return -(-shape.channels // _VECTOR) * _VECTOR
 
 
-def channels_last(shape: Shape, pitch: int | None = None) -> SampleLayout:
+def _channels_last(shape: Shape, pitch: int | None = None) -> _Layout:
     """Return the layout with each pixel's channels side by side.
 
     `pitch` leads from one pixel to the next, and is the padded one unless it is given.
     """
-    pitch = pitch or padded_pitch(shape)
+    pitch = pitch or _padded_pitch(shape)
     positions = np.arange(shape.channels)[:, None] + pitch * np.arange(shape.pixels)
-    return SampleLayout(positions.ravel(), pitch * shape.pixels)
+    return _Layout(positions.ravel(), pitch * shape.pixels)
 
 
-def in_order(shape: Shape) -> SampleLayout:
+def _in_order(shape: Shape) -> _Layout:
     """PyTorch's own."""
-    return SampleLayout(np.arange(shape.size), shape.size)
+    return _Layout(np.arange(shape.size), shape.size)
 
 
 class Method(NamedTuple):
@@ -90,7 +91,7 @@ class Method(NamedTuple):
 
 def choose_method(convolution: Convolution, inputs: Shape, outputs: Shape, propagates: bool) -> Method:
     """`propagates` says that the inputs need a gradient. Otherwise they can do without padding."""
-    padded = padded_pitch(inputs)
+    padded = _padded_pitch(inputs)
     tight = padded if propagates else inputs.channels
     size, stride, _ = convolution.window
     unfolded = Method("Unfolded", tight, (convolution.groups, *convolution.dilation))
@@ -147,12 +148,12 @@ class _Value(NamedTuple):
     """What a node gives. Reshaping and rearranging change only its layout, until a stage needs another."""
 
     buffer: int
-    layout: SampleLayout
+    layout: _Layout
     needs_gradient: bool
 
 
 def common_source() -> str:
-    """That of the library which every network needs: the C interface, and the stages that are no templates."""
+    """That of the library which every network needs: the C interface and the common stages."""
     return '#include "exports.h"\n' + _stage_maker("wfl_make_common_stage", _COMMON_STAGES, 0)
 
 
@@ -192,15 +193,14 @@ class _Writer:
         for buffer, number in enumerate(given):
             shape = self._nodes[number].shape
             is_flat = number == 0 and not self.inputs_channels_last
-            layout = in_order(shape) if is_flat else channels_last(shape, shape.channels)
+            layout = _in_order(shape) if is_flat else _channels_last(shape, shape.channels)
             self._values[number] = _Value(buffer, layout, False)
         for number in live:
             if number not in self._values:
                 self._values[number] = self._write(self._nodes[number])
-        outputs, layout = self._values[whole.output], in_order(self._nodes[whole.output].shape)
-        if not (
-            self.stages and outputs.buffer == self._inputs + len(self.stages) - 1 and outputs.layout.same_as(layout)
-        ):
+        outputs, layout = self._values[whole.output], _in_order(self._nodes[whole.output].shape)
+        is_from_the_last_stage = self.stages and outputs.buffer == self._inputs + len(self.stages) - 1
+        if not (is_from_the_last_stage and outputs.layout.same_as(layout)):
             self._gather(outputs, layout)
 
     def plan(self, kinds: list[str]) -> NDArray[np.float64]:
@@ -210,9 +210,9 @@ class _Writer:
         return np.array(numbers, np.float64)
 
     def _write(self, node: Node) -> _Value:
-        operation, source, padded = node.operation, self._values[node.inputs[0]], channels_last(node.shape)
+        operation, source, padded = node.operation, self._values[node.inputs[0]], _channels_last(node.shape)
 
-        def stage(kind: str, layout: SampleLayout, sources: list[_Value], *numbers: float) -> _Value:
+        def stage(kind: str, layout: _Layout, sources: list[_Value], *numbers: float) -> _Value:
             return self._add(kind, layout, node.needs_gradient, sources, numbers)
 
         match operation:
@@ -220,10 +220,10 @@ class _Writer:
                 return source
             case graph.Rearrange(origins):
                 positions = np.append(source.layout.positions, -1)[list(origins)]
-                return source._replace(layout=SampleLayout(positions, source.layout.size))
+                return source._replace(layout=_Layout(positions, source.layout.size))
             case graph.Dense(weight, bias, row_for_each_output):
                 if not source.layout.is_in_order():
-                    source = self._gather(source, in_order(Shape(len(source.layout.positions))))
+                    source = self._gather(source, _in_order(Shape(len(source.layout.positions))))
                 sizes = len(source.layout.positions), source.layout.size, node.shape.channels, padded.size
                 return stage("Dense", padded, [source], *sizes, row_for_each_output, *_places(weight, bias))
             case Block():
@@ -240,7 +240,7 @@ class _Writer:
                 sources = list(map(self._padded, node.inputs))
                 return stage("Product", padded, sources, padded.size, sources[1].layout.size)
             case graph.WithStored(how, tensor, entries):
-                layout = padded if node.needs_gradient else channels_last(node.shape, node.shape.channels)
+                layout = padded if node.needs_gradient else _channels_last(node.shape, node.shape.channels)
                 numbers = [*_places(tensor), tensor.size, *layout.table(entries)]
                 return stage(f"WithStored<Way::{how}>", layout, [self._laid_out(source, layout)], *numbers)
             case graph.Softmax(logarithmic):
@@ -251,12 +251,11 @@ class _Writer:
                 features, pitches = len(source.layout.positions), (source.layout.size, padded.size)
                 return stage("LogSumExp", padded, [source], features, *pitches)
             case graph.Logarithm():
-                layout = in_order(node.shape)  # with no padding, which may hold zeros
+                layout = _in_order(node.shape)  # with no padding, which may hold zeros
                 return stage("Logarithm", layout, [self._laid_out(source, layout)], layout.size)
             case graph.Maximum(windows, shares_ties):
-                return stage(
-                    "Maximum", padded, [self._padded(node.inputs[0])], *self._windows(node, windows), shares_ties
-                )
+                source = self._padded(node.inputs[0])
+                return stage("Maximum", padded, [source], *self._windows(node, windows), shares_ties)
             case graph.AveragePool(windows):
                 kind = _template("AveragePool", _side_of_small_squares(windows))
                 return stage(kind, padded, [self._padded(node.inputs[0])], *self._windows(node, windows))
@@ -265,12 +264,12 @@ class _Writer:
     def _block(self, node: Node, block: Block) -> tuple[str, list[_Value], list[float]]:
         first, convolution = self._nodes[node.inputs[0]], block.convolution
         if convolution is None:
-            pitch, convolver = padded_pitch(first.shape), _template("Identity", _maps(first.shape))
+            pitch, convolver = _padded_pitch(first.shape), _template("Identity", _maps(first.shape))
         else:
             method = choose_method(convolution, first.shape, block.convolved, first.needs_gradient)
             shapes = _maps(first.shape, method.pitch), _maps(block.convolved), _window(convolution.window)
             pitch, convolver = method.pitch, _template(method.name, *shapes, *method.settings)
-        sources = [self._laid_out(self._values[node.inputs[0]], channels_last(first.shape, pitch))]
+        sources = [self._laid_out(self._values[node.inputs[0]], _channels_last(first.shape, pitch))]
         sources += map(self._padded, node.inputs[1:])
         numbers = _places(convolution.weight, convolution.bias) if convolution else _places(None, None)
         match block.norm:
@@ -282,29 +281,27 @@ class _Writer:
         pool = _window(block.pool.window) if block.pool else "NoPool"
         activation = block.activation or Activation("identity")
         switches = (str(switch).lower() for switch in (len(sources) > 1, first.needs_gradient))
-        kind = _template(
-            "Block", convolver, norm, pool, _maps(node.shape), f"Function::{activation.function}", *switches
-        )
-        return kind, sources, numbers + _settings(activation)
+        parts = convolver, norm, pool, _maps(node.shape), f"Function::{activation.function}", *switches
+        return _template("Block", *parts), sources, numbers + _settings(activation)
 
     def _windows(self, node: Node, windows: graph.Windows) -> list[float]:
-        source, pitch, table = self._nodes[node.inputs[0]].shape, padded_pitch(node.shape), np.ravel(windows).tolist()
+        source, pitch, table = self._nodes[node.inputs[0]].shape, _padded_pitch(node.shape), np.ravel(windows).tolist()
         return [source.pixels * pitch, source.columns * pitch, pitch, len(table), *table]
 
     def _padded(self, number: int) -> _Value:
-        return self._laid_out(self._values[number], channels_last(self._nodes[number].shape))
+        return self._laid_out(self._values[number], _channels_last(self._nodes[number].shape))
 
-    def _laid_out(self, value: _Value, layout: SampleLayout) -> _Value:
+    def _laid_out(self, value: _Value, layout: _Layout) -> _Value:
         return value if value.layout.same_as(layout) else self._gather(value, layout)
 
-    def _gather(self, value: _Value, layout: SampleLayout) -> _Value:
+    def _gather(self, value: _Value, layout: _Layout) -> _Value:
         count, *sources = layout.table(value.layout.positions)
-        if sizes := SampleLayout(np.array(sources), value.layout.size).as_channels_last():
+        if sizes := _Layout(np.array(sources), value.layout.size).as_channels_last():
             return self._add("Flatten", layout, value.needs_gradient, [value], sizes)
         return self._add("Gather", layout, value.needs_gradient, [value], [value.layout.size, count, *sources])
 
     def _add(
-        self, kind: str, layout: SampleLayout, needs_gradient: bool, sources: list[_Value], numbers: Sequence[float]
+        self, kind: str, layout: _Layout, needs_gradient: bool, sources: list[_Value], numbers: Sequence[float]
     ) -> _Value:
         other = sources[1].buffer if len(sources) > 1 else -1
         self.stages.append(_Stage(kind, [layout.size, needs_gradient, sources[0].buffer, other], numbers))
@@ -326,7 +323,7 @@ def _settings(activation: Activation) -> list[float]:
 
 
 def _maps(shape: Shape, pitch: int | None = None) -> str:
-    return _template("Maps", *shape, pitch or padded_pitch(shape))
+    return _template("Maps", *shape, pitch or _padded_pitch(shape))
 
 
 def _window(window: Window) -> str:

@@ -77,19 +77,19 @@ class Compiled:
     """The C++ alone. It sees only addresses, so every size and type is checked here.
 
     Args:
-        sizes: Those of the weights and the statistics that the program was traced with.
+        sizes: Those of the weights and the statistics that the graph was traced with.
     """
 
-    def __init__(self, libraries: Libraries, program: PlannedGraph, sizes: tuple[int, int]) -> None:
-        self._libraries, self._program, self._sizes = libraries, program, sizes
+    def __init__(self, libraries: Libraries, planned: PlannedGraph, sizes: tuple[int, int]) -> None:
+        self._libraries, self._planned, self._sizes = libraries, planned, sizes
         self._library, make_own_stage = _loaded(libraries)
-        operations = [node.operation for node in program.graph.nodes]
+        operations = [node.operation for node in planned.graph.nodes]
         assert isinstance(operations[0], Input)
         self._input_sides = operations[0].sides
         self.masks = [operation for operation in operations if isinstance(operation, Mask)]
         self._addresses = (c_void_p * (1 + len(self.masks)))()
         self._outputs = self._slopes = torch.empty(0)
-        self._network = self._library.wfl_create(program.plan.ctypes.data, make_own_stage)
+        self._network = self._library.wfl_create(planned.plan.ctypes.data, make_own_stage)
         _check(_DONE if self._network else _OUT_OF_MEMORY)
         weakref.finalize(self, self._library.wfl_destroy, self._network)
 
@@ -109,7 +109,7 @@ class Compiled:
         To train, give a vector like the weights, which `backward` is to fill. The outputs then last only until the next
         call.
         """
-        samples, graph = inputs.shape[0], self._program.graph
+        samples, graph = inputs.shape[0], self._planned.graph
         given = self._with_masks(inputs)
         self._addresses[:] = [tensor.data_ptr() for tensor in given]
         if gradient is None or self._slopes.shape[0] != samples:
@@ -144,7 +144,7 @@ class Compiled:
 
     def train(self, loss: PlainLoss, descent: Sequence[float], devices: Devices) -> None:
         """Take all the devices' steps. `descent` lists the rate, the momentum, the weight decay and FedProx's μ."""
-        graph = self._program.graph
+        graph = self._planned.graph
         sizes = len(devices.steps), *self._sizes, math.prod(self._input_sides), math.prod(graph.output_sides)
         assert (devices.received.shape, devices.statistics.shape) == (sizes[:2], (sizes[0], sizes[2]))
         addresses = array("Q", [part.data_ptr() if isinstance(part, Tensor) else part.ctypes.data for part in devices])
@@ -152,7 +152,7 @@ class Compiled:
 
     def in_its_order(self, inputs: Tensor) -> Tensor:
         """A view of the inputs with their axes in the order in which the C++ reads them."""
-        return _channels_last(inputs) if self._program.inputs_channels_last else inputs
+        return _channels_last(inputs) if self._planned.inputs_channels_last else inputs
 
     def _with_masks(self, inputs: Tensor) -> list[Tensor]:
         masks = [_channels_last(draw_mask(mask, inputs.shape[0])) for mask in self.masks]
