@@ -1,6 +1,8 @@
+import errno
 import os
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import psutil
 import pytest
@@ -74,6 +76,13 @@ def test_models_that_do_not_fit_go_to_files_if_the_disk_has_room(monkeypatch, tm
     with pytest.raises(InputError, match=r"in files, it needs about .* of disk space") as refusal:
         run()
     assert str(tmp_path) in str(refusal.value)
+
+
+def test_a_disk_that_has_filled_since_the_start_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "posix_fallocate", Mock(side_effect=OSError(errno.ENOSPC, "No space")), raising=False)
+    with pytest.raises(OSError, match="No space") as failure:
+        Placement(spill="file").new_matrix(2, torch.ones(3))
+    assert failure.value.filename == str(tmp_path)
 
 
 def test_the_cpu_refuses_to_draw_an_accelerators_noise():

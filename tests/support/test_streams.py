@@ -8,9 +8,9 @@ import torch
 from wfl_lightning.support.streams import (
     CompiledDraws,
     Streams,
+    gaussian_like,
     quickest_draws,
     seeded_globals,
-    standard_normal,
     stream,
 )
 
@@ -33,7 +33,8 @@ def test_gaussian_draws_are_numpys_and_leave_the_generator_where_it_would():
     for kind, counts in ((np.random.PCG64, [2_000_000, *range(4094, 4204)]), (np.random.Philox, [5000])):
         ours, theirs = (np.random.Generator(kind(7)) for _ in range(2))
         for count in counts:
-            assert standard_normal(ours, count).tobytes() == theirs.standard_normal(count, np.float32).tobytes()
+            drawn = gaussian_like(torch.empty(count), ours).numpy()
+            assert drawn.tobytes() == theirs.standard_normal(count, np.float32).tobytes()
         assert ours.integers(2**30, size=5).tolist() == theirs.integers(2**30, size=5).tolist()
 
 

@@ -76,9 +76,6 @@ class Fleet:
         self.workers.share_out_if_it_pays()
         self._personal_at_start = {}
 
-    def close(self) -> None:
-        self.workers.close()
-
     def train(self, record: Round, statistics: Tensor, options: Options | None) -> LocalModels:
         """Train the held devices that are active, each from the model that it received.
 

@@ -38,6 +38,8 @@ Result = TypeVar("Result")
 
 # A worker that cannot be forked takes seconds to start.
 _MOST_FRESH_STARTS = 4
+# Loky would take the imports for scoring, or a large network's activations, for a leak, and start the worker anew.
+_NO_LEAK_CHECK = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 # An engine that trains at once needs workers only to evaluate and to probe. They start once calls of `map` that were
 # long enough to share have taken so many seconds in all.
 _SECONDS_WORTH_SHARING, _SECONDS_WORTH_WORKERS = 0.02, 0.5
@@ -189,7 +191,9 @@ class Workers:
             return "the network or the loss keeps changing, and workers would have to start again each time"
         try:
             arguments = (cloudpickle.dumps(self.task), self.choice._replace(chosen_for=None), os.getpid())
-            self._pool = loky.ProcessPoolExecutor(self.processes, initializer=_start_worker, initargs=arguments)
+            self._pool = loky.ProcessPoolExecutor(
+                self.processes, initializer=_start_worker, initargs=arguments, env=_NO_LEAK_CHECK
+            )
             self._stop = partial(self._pool.shutdown, kill_workers=True)
             [theirs] = self.map(trial_gradient, [True])
         except Exception as error:

@@ -1,4 +1,4 @@
-"""Sums over a matrix with a row for each device, in double precision.
+"""Reducing the devices' vectors, which are the rows of a matrix, to numbers or to one vector. Sums are in float64.
 
 Where there is a compiler, matrices.cpp takes all rows in one pass. It gives the bits of torch's loop over the rows.
 """
@@ -26,13 +26,14 @@ _SIGNATURES = {
 
 def read_numbers(values: Sequence[Tensor | float]) -> list[float]:
     """Return scalars as floats. Those on an accelerator come in one read, since each read makes the host wait."""
-    remote = [widened(value.reshape(())) for value in values if isinstance(value, Tensor) and not value.is_cpu]
-    read = iter(torch.stack(remote).tolist() if remote else ())
+    remote = [value for value in values if isinstance(value, Tensor) and not value.is_cpu]
+    wide = [value.reshape(()).to(torch.float32 if value.is_mps else torch.float64) for value in remote]
+    read = iter(torch.stack(wide).tolist() if wide else ())
     return [next(read) if isinstance(value, Tensor) and not value.is_cpu else float(value) for value in values]
 
 
 def all_finite(*tensors: Tensor) -> Tensor | bool:
-    """Whether all values are finite. On an accelerator the answer stays a tensor, for `read_numbers`."""
+    """Whether all values are finite. On an accelerator the answer stays a tensor, which is not yet read."""
     if tensors[0].is_cpu:
         return is_finite(*tensors)
     return torch.stack([tensor.isfinite().all() for tensor in tensors]).all()

@@ -37,9 +37,12 @@ class Placement(NamedTuple):
             return empty_like(like, rows)
         size = rows * like.nbytes
         with tempfile.TemporaryFile(dir=spill_folder()) as file:
-            if hasattr(os, "posix_fallocate"):  # or a full disk would end the process at some later write
-                os.posix_fallocate(file.fileno(), 0, size)
-            file.truncate(size)
+            try:
+                if hasattr(os, "posix_fallocate"):  # or a full disk would end the process at some later write
+                    os.posix_fallocate(file.fileno(), 0, size)
+                file.truncate(size)
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, spill_folder()) from error
             return torch.frombuffer(mmap.mmap(file.fileno(), size), dtype=like.dtype).view(rows, len(like))
 
 

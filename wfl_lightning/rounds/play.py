@@ -48,8 +48,8 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
     All devices send before any receiver listens, so that each can hear the others' devices too.
     """
     for record, stages in exchanges:
+        play_until_trained(record, stages, train)
         with _InPlay(record, stages):
-            _start_and_train(record, stages, train)
             _play("on_ready", record, stages)
             _play("on_signals", record, stages)
             _play("on_receive_beam", record, stages)
@@ -63,26 +63,22 @@ def play_exchanges(exchanges: Sequence[tuple[Round, Stages]], train: Train | Non
 
 
 def play_until_trained(record: Round, stages: Stages, train: Train | None) -> None:
-    """Only the phases up to the local models, for devices that then take part in several exchanges."""
+    """The phases up to the local models. On a graph, devices then take part in several exchanges."""
     with _InPlay(record, stages):
-        _start_and_train(record, stages, train)
-
-
-def _start_and_train(record: Round, stages: Stages, train: Train | None) -> None:
-    if Need.UPDATES in stages.asked:
-        record.sends_updates = True
-    if stages.with_device_state:
-        begin_round(stages.with_device_state, record)
-    planned_steps = record.local_steps
-    _play("on_round_start", record, stages)
-    _play("on_transmit_beam", record, stages)
-    _play("on_broadcast", record, stages)
-    _settle_steps(record, planned_steps)
-    if train is not None:
-        _collect_local_hooks(record, stages)
-        _train(record, train)
-    record.ready = record.trained = record.active_on_all_ranks()
-    _play("on_after_local_training", record, stages)
+        if Need.UPDATES in stages.asked:
+            record.sends_updates = True
+        if stages.with_device_state:
+            begin_round(stages.with_device_state, record)
+        planned_steps = record.local_steps
+        _play("on_round_start", record, stages)
+        _play("on_transmit_beam", record, stages)
+        _play("on_broadcast", record, stages)
+        _settle_steps(record, planned_steps)
+        if train is not None:
+            _collect_local_hooks(record, stages)
+            _train(record, train)
+        record.ready = record.trained = record.active_on_all_ranks()
+        _play("on_after_local_training", record, stages)
 
 
 def finish_round(record: Round, callbacks: Iterable[Callback]) -> None:

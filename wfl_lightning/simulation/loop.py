@@ -1,4 +1,4 @@
-"""The rounds of one fit, and the likely cause if one diverges."""
+"""The rounds of one fit."""
 
 import math
 import time
@@ -93,7 +93,7 @@ class Simulation:
         return self._evaluator.device_scores
 
     def close(self) -> None:
-        self._fleet.close()
+        self._fleet.workers.close()
 
     def play_round(
         self,
@@ -145,7 +145,7 @@ class Simulation:
                 self._server.show(self._fleet.flat, topology.mean_model(), take_step)
             self._watch.note(record)
             self._rates.note_loss(number, record.metrics["train/loss"])
-            self._watch.check_finite(number, self._fleet.flat)
+            _check_finite(number, self._fleet.flat)
             if evaluate:
                 with timing(seconds, "time/evaluation"):
                     record.metrics |= self._score(number, settings)
@@ -242,11 +242,6 @@ class _DivergenceWatch:
         if any_of(record.weights):
             self._noise, self._model = record.predicted_noise(), record.global_model
 
-    @staticmethod
-    def check_finite(number: int, flat: FlatView) -> None:
-        if not all_finite(*(tensor.detach() for tensor in (flat.parameters | flat.statistics).values())):
-            raise DivergedError(number, "the global model is not finite")
-
     @contextmanager
     def explaining(self, number: int) -> Iterator[None]:
         """Add the likely cause to a divergence's symptom."""
@@ -263,6 +258,11 @@ class _DivergenceWatch:
                 "Lower the noise, raise the power, or send updates."
             )
         return f"too large a step, or data that is not finite ({symptom}). Lower the {self._rates}."
+
+
+def _check_finite(number: int, flat: FlatView) -> None:
+    if not all_finite(*map(Tensor.detach, (flat.parameters | flat.statistics).values())):
+        raise DivergedError(number, "the global model is not finite")
 
 
 @contextmanager

@@ -51,19 +51,15 @@ def _key(seed: int, purpose: str, round_number: int) -> bytes:
 def gaussian_like(vector: Tensor, rng: np.random.Generator, accelerator: torch.device | None = None) -> Tensor:
     """Draw standard normal noise. The host's is the same on all hardware, and an accelerator's is its own."""
     if accelerator is None:
-        return torch.from_numpy(standard_normal(rng, vector.numel()).reshape(vector.shape)).to(vector)
+        is_worth_compiling = vector.numel() >= _FEWEST_WORTH_COMPILING and type(rng.bit_generator) is np.random.PCG64
+        values = (quickest_draws() if is_worth_compiling else NumpyDraws()).standard_normal(rng, vector.numel())
+        return torch.from_numpy(values.reshape(vector.shape)).to(vector)
     backend = torch.get_device_module(accelerator)
     state = backend.get_rng_state()
     backend.manual_seed(int(rng.integers(2**63)))
     noise = torch.randn(vector.shape, dtype=torch.float32, device=accelerator)
     backend.set_rng_state(state)
     return noise.to(vector)
-
-
-def standard_normal(rng: np.random.Generator, count: int) -> NDArray[np.float32]:
-    """Return `rng.standard_normal(count, np.float32)`, and advance `rng` as that does."""
-    is_worth_it = count >= _FEWEST_WORTH_COMPILING and type(rng.bit_generator) is np.random.PCG64
-    return (quickest_draws() if is_worth_it else NumpyDraws()).standard_normal(rng, count)
 
 
 @dataclass(frozen=True)
