@@ -1,4 +1,4 @@
-"""A receiver's noise, which is set by a variance, a density or an SNR; and the SNR that a link then has.
+"""A receiver's noise level, as a variance, a density or an SNR.
 
 The SNR is mean_k(P_k |h_k|²)/σ². P_k is the power in a channel use, |h_k|² the gain at one antenna, and σ² the noise
 variance on one real dimension.

@@ -1,4 +1,4 @@
-"""This rank's share of the devices: training them and probing them, on the workers."""
+"""This rank's share of the devices, as jobs for the workers."""
 
 import copy
 import itertools
