@@ -1,6 +1,7 @@
 import copy
 import itertools
 import multiprocessing
+import re
 
 import loky
 import numpy as np
@@ -126,9 +127,8 @@ def test_the_hooks_run_in_order_whatever_the_lists_order():
     assert_identical(backward.state_dict(), fit(callbacks=wireless(), rounds=2)[0].state_dict())
 
 
-@pytest.mark.filterwarnings("error:Devices train in one process")
 @pytest.mark.parametrize("fork", [True, False])
-def test_the_worker_count_changes_nothing_even_with_dropout(monkeypatch, fork):
+def test_the_worker_count_changes_nothing_even_with_dropout(monkeypatch, recwarn, fork):
     if not fork:
         monkeypatch.setattr(workers, "can_fork", lambda: False)
         start = loky.ProcessPoolExecutor  # a new interpreter takes seconds, and one shows what reaches it
@@ -138,6 +138,7 @@ def test_the_worker_count_changes_nothing_even_with_dropout(monkeypatch, fork):
     ]
     assert_identical(runs[0][0].state_dict(), runs[1][0].state_dict())
     assert runs[0][1].records[-1].metrics == runs[1][1].records[-1].metrics
+    assert not re.search("in one process|A worker", " ".join(str(each.message) for each in recwarn))  # or restarted
     assert not multiprocessing.active_children()
 
 

@@ -16,6 +16,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint, ModelPruning
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning_utilities import apply_to_collection
 from torch import Tensor
@@ -77,6 +78,11 @@ def detects_anomalies(trainer: Trainer) -> bool:
 
 def syncs_batch_norm(trainer: Trainer) -> bool:
     return _read(trainer, "_accelerator_connector._layer_sync") is not None
+
+
+def copies_itself_to_ranks(trainer: Trainer) -> bool:
+    """Whether its ranks are forks or pickles of this process, and not new runs of the same command."""
+    return isinstance(trainer.strategy, DDPStrategy) and _read(trainer.strategy, "_start_method") != "popen"
 
 
 def validates_by_time(trainer: Trainer) -> bool:
