@@ -58,6 +58,7 @@ def assert_refused(result, cause):
         ("--channel.fading=Trace", "needs a value for: path"),
         ("--channel.export=/dev/null/channel.csv", "channel.export"),
         ("--data.dataset=image_folder", "Found no image_folder data"),
+        ("--trainer.devices=2 --trainer.strategy=ddp_spawn", "cannot fork or spawn its ranks"),
         ("--resume", "needs the --run_dir"),
         ("--rounds", "needs a value"),
         ("mnist", "Unexpected 'mnist'"),

@@ -26,6 +26,7 @@ from wfl_lightning.runs.sources import SourceKeeper
 from wfl_lightning.runs.wandb_logger import WandbRunLogger
 from wfl_lightning.support.errors import DivergedError, InputError, first_line
 from wfl_lightning.support.files import for_the_shell
+from wfl_lightning.support.lightning_private import copies_itself_to_ranks
 from wfl_lightning.support.rules import LATEST_RULES
 from wfl_lightning.trainer.flags import prefer_deterministic_algorithms
 
@@ -100,6 +101,8 @@ def _run(
         callbacks.append(RoundProgressBar())
     plugins = [AtomicCheckpointIO(folder), *slurm.cluster_plugins()]
     trainer = cli.build(callbacks, [csv, wandb], plugins, str(folder.path))
+    if copies_itself_to_ranks(trainer):  # the run's lock and open logs cannot be copied
+        raise InputError("`wfl fit` cannot fork or spawn its ranks. Set trainer.strategy to ddp, or leave it out.")
     if trainer.num_nodes == 1 and sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     if trainer.strategy.root_device.type == "cuda" and cli.config.trainer.deterministic is None:
