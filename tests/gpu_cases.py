@@ -211,7 +211,7 @@ def test_what_does_not_fit_on_the_gpu_stays_on_the_host(monkeypatch, recwarn, me
     data = FederatedData((torch.randn(100, 10_000), torch.arange(100) % 10), devices=10)
     options = {"local": LocalSGD(1, 2, 0.001), "engine": "torch"} | options
     [record] = fit(nn.Linear(10_000, 10), rounds=1, data=data, trainer=GPUS["like cuda"](), **options)[1].records
-    assert (record.placement.spill, record.placement.holds_data) == placed
+    assert (record.storage.spill, record.storage.holds_data) == placed
     is_announced = any("go to main memory" in str(warning.message) for warning in recwarn)
     assert record.local_models.is_cpu == is_announced == ("host" in placed)
 

@@ -43,7 +43,7 @@ class ModelBroadcast(RoundCallback):
         if not any_of(stds) and all_of(scales == 1):
             received.copy_(payload)
             return variance, np.zeros(len(received))
-        streams = Streams(record.seed, "downlink noise", record.number, record.held_devices, record.placement.noise_on)
+        streams = Streams(record.seed, "downlink noise", record.number, record.held_devices, record.storage.noise_on)
         return variance, streams.add_noise(payload, scales, stds, out=received)
 
     def _finish(self, record: Round, variance: Floats, measured: Floats) -> None:

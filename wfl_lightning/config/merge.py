@@ -20,15 +20,15 @@ _DEFAULT_CLASSES = {"model.network.class_path": "MnistCNN", "power.class_path": 
 _UNSET: Any = object()
 
 
-class Setting:
+class MergedKey:
     """One key: its value or its class, the layer that wrote that, and the settings below it."""
 
-    def __init__(self, key: str = "", above: "Setting | None" = None, is_entry: bool = False) -> None:
+    def __init__(self, key: str = "", above: "MergedKey | None" = None, is_entry: bool = False) -> None:
         self.key, self._above, self._is_entry = key, above, is_entry
         self.value: Any = _UNSET
-        """A plain value, the name of a class, or a list with a Setting for each entry."""
+        """A plain value, the name of a class, or a list with a MergedKey for each entry."""
         self.layer = DEFAULTS
-        self.below: dict[Any, Setting] = {}
+        self.below: dict[Any, MergedKey] = {}
         self.names: list[tuple[str, int]] = []
         """Each class that a layer has named for it, with that layer."""
         self._has_class_path = False
@@ -41,12 +41,12 @@ class Setting:
         found = self.find(key)
         return DEFAULTS if found is None else found.layer
 
-    def find(self, key: str) -> "Setting | None":
+    def find(self, key: str) -> "MergedKey | None":
         name, _, rest = key.partition(".")
         inner = self.below.get(name)
         return inner.find(rest) if inner is not None and rest else inner
 
-    def walk(self) -> Iterator["Setting"]:
+    def walk(self) -> Iterator["MergedKey"]:
         yield self
         for inner in self.below.values():
             yield from inner.walk()
@@ -119,21 +119,21 @@ class Setting:
     def _append(self, value: Any, layer: int) -> None:
         # A stored list already has what its command appends, and that command may be the one that resumes it.
         if not self.has_value or self.value is None or self.layer == STORED:
-            entries: list[Setting] = []
+            entries: list[MergedKey] = []
         else:
             entries = self.value if isinstance(self.value, list) else [self._entry(self.plain(), self.layer)]
         added = value if isinstance(value, list) else [value]
         self._replace([*entries, *(self._entry(entry, layer) for entry in added)], layer)
 
-    def _entry(self, value: Any, layer: int) -> "Setting":
-        entry = Setting(self.key, is_entry=True)
+    def _entry(self, value: Any, layer: int) -> "MergedKey":
+        entry = MergedKey(self.key, is_entry=True)
         entry.put("", value, layer)
         return entry
 
-    def _inner(self, name: Any) -> "Setting":
+    def _inner(self, name: Any) -> "MergedKey":
         self._open()
         if name not in self.below:
-            self.below[name] = Setting(f"{self.key}.{name}".lstrip("."), self)
+            self.below[name] = MergedKey(f"{self.key}.{name}".lstrip("."), self)
         return self.below[name]
 
     def _open(self) -> None:
@@ -158,8 +158,8 @@ class Setting:
         return {"class_path": self.value} | ({"init_args": arguments} if arguments else {}) | beside
 
 
-def merge(arguments: Arguments) -> Setting:
-    root = Setting()
+def merge(arguments: Arguments) -> MergedKey:
+    root = MergedKey()
     for layer, config in enumerate([_DEFAULT_CLASSES, arguments.stored or {}, *arguments.configs], DEFAULTS):
         root.put("", config, layer)
     for key, text in arguments.flags:

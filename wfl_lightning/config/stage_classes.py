@@ -7,7 +7,7 @@ from typing import Any
 from wfl_lightning import callbacks
 from wfl_lightning.callbacks import RoundCallback
 from wfl_lightning.config.classes import arguments_taken, find_class, path_of
-from wfl_lightning.config.merge import DEFAULTS, FLAGS, Setting
+from wfl_lightning.config.merge import DEFAULTS, FLAGS, MergedKey
 from wfl_lightning.config.spelling import UnknownSettingError
 from wfl_lightning.rounds.stage_table import STAGES
 from wfl_lightning.support.errors import InputError, warn
@@ -26,7 +26,7 @@ def default_class(stage: str) -> type[RoundCallback] | None:
     return getattr(callbacks, STAGES[stage].default or "", None)
 
 
-def choose_classes(settings: Setting) -> Classes:
+def choose_classes(settings: MergedKey) -> Classes:
     """Return the class of each of the GROUPS that is on."""
     if settings.below["power"].value is None:
         raise InputError("A stage is missing: power is null. For plain FedAvg, use --config scheme/ideal.")
@@ -36,11 +36,11 @@ def choose_classes(settings: Setting) -> Classes:
         if setting is not None and setting.value is None and STAGES[stage].required:
             raise InputError(f"'{stage}' is a stage that every run needs. For no radio, use --config scheme/ideal.")
         if STAGES[stage].required or (setting is not None and setting.value is not None):
-            classes[stage] = _class_of(stage, setting or Setting())
+            classes[stage] = _class_of(stage, setting or MergedKey())
     return classes
 
 
-def _class_of(stage: str, setting: Setting) -> type[RoundCallback]:
+def _class_of(stage: str, setting: MergedKey) -> type[RoundCallback]:
     _check_defence_kept(stage, [_find_owner(stage, name) for name, layer in setting.names if layer != FLAGS])
     if setting.has_value:
         return _find_owner(stage, str(setting.value))
@@ -65,9 +65,9 @@ def _check_defence_kept(stage: str, named_by_configs: list[type[RoundCallback]])
         )
 
 
-def drop_network_settings(settings: Setting, classes: Classes) -> None:
+def drop_network_settings(settings: MergedKey, classes: Classes) -> None:
     """Drop what a stage's preset gives the network, such as privacy's batch_norm, if the network has no such switch."""
-    network = settings.below["model"].below.get("network") or Setting()
+    network = settings.below["model"].below.get("network") or MergedKey()
     for stage in classes.values():
         for name, value in stage.network_settings.items():
             given = network.below.get(name)
@@ -76,7 +76,7 @@ def drop_network_settings(settings: Setting, classes: Classes) -> None:
                 del network.below[name]
 
 
-def for_the_parser(settings: Setting, classes: Classes) -> dict[str, Any]:
+def for_the_parser(settings: MergedKey, classes: Classes) -> dict[str, Any]:
     """The settings without the classes of the GROUPS. In ${…}, a stage's argument may have init_args or not."""
     config = {key: value for key, value in settings.arguments().items() if key not in GROUPS}
     config |= {stage: settings.below[stage].arguments() for stage in classes if stage in settings.below}
@@ -97,7 +97,7 @@ def with_class_paths(config: dict[str, Any], classes: Classes) -> dict[str, Any]
     return config | named
 
 
-def warn_of_replacements(settings: Setting) -> None:
+def warn_of_replacements(settings: MergedKey) -> None:
     """Warn of each stage's class that a config names and a later config replaces: two presets read as if both held.
 
     A flag names its setting, so it replaces without a word. The exception is --aggregation: nothing in it says that

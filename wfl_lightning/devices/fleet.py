@@ -125,7 +125,7 @@ class Fleet:
         small_enough = CACHED_VALUES // sum(map(torch.numel, self.flat.parameters.values()))
         size = self.workers.choice.batched or max(min(small_enough, len(rows) // enough_calls), 1)
         # A job may hold a copy of the model, so a round that is short of memory makes only a few at a time.
-        for some_rows in _in_parts(rows, len(rows) if record.placement.spill == "never" else size * enough_calls):
+        for some_rows in _in_parts(rows, len(rows) if record.storage.spill == "never" else size * enough_calls):
             calls = [list(map(job_of, call)) for call in _in_parts(some_rows, size)]
             with closing(self.workers.map(train_jobs, calls)) as results:
                 yield from itertools.chain.from_iterable(results)
@@ -184,7 +184,7 @@ class Fleet:
         start, extras = self.sharing.joined(shared, self._personal_at_start.get(device, {}))
         # A copy even in this process, or the number of workers would decide what a hook's side effects reach.
         hooks = copy.deepcopy(record.local_hooks.get(device, ()))
-        if (accelerator := record.placement.accelerator) and record.placement.spill != "never":
+        if (accelerator := record.storage.accelerator) and record.storage.spill != "never":
             for hook in hooks:  # whose tensors were made like the record's, on the host
                 vars(hook).update(apply_to_collection(vars(hook), Tensor, Tensor.to, accelerator, allow_frozen=True))
         steps, optimizer_state = record.steps_of(device), self._kept(device).get("optimizer")

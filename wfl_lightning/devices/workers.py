@@ -26,7 +26,7 @@ from wfl_lightning.engines.base import Engine
 from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.engines.trials import agree, trial_gradient
 from wfl_lightning.learning.task import Task
-from wfl_lightning.rounds.placement import datasets_to_upload, with_data_on
+from wfl_lightning.rounds.storage import datasets_to_upload, with_data_on
 from wfl_lightning.state.change_detection import ObjectGraphHash, trainable_and_modes
 from wfl_lightning.state.vectors import named_layers
 from wfl_lightning.support.errors import first_line, warn

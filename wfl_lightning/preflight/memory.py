@@ -8,8 +8,8 @@ import torch
 
 from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.rounds.device_state import TrainingMemory, device_states
-from wfl_lightning.rounds.placement import Placement, datasets_to_upload, spill_folder
 from wfl_lightning.rounds.stages import Stages
+from wfl_lightning.rounds.storage import Storage, datasets_to_upload, spill_folder
 from wfl_lightning.state.sharing import Sharing
 from wfl_lightning.state.vectors import FlatView
 from wfl_lightning.support.errors import InputError, warn
@@ -32,8 +32,8 @@ _Needs = dict[str, dict[str, float]]
 """For each place, the bytes that go there, by what they are for."""
 
 
-def find_placement(plan: "ExecutionPlan", settings: FitSettings, stages: Stages) -> Placement:
-    """Return the quickest placement that model.spill allows and that fits. Raise an InputError if none does."""
+def find_storage(plan: "ExecutionPlan", settings: FitSettings, stages: Stages) -> Storage:
+    """Return the quickest storage that model.spill allows and that fits. Raise an InputError if none does."""
     accelerator = None if plan.site.hardware.type == "cpu" else plan.site.hardware
     if settings.noise_on == "accelerator" and accelerator is None:
         raise InputError("model.noise_on is accelerator, but this fit runs on the CPU. Set it to host.")
@@ -53,7 +53,7 @@ def find_placement(plan: "ExecutionPlan", settings: FitSettings, stages: Stages)
             warn(f"The devices' models go to {where}, which is slower. This job would need {shortages[0]}.")
         holds_data = accelerator is not None and spill == "never"
         holds_data = holds_data and 2 * _data_bytes(plan) <= free[gpu] - sum(needs[gpu].values())
-        return Placement(accelerator, spill, holds_data, noise_on)
+        return Storage(accelerator, spill, holds_data, noise_on)
     in_files = f" With the models in files, it needs {shortages[-1]}." if shortages[-1] != shortages[0] else ""
     raise InputError(
         f"This job needs {shortages[0]}.{in_files} Train fewer devices a round with model.cohort, spread them over "
@@ -62,7 +62,7 @@ def find_placement(plan: "ExecutionPlan", settings: FitSettings, stages: Stages)
 
 
 def _free_bytes(plan: "ExecutionPlan") -> dict[str, float]:
-    """The least of any rank. All must choose one placement, or their copies of the model would drift by rounding."""
+    """The least of any rank. All must choose one storage, or their copies of the model would drift by rounding."""
     site = plan.site
     free = {_HOST: usable_memory() / site.ranks_here + site.restored_bytes}
     if site.hardware.type == "cuda":

@@ -18,12 +18,12 @@ from wfl_lightning.evaluation.scoring import Scoring
 from wfl_lightning.learning.losses import may_take_signs
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.local_optimizer import beyond_theorem_1, check_local_optimizer
-from wfl_lightning.preflight.memory import find_placement
+from wfl_lightning.preflight.memory import find_storage
 from wfl_lightning.preflight.settings import FitSettings, Site
 from wfl_lightning.preflight.trial_step import rehearse, rehearse_scoring
-from wfl_lightning.rounds.placement import Placement
 from wfl_lightning.rounds.record import Plan
 from wfl_lightning.rounds.stages import SeveralReceivers, Stages
+from wfl_lightning.rounds.storage import Storage
 from wfl_lightning.state.change_detection import ObjectGraphHash
 from wfl_lightning.state.layers import batch_norms
 from wfl_lightning.state.sharing import Sharing
@@ -59,7 +59,7 @@ class ExecutionPlan:
     cores: int
     sample_bytes: int
     beyond_theorem_1: list[str]
-    placement: Placement = field(default_factory=Placement)
+    storage: Storage = field(default_factory=Storage)
 
 
 def is_private(callbacks: Sequence[Callback], rules: int) -> bool:
@@ -136,7 +136,7 @@ def _checked_plan(
         sample_bytes=rehearsal.sample_bytes,
         beyond_theorem_1=beyond_theorem_1(task, settings),
     )
-    return replace(plan, placement=find_placement(plan, settings, stages))
+    return replace(plan, storage=find_storage(plan, settings, stages))
 
 
 def check_size(size: Plan, stages: Stages, seed: int) -> None:

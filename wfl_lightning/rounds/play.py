@@ -130,7 +130,7 @@ def _play(hook: str, record: Round, stages: Stages) -> None:
 
 
 def _seeded(record: Round, purpose: str, number: int) -> AbstractContextManager[None]:
-    return seeded_globals(record.stream(purpose, number), record.placement.accelerator or record.global_model.device)
+    return seeded_globals(record.stream(purpose, number), record.storage.accelerator or record.global_model.device)
 
 
 def _train(record: Round, train: Train) -> None:

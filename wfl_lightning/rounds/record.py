@@ -13,8 +13,8 @@ from torch import Tensor
 from wfl_lightning.learning.local import LocalHook
 from wfl_lightning.rounds import outputs
 from wfl_lightning.rounds.matrices import squared_norms, weighted_rows, weighted_sum
-from wfl_lightning.rounds.placement import Placement
 from wfl_lightning.rounds.stage_table import Need
+from wfl_lightning.rounds.storage import Storage
 from wfl_lightning.support.errors import InputError
 from wfl_lightning.support.ranks import Ranks
 from wfl_lightning.support.rules import LATEST_RULES
@@ -103,7 +103,7 @@ class Round(outputs.WrittenParts):
         rules: The version of the rules that the run follows. Only a stored run has an earlier one.
         local_momentum: That of the devices' SGD in this round. None unless they all use one plain momentum.
         receiver: Whose exchange this is, where a topology has several receivers: a cell's number, or a device's.
-        placement: Where the matrices are kept, and the noise is drawn.
+        storage: Where the matrices are kept, and the noise is drawn.
 
     Example:
         >>> record = Round(1, torch.zeros(4), sizes=[10, 30], learning_rate=0.1, local_steps=5)
@@ -125,7 +125,7 @@ class Round(outputs.WrittenParts):
     rules: int = LATEST_RULES
     local_momentum: float | None = 0.0
     receiver: int | None = None
-    placement: Placement = field(default=Placement())
+    storage: Storage = field(default=Storage())
 
     sends_updates: bool = field(default=False, init=False)
     step: float | None = field(default=None, init=False)
@@ -201,11 +201,11 @@ class Round(outputs.WrittenParts):
 
     def noise_like(self, vector: Tensor, purpose: str, device: int = 0) -> Tensor:
         """Standard normal noise from that `stream`, drawn where model.noise_on says."""
-        return gaussian_like(vector, self.stream(purpose, device), self.placement.noise_on)
+        return gaussian_like(vector, self.stream(purpose, device), self.storage.noise_on)
 
     def new_matrix(self) -> Tensor:
         """Room for a model of each held device, shape (held, d). It spills as model.spill says."""
-        return self.placement.new_matrix(len(self.held), self.global_model)
+        return self.storage.new_matrix(len(self.held), self.global_model)
 
     def gather(self, held_values: list[float] | Floats) -> Floats:
         """Turn one value per held device into one per device of the round, on every rank."""

@@ -18,7 +18,7 @@ from wfl_lightning.engines.select import EngineChoice
 from wfl_lightning.evaluation.evaluator import Evaluator
 from wfl_lightning.learning.schedule import Options, momentum_in
 from wfl_lightning.preflight.local_optimizer import check_local_optimizer
-from wfl_lightning.preflight.memory import find_placement
+from wfl_lightning.preflight.memory import find_storage
 from wfl_lightning.preflight.run import ExecutionPlan, check_size
 from wfl_lightning.preflight.settings import FitSettings
 from wfl_lightning.rounds.device_state import TrainingMemory
@@ -68,7 +68,7 @@ class Simulation:
         self._memory = memory or TrainingMemory()
         self._rates = Rates(plan.sizes, self._memory)
         self._settings, self._plan, self._server = settings, plan, server
-        data_on = plan.placement.accelerator if plan.placement.holds_data else None
+        data_on = plan.storage.accelerator if plan.storage.holds_data else None
         self._fleet = Fleet(Workers(plan.task, plan.engine, plan.processes, plan.cores, data_on), self._memory)
         self._evaluator = Evaluator(plan.scoring, plan.site.ranks)
         self._watch = _DivergenceWatch(settings.server_optimizer is not None)
@@ -122,7 +122,7 @@ class Simulation:
             self._follow(number, settings)
             self._fleet.begin_round()
             state = self._fleet.sharing.read()
-            if self._plan.placement.spill != "never":
+            if self._plan.storage.spill != "never":
                 state = ModelState(state.weights.cpu(), state.statistics.cpu())
             rate, options = self._rates.in_round(number, settings, self._fleet.flat.parameters)
             record = self._new_record(number, state.weights, rate, options)
@@ -185,7 +185,7 @@ class Simulation:
         if settings.cohort != before.cohort:
             check_size(size._replace(cohort=settings.cohort or size.devices), stages, settings.seed)
         if settings.cohort != before.cohort or new.without_rate() != old.without_rate():
-            self._plan = replace(self._plan, placement=find_placement(self._plan, settings, stages))
+            self._plan = replace(self._plan, storage=find_storage(self._plan, settings, stages))
             self._plan_steps(settings)
 
     def _plan_steps(self, settings: FitSettings) -> None:
@@ -216,7 +216,7 @@ class Simulation:
             device_steps=self._device_steps,
             rules=settings.rules,
             local_momentum=momentum_in(settings.local, options),
-            placement=self._plan.placement,
+            storage=self._plan.storage,
         )
 
     def _score(self, number: int, settings: FitSettings) -> dict[str, float]:

@@ -60,7 +60,7 @@ class AirCompAggregation(Aggregation):
         aggregate = empty_like(noiseless)
         # Every rank draws the same noise after the sum, so it enters once.
         receiver = np.array([record.receiver or 0])
-        server = Streams(record.seed, "uplink noise", record.number, receiver, record.placement.noise_on)
+        server = Streams(record.seed, "uplink noise", record.number, receiver, record.storage.noise_on)
         [measured] = server.add_noise(noiseless, np.array([1.0]), np.array([std]), out=aggregate)
         self._log_noise(record, std * std, float(measured))
         record.note_linear(noiseless, aggregate)

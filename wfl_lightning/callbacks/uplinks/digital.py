@@ -105,7 +105,7 @@ class DigitalAggregation(Aggregation):
 
     def receive(self, record: Round) -> Tensor:
         arrived, model = record.weights > 0, record.global_model
-        packets = record.placement.new_matrix(int(arrived.sum()), widened(model)).zero_()
+        packets = record.storage.new_matrix(int(arrived.sum()), widened(model)).zero_()
         places = np.cumsum(arrived) - 1
         for row in np.flatnonzero(arrived[record.held]).tolist():
             packets[places[record.held[row]]] = record.signal(row)

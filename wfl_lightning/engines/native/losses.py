@@ -53,7 +53,7 @@ class PlainLoss(NamedTuple):
         return [KINDS.index(self.kind), self.factor, self.knee if self.kind in _KNEES else _VALUES_IN_VECTORS]
 
 
-class Call(NamedTuple):
+class OperatorCall(NamedTuple):
     operator: Any
     arguments: tuple[Any, ...]
     options: dict[str, Any]
@@ -64,7 +64,7 @@ class Call(NamedTuple):
         return str(self.operator.overloadpacket.__name__)
 
 
-def recognised(calls: list[Call], outputs: Tensor, targets: Any, value: Tensor) -> PlainLoss | None:
+def recognised(calls: list[OperatorCall], outputs: Tensor, targets: Any, value: Tensor) -> PlainLoss | None:
     """The loss that these calls compute, from the outputs and the targets to `value`, if the C++ has it."""
     calls = [call for call in calls if call.name != "detach"]
     if type(targets) is not Tensor or targets.requires_grad or not value.requires_grad or not calls:
@@ -72,7 +72,7 @@ def recognised(calls: list[Call], outputs: Tensor, targets: Any, value: Tensor) 
     return _of_classes(calls, outputs, targets, value) or _of_pairs(calls, outputs, targets, value)
 
 
-def _of_classes(calls: list[Call], outputs: Tensor, targets: Tensor, value: Tensor) -> PlainLoss | None:
+def _of_classes(calls: list[OperatorCall], outputs: Tensor, targets: Tensor, value: Tensor) -> PlainLoss | None:
     kind, logs = "nll_loss", outputs
     if calls[0].name == "_log_softmax" and calls[0].arguments[0] is outputs and calls[0].arguments[1] in (1, -1):
         kind, logs, calls = "cross_entropy", calls[0].result, calls[1:]
@@ -83,7 +83,7 @@ def _of_classes(calls: list[Call], outputs: Tensor, targets: Tensor, value: Tens
     return PlainLoss(kind) if is_connected and weight is None and reduction == _MEAN and ignored < 0 else None
 
 
-def _of_pairs(calls: list[Call], outputs: Tensor, targets: Tensor, value: Tensor) -> PlainLoss | None:
+def _of_pairs(calls: list[OperatorCall], outputs: Tensor, targets: Tensor, value: Tensor) -> PlainLoss | None:
     """A loss that compares each output with a target of its own, and may be scaled."""
     roles, chain = {id(outputs): "outputs", id(targets): "targets"}, []
     for call in calls:
@@ -107,7 +107,7 @@ def _of_pairs(calls: list[Call], outputs: Tensor, targets: Tensor, value: Tensor
     return loss._replace(target_sides=tuple(targets.shape[1:]), target_type=targets.dtype, factor=factor)
 
 
-def _mean_of(chain: list[Call]) -> tuple[PlainLoss | None, list[Call]]:
+def _mean_of(chain: list[OperatorCall]) -> tuple[PlainLoss | None, list[OperatorCall]]:
     """Return the loss that the first calls compute, and the calls that follow."""
     first, names = chain[0], [call.name for call in chain]
     if first.options:
@@ -124,7 +124,7 @@ def _mean_of(chain: list[Call]) -> tuple[PlainLoss | None, list[Call]]:
     return None, []
 
 
-def _role_kept_by(call: Call, roles: dict[int, str]) -> str | None:
+def _role_kept_by(call: OperatorCall, roles: dict[int, str]) -> str | None:
     """Whether the call gives the "outputs" or the "targets" again, in another shape or as float32."""
     if not call.arguments or (role := roles.get(id(call.arguments[0]))) is None or type(call.result) is not Tensor:
         return None
@@ -134,12 +134,12 @@ def _role_kept_by(call: Call, roles: dict[int, str]) -> str | None:
     return role if is_cast or (call.name in _KEEP_THE_ORDER and call.result.dtype == call.arguments[0].dtype) else None
 
 
-def _number_of(call: Call) -> float | None:
+def _number_of(call: OperatorCall) -> float | None:
     operand = call.arguments[1] if len(call.arguments) == 2 and not call.options else None
     return operand if isinstance(operand, int | float) else None
 
 
-def _factor_of(scalings: list[Call]) -> float | None:
+def _factor_of(scalings: list[OperatorCall]) -> float | None:
     """Only powers of two are taken, since they give the same bits wherever they are applied."""
     factor = 1.0
     for call in scalings:

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from wfl_lightning.data.rows import Batch
 from wfl_lightning.engines.native.graph import BatchNorm, Declined, Graph, Space
-from wfl_lightning.engines.native.losses import Call, PlainLoss, recognised
+from wfl_lightning.engines.native.losses import OperatorCall, PlainLoss, recognised
 from wfl_lightning.engines.native.lowering import Lowering, tensors_among
 from wfl_lightning.engines.native.obstacles import Listener, check_objects, custom_gradient, where_it_changes
 from wfl_lightning.learning.borrowed_model import BorrowedModel
@@ -143,9 +143,9 @@ def _plain_loss(
     model: BorrowedModel, outputs: Tensor, targets: Any, closely: bool, names: set[str]
 ) -> PlainLoss | None:
     """Adds to `names` those that the loss mentions."""
-    calls: list[Call] = []
+    calls: list[OperatorCall] = []
     scores = outputs.detach().requires_grad_().clone()
-    listener = Listener(model, lambda *call: calls.append(Call(*call)), closely)
+    listener = Listener(model, lambda *call: calls.append(OperatorCall(*call)), closely)
     with listener.listening():
         value = scalar_loss(model.loss, scores, targets)
     names |= listener.names

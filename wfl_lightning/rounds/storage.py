@@ -15,7 +15,7 @@ from wfl_lightning.learning.task import Task
 from wfl_lightning.state.vectors import empty_like
 
 
-class Placement(NamedTuple):
+class Storage(NamedTuple):
     """What preflight/memory.py has decided for a fit.
 
     Attributes:

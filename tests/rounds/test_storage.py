@@ -13,7 +13,7 @@ from tests.helpers import blobs, fit, small_network, wireless
 from wfl_lightning import FederatedData, InputError
 from wfl_lightning import callbacks as cb
 from wfl_lightning.preflight import memory
-from wfl_lightning.rounds.placement import Placement, spill_folder
+from wfl_lightning.rounds.storage import Storage, spill_folder
 
 SETUPS = {
     "paper": lambda: {"callbacks": [*wireless(), cb.GapTracker()]},
@@ -52,7 +52,7 @@ def test_a_matrix_in_a_file_takes_no_memory_of_its_own_and_leaves_nothing(tmp_pa
         return info.rss - info.shared
 
     before = own_bytes()
-    matrix = Placement(spill="file").new_matrix(16, torch.ones(2**20)).fill_(1)
+    matrix = Storage(spill="file").new_matrix(16, torch.ones(2**20)).fill_(1)
     assert own_bytes() - before < matrix.nbytes / 4
     assert len(mapped_files()) == 1
     del matrix
@@ -69,7 +69,7 @@ def test_models_that_do_not_fit_go_to_files_if_the_disk_has_room(monkeypatch, tm
 
     monkeypatch.setattr(memory, "usable_memory", lambda: 40e6)
     with pytest.warns(UserWarning, match=r"go to files in .*for the models of 40 devices"):
-        assert run().placement.spill == "file"
+        assert run().storage.spill == "file"
     with pytest.raises(InputError, match=r"main memory \(.* for the models of 40 devices"):
         run(spill="never")
     monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=40e6))
@@ -81,7 +81,7 @@ def test_models_that_do_not_fit_go_to_files_if_the_disk_has_room(monkeypatch, tm
 def test_a_disk_that_has_filled_since_the_start_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "posix_fallocate", Mock(side_effect=OSError(errno.ENOSPC, "No space")), raising=False)
     with pytest.raises(OSError, match="No space") as failure:
-        Placement(spill="file").new_matrix(2, torch.ones(3))
+        Storage(spill="file").new_matrix(2, torch.ones(3))
     assert failure.value.filename == str(tmp_path)
 
 
