@@ -1,4 +1,4 @@
-"""The network of tests/fixtures/format_5, which holds this file's digest. Never change it."""
+"""The network that tests/fixtures/format_5 names. Never move or change it."""
 
 from torch import nn
 

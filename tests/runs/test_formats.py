@@ -118,6 +118,7 @@ def test_a_checkpoint_of_format_1_resumes_with_a_loss_whose_weights_it_did_not_t
         ("format_3", ["noise/downlink_lag", "held_out/loss/mean", "snr/uplink_db", "cost/joules"]),
         ("format_4", ["staleness/mean", "energy/max_queue", "rho/0", "aggregation/mse", "cost/seconds"]),
         ("format_4_cells", ["topology/disagreement", "sinr/uplink_db", "cost/joules"]),
+        ("format_5", ["test/loss", "cost/joules"]),
     ],
 )
 def test_a_stored_run_folder_resumes(wfl, monkeypatch, fixture, stateful_metrics):
