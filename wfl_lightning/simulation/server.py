@@ -34,8 +34,8 @@ def _set_gradients(parameters: Collection[Tensor], aggregate: Tensor) -> Tensor:
     gradient = flatten(parameters)
     gradient.sub_(aggregate.to(gradient.device))
     for parameter, piece in pieces(parameters, gradient):
-        # With the parameter's strides, since a fused optimiser walks through the memory of both.
-        parameter.grad = piece if piece.stride() == parameter.stride() else torch.empty_like(parameter).copy_(piece)
+        # With the parameter's type and strides, since a fused optimiser walks through the memory of both.
+        parameter.grad = torch.empty_like(parameter).copy_(piece)
     return gradient
 
 
