@@ -1,16 +1,19 @@
 """What the package takes from the insides of other libraries, and how it tells those from the user's code."""
 
 import importlib
+import os
 import re
 import sys
+import sysconfig
 
 import pytest
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
+from tests import helpers
 from tests.helpers import PROJECT
 from wfl_lightning.support import lightning_private, torch_private
-from wfl_lightning.support.own_code import is_library
+from wfl_lightning.support.own_code import Module, edited_modules, imported_files, is_library
 
 
 def test_a_private_part_that_is_gone_is_named(monkeypatch):
@@ -57,3 +60,14 @@ def test_a_library_is_told_by_how_it_was_installed_and_not_by_where(tmp_path, mo
     del sys.modules["some_nets"], sys.modules["some_nets.layers"]
     assert found == expected
     assert (is_library("json.decoder"), is_library("torch.nn"), is_library("tests.helpers")) == (True, True, False)
+
+
+def test_no_installed_file_counts_as_own_code_even_if_a_stored_run_lists_it():
+    sysconfig.get_config_vars()  # imports a part of Python that `sys.stdlib_module_names` lacks
+    inner = importlib.import_module("cloudpickle.cloudpickle")  # named like its package
+    installed = sysconfig.get_path("stdlib"), sysconfig.get_path("purelib")
+    assert [file for file in imported_files() if file.startswith(installed)] == []
+
+    files = {"cloudpickle.cloudpickle": inner.__file__, "tests.helpers": helpers.__file__}
+    stored = tuple(Module(name, os.path.relpath(file, helpers.PROJECT), "of old") for name, file in files.items())
+    assert [module.name for module in edited_modules("tests.helpers", stored)] == ["tests.helpers"]

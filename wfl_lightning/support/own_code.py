@@ -49,14 +49,13 @@ def is_library(module_name: str) -> bool:
 @cache
 def _is_library_file(module_name: str, file: str | None) -> bool:
     """The same for a module that need not be imported."""
-    package = module_name.partition(".")[0]
-    if file is None or package in _FOUNDATIONS:
+    if file is None or module_name.partition(".")[0] in _FOUNDATIONS:
         return True
     path = Path(file)
-    if package in sys.stdlib_module_names and path.is_relative_to(sysconfig.get_path("stdlib")):
+    if path.is_relative_to(sysconfig.get_path("stdlib")) and "site-packages" not in path.parts:
         return True
-    top = next((place for place in (path, *path.parents) if place.name.partition(".")[0] == package), None)
-    return top is not None and top.name in _installed_from_an_index(top.parent)
+    # By its place, since an extension module may register itself under a name outside its package.
+    return any(place.name in _installed_from_an_index(place.parent) for place in (path, *path.parents))
 
 
 @cache
@@ -139,9 +138,11 @@ def edited_modules(dotted_path: str, modules: tuple[Module, ...]) -> list[Module
             for spec in _own_modules(module.name):
                 if spec.name == module.name:
                     return Path(str(spec.origin))
-        return home / module.path
+        return Path(os.path.normpath(home / module.path))
 
-    return [module for module in modules if _digest_of_file(file_of(module)) not in (None, module.digest)]
+    # Runs of format 4 list a few libraries' files among their own.
+    own = [module for module in modules if not _is_library_file(module.name, str(file_of(module)))]
+    return [module for module in own if _digest_of_file(file_of(module)) not in (None, module.digest)]
 
 
 def _home(dotted_path: str) -> Path:
