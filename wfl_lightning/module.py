@@ -72,6 +72,7 @@ class FederatedModule(ModuleBase):
 
     Example:
         >>> import lightning
+        >>> from wfl_lightning import FederatedData
         >>> module = FederatedModule(nn.Linear(3, 2), local=LocalSGD(steps=2, batch_size=8), workers=1, engine="torch")
         >>> data = FederatedData((torch.randn(40, 3), torch.arange(40) % 2), devices=4)
         >>> trainer = lightning.Trainer(max_epochs=3, devices=1, barebones=True)

@@ -1,5 +1,6 @@
 """What a callback changes between rounds reaches every device."""
 
+import gc
 import weakref
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -82,6 +83,7 @@ def test_a_loss_that_refers_to_the_trainer_does_not_keep_old_rounds_alive(monkey
 
     def count_fingerprints(trainer, module):
         seen["trainer"] = trainer
+        gc.collect()
         alive.append(sum(each() is not None for each in made))
 
     monkeypatch.setattr(ObjectGraphHash, "__init__", note)

@@ -10,12 +10,10 @@ from lightning import Callback, LightningModule
 from numpy.typing import NDArray
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-from wfl_lightning.data.datamodule import FederatedData
 from wfl_lightning.data.federation import Federation
 from wfl_lightning.engines.select import EngineChoice, choose_engine
 from wfl_lightning.engines.trials import checked_on_the_host
 from wfl_lightning.evaluation.scoring import Scoring
-from wfl_lightning.learning.losses import may_take_signs
 from wfl_lightning.learning.task import Task
 from wfl_lightning.preflight.local_optimizer import beyond_theorem_1, check_local_optimizer
 from wfl_lightning.preflight.memory import find_storage
@@ -68,16 +66,11 @@ def is_private(callbacks: Sequence[Callback], rules: int) -> bool:
     return has_privacy and Correction.SOUND_PRIVACY.holds_under(rules)
 
 
-def preflight(
-    settings: FitSettings, data: FederatedData | Federation, callbacks: Sequence[Callback], site: Site
-) -> ExecutionPlan:
+def preflight(settings: FitSettings, data: Federation, callbacks: Sequence[Callback], site: Site) -> ExecutionPlan:
     """Try the network on the data, and choose the engine. Raise an InputError for whatever cannot work.
 
     The network must have the weights, the hardware and the precision that it is to start with.
     """
-    if isinstance(data, FederatedData):
-        private, keep_signs = is_private(callbacks, settings.rules), may_take_signs(settings.loss)
-        data = data.federate(settings.seed, rules=settings.rules, private=private, keep_signs=keep_signs)
     cores = settings.workers or usable_cores(site.ranks_here)
     with torch_threads(cores), checked_on_the_host(site.hardware):
         return _checked_plan(settings, data, Stages(callbacks), site, cores)

@@ -95,9 +95,6 @@ class RunFolder:
         rows = ([device, *(row.get(name, math.nan) for name in names)] for device, row in scores.items())
         write_csv(self.held_out, ["device", *names], rows)
 
-    def read_device_scores(self) -> list[Row]:
-        return _read_table(self.held_out)
-
     def write_stage_tables(self, stages: Sequence[object]) -> None:
         """Write what the stages describe, if any does: each device's link and costs, and the links of a topology."""
         costs: dict[str, Any] = {}
@@ -110,17 +107,6 @@ class RunFolder:
                 columns = stage.describe_layout()
                 write_csv(self.layout, list(columns), zip(*(each.tolist() for each in columns.values()), strict=True))
         _write_by_device(self.device_costs, costs)
-
-    def read_link_budget(self) -> list[Row]:
-        """Return each device's position and mean SNR, without the empty cells. Older folders have none."""
-        return _read_table(self.link_budget)
-
-    def read_device_costs(self) -> list[Row]:
-        """Return each device's seconds and joules. Older folders have none, nor has ideal FedAvg."""
-        return _read_table(self.device_costs)
-
-    def read_layout(self) -> list[Row]:
-        return _read_table(self.layout)
 
     def read_summary(self) -> dict[str, Any]:
         if not self.summary.exists():
@@ -149,7 +135,7 @@ class RunFolder:
         write_atomically(self.summary, json.dumps(summary | facts, indent=2) + "\n")
 
 
-def _read_table(path: Path) -> list[Row]:
+def read_table(path: Path) -> list[Row]:
     """The rows of one of a folder's tables, without the empty cells. A run has only the tables that apply to it."""
     return _parse(path) if path.exists() else []
 

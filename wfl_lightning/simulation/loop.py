@@ -56,7 +56,7 @@ class Simulation:
         >>> settings = FitSettings(torch.nn.Linear(3, 2), workers=1, engine="torch")
         >>> data = FederatedData((torch.randn(40, 3), torch.arange(40) % 2), devices=4)
         >>> server = Server(settings.network, torch.optim.SGD(settings.network.parameters(), lr=1.0))
-        >>> simulation = Simulation(settings, preflight(settings, data, [], Site()), server)
+        >>> simulation = Simulation(settings, preflight(settings, data.federate(0), [], Site()), server)
         >>> simulation.play_round(1, settings).metrics["devices/selected"]
         4
         >>> simulation.close()

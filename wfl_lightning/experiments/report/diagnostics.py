@@ -29,7 +29,7 @@ from wfl_lightning.experiments.report.layout import (
 from wfl_lightning.experiments.report.metrics import OWN_ACCURACY, OWN_LOSS, Metric, curve_metric
 from wfl_lightning.experiments.report.runs import Run, any_logs, logged
 from wfl_lightning.experiments.report.scores import scores
-from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.folder import RunFolder, read_table
 from wfl_lightning.wireless.arrays import Floats
 
 _TERMS = {
@@ -143,7 +143,7 @@ def _statistic_of(score: Metric, statistic: str) -> Metric:
 def _draw_distribution(axes: Axes, runs: pd.DataFrame, score: Metric, style: Style) -> pd.DataFrame:
     """The share of the devices at or below each score. A loss that is not finite keeps the line from reaching 100."""
     column = score.name.split("/")[1]
-    devices = [device for path in runs["path"] for device in RunFolder(path).read_device_scores()]
+    devices = [device for path in runs["path"] for device in read_table(RunFolder(path).held_out)]
     values = np.sort([device[column] for device in devices if column in device]) * score.scale
     finite = values[np.isfinite(values)]
     shares = _draw_steps(axes, finite, len(values), style)
@@ -186,7 +186,7 @@ def costs_figure(runs: pd.DataFrame) -> PaperFigure | None:
 
 def _device_costs(run: Run) -> pd.DataFrame:
     """Empty unless the run knows both parts of every device's costs."""
-    devices = pd.DataFrame(RunFolder(run.path).read_device_costs())
+    devices = pd.DataFrame(read_table(RunFolder(run.path).device_costs))
     return devices if "sending_joules" in devices else pd.DataFrame()
 
 
@@ -268,4 +268,4 @@ def _draw_devices_of_one_run(by_round: Axes, at_the_end: Axes, runs: pd.DataFram
     by_round.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     by_round.legend()
     _draw_distribution(at_the_end, runs, score, {"color": COLOURS[0]})
-    at_the_end.set_title(f"The {len(RunFolder(run.path).read_device_scores())} devices at the end")
+    at_the_end.set_title(f"The {len(read_table(RunFolder(run.path).held_out))} devices at the end")

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from wfl_lightning.experiments.report.groups import Group, by_group
 from wfl_lightning.experiments.report.layout import COLOURS, COLUMN, PaperFigure, fitted
 from wfl_lightning.experiments.report.wording import capitalised
-from wfl_lightning.runs.folder import RunFolder
+from wfl_lightning.runs.folder import RunFolder, read_table
 from wfl_lightning.support.setting_units import plain_value
 
 _CELL_HEADINGS = {
@@ -35,7 +35,7 @@ def cell_figure(runs: pd.DataFrame) -> PaperFigure | None:
     for group, seeds in sorted(by_group(runs).items(), key=lambda pair: pair[0].is_ideal):
         if group.settings.get("channel.path_loss"):
             for run in seeds.itertuples():
-                devices = pd.DataFrame(RunFolder(run.path).read_link_budget())
+                devices = pd.DataFrame(read_table(RunFolder(run.path).link_budget))
                 if "x_m" in devices and not RunFolder(run.path).layout.exists():  # which has a figure of its own
                     return _draw_cell(devices.astype({"device": int}), group, run.seed)
     return None
@@ -92,7 +92,7 @@ def layout_figure(runs: pd.DataFrame) -> PaperFigure | None:
     """The links of one run with several receivers, if there is any."""
     for group, seeds in by_group(runs).items():
         for run in seeds.itertuples():
-            if rows := RunFolder(run.path).read_layout():
+            if rows := read_table(RunFolder(run.path).layout):
                 return _draw_layout(pd.DataFrame(rows).astype(dict.fromkeys(_LINK_HEADINGS, int)), group, run.seed)
     return None
 
