@@ -34,8 +34,9 @@ def _set_gradients(parameters: Collection[Tensor], aggregate: Tensor) -> Tensor:
     gradient = flatten(parameters)
     gradient.sub_(aggregate.to(gradient.device))
     for parameter, piece in pieces(parameters, gradient):
-        # With the parameter's type and strides, since a fused optimiser walks through the memory of both.
-        parameter.grad = torch.empty_like(parameter).copy_(piece)
+        # A fused optimiser walks through the memory of both, so they need the same strides.
+        is_alike = (piece.dtype, piece.stride()) == (parameter.dtype, parameter.stride())
+        parameter.grad = piece if is_alike else torch.empty_like(parameter).copy_(piece)
     return gradient
 
 
