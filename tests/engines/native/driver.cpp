@@ -20,7 +20,7 @@ void send(const std::vector<T>& values) {
 }
 
 int main() {
-  void* network = wfl_create(receive<double>().data(), wfl_make_own_stage);
+  void* network = wfl_create(receive<double>().data(), wfl::wfl_make_own_stage);
   const auto constants = receive<float>();
   std::vector<float> weights, statistics, gradient, outputs;
   std::vector<std::vector<float>> inputs;
