@@ -175,7 +175,7 @@ def table(times):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"of {', '.join(TASKS)}")
-    parser.add_argument("--turns", type=int, default=9, help="those that are timed")
+    parser.add_argument("--turns", type=int, default=18, help="those that are timed")
     parser.add_argument("--csv", type=Path, help=f"by default {RESULTS.name} in docs/results, if no task is named")
     options = parser.parse_args()
     if unknown := set(options.tasks) - TASKS.keys():
