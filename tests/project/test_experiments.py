@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
-from benchmarks import noise_figure, uplinks_figure
+from benchmarks import cifar10, noise_figure, uplinks_figure
 from benchmarks.experiments import EXPERIMENTS, write_costs
 from tests.helpers import PROJECT, TINY, read_metrics, read_summary, write_colour_images
 
@@ -65,10 +66,27 @@ def test_the_tables_follow_from_the_runs_even_if_none_reaches_the_target(wfl):
     assert uplinks["Rounds to 95%"].isna().tolist() == [True]
 
 
-def test_the_frozen_cifar10_preset_trains_at_the_rate_that_the_manual_gives(wfl):
+SMALL_CIFAR10 = ["--data.root=cifar", "--data.devices=2", "--data.samples_per_device=4", "--model.local.batch_size=2"]
+
+
+@pytest.mark.parametrize("preset", ["cifar10_plain", "cifar10_frozen"])
+def test_a_cifar10_preset_trains_at_the_rate_that_the_manual_gives(wfl, preset):
     write_colour_images()
-    small = "--data.root=cifar --data.devices=2 --data.samples_per_device=4 --model.local.batch_size=2 --workers=1"
-    small += " --model.freeze_batch_norm_after=1 --wandb.mode=disabled --run_dir=a"
-    result = wfl("fit", "--config=cifar10_frozen", "--config=scheme/closed_form", *QUICK, *small.split())
+    small = [*SMALL_CIFAR10, "--workers=1", "--model.freeze_batch_norm_after=1", "--wandb.mode=disabled", "--run_dir=a"]
+    result = wfl("fit", f"--config={preset}", "--config=scheme/closed_form", *QUICK, *small)
     assert result.status == 0, result.err
     assert read_metrics("a")["train/learning_rate"].tolist() == pytest.approx([0.01, 0.01])
+
+
+def test_a_cifar10_run_has_a_score_only_once_it_is_whole(wfl, monkeypatch):
+    write_colour_images()
+    monkeypatch.setattr(cifar10, "SCORED_ROUNDS", [2])
+    in_this_process = SimpleNamespace(run=lambda command, **options: SimpleNamespace(stderr=wfl(*command[3:]).err))
+    monkeypatch.setattr(cifar10, "subprocess", in_this_process)
+    stopped, whole = (("i.i.d., balanced", "best", seed) for seed in (0, 1))
+    with pytest.raises(RuntimeError, match="best_0 has no score"):
+        cifar10.measure(stopped, [*SMALL_CIFAR10, *QUICK, "--trainer.max_time=00:00:00:00"])
+    row = cifar10.measure(whole, [*SMALL_CIFAR10, *QUICK])
+    accuracy = 100 * read_metrics("runs/cifar10_plain/best_1")["test/accuracy"].to_numpy()
+    assert (row["Accuracy (%)"], row["Round 2"]) == pytest.approx((accuracy.mean(), accuracy[-1]))
+    assert cifar10.measure(whole, []) == row
