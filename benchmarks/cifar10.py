@@ -60,9 +60,10 @@ def draw():
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, setting in zip(figure.subplots(1, 2, sharey=True), BALANCED, strict=True):
         for scheme, colour in zip(SCHEMES, COLOURS, strict=True):
-            seeds = curves.loc[setting, scheme]
-            axes.plot(SCORED_ROUNDS, seeds.mean(skipna=False), color=colour, label=scheme)
-            axes.fill_between(SCORED_ROUNDS, seeds.min(), seeds.max(), color=colour, alpha=0.15, linewidth=0)
+            seeds = curves.loc[setting, scheme].set_axis(SCORED_ROUNDS, axis="columns")
+            seeds = seeds.dropna(axis="columns")  # a line ends where its first seed diverges
+            axes.plot(seeds.mean(), color=colour, label=scheme)
+            axes.fill_between(seeds.columns, seeds.min(), seeds.max(), color=colour, alpha=0.15, linewidth=0)
         axes.set(title=setting, xlabel="Round")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
