@@ -2,7 +2,7 @@
 
 python -m benchmarks.cifar10 [--jobs N] [FLAGS]
 
-The flags, such as --data.root DIR, go to every run. A run takes about a quarter of an hour of one core. Its row is
+The flags, such as --data.root DIR, go to every run. A run takes about ten minutes of one core. Its row is
 stored as soon as it ends, and a stopped run continues from its folder in runs/cifar10_plain.
 """
 

@@ -1,14 +1,16 @@
-"""Print the tables of the manual and the figures of the README, from each run's score in docs/results.
+"""Print the tables of the manual and the figures of the README, from the measurements in docs/results.
 
 python -m benchmarks.result_tables
 """
 
 import math
+import statistics
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import leaderboard_page
+from benchmarks import leaderboard_page, small_speed, zoo_speed
+from benchmarks.cifar10 import BALANCED, UNBALANCED
 from benchmarks.tables import difference, markdown, mean_and_spread
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
@@ -24,6 +26,12 @@ NEIGHBOURS = {
     "Proposed − MSE threshold": ("Proposed (SDR)", "MSE threshold"),
     "MSE threshold − truncated inversion": ("MSE threshold", "Truncated inversion"),
 }
+CIFAR10_PAIRS = {
+    "Proposed − ideal": ("Proposed (SDR)", "Ideal FedAvg"),
+    "Proposed − MSE threshold": ("Proposed (SDR)", "MSE threshold"),
+    "`best` − ideal": ("best", "Ideal FedAvg"),
+    "`best` − proposed": ("best", "Proposed (SDR)"),
+}
 
 
 def read_scores(name):
@@ -31,42 +39,40 @@ def read_scores(name):
     return pd.read_csv(RESULTS / f"{name}_seeds.csv").set_index(["Setting", "Scheme", "Seed"])[ACCURACY].sort_index()
 
 
-def paper_table(name):
-    scores = read_scores(name)
-    paper = pd.read_csv(RESULTS / f"{name}.csv", index_col=["Setting", "Scheme"])["Paper (%)"]
+def read_papers_scores(dataset):
+    """Indexed by setting and scheme. Some are words, such as "fails"."""
+    return pd.read_csv(RESULTS / f"{dataset}.csv", index_col=["Setting", "Scheme"])["Paper (%)"]
+
+
+def paper_table(name, dataset, columns):
+    scores, paper = read_scores(name), read_papers_scores(dataset)
 
     def cell(setting, scheme):
+        own = scores[setting, scheme]
+        ours = f"diverged in {own.isna().sum()} of {len(own)}" if own.isna().any() else mean_and_spread(own)
+        if scheme not in PAPERS_SCHEMES:
+            return ours
         theirs = str(paper[setting, scheme])
-        return f"{mean_and_spread(scores[setting, scheme])} ({theirs if theirs.isalpha() else f'{float(theirs):.2f}'})"
+        return f"{ours} ({theirs if theirs.isalpha() else f'{float(theirs):.2f}'})"
 
-    rows = [[setting, *(cell(setting, scheme) for scheme in PAPERS_SCHEMES)] for setting in paper.index.unique(0)]
-    return markdown(["Data", *PAPERS_SCHEMES.values()], rows)
+    settings = [each for each in paper.index.unique(0) if all((each, scheme) in scores for scheme in columns)]
+    rows = [[setting, *(cell(setting, scheme) for scheme in columns)] for setting in settings]
+    return markdown(["Data", *columns.values()], rows)
 
 
-def order_table(name):
+def difference_table(name, settings, pairs):
     scores = read_scores(name)
     rows = [
-        [
-            setting,
-            *(difference(scores[setting, first], scores[setting, second]) for first, second in NEIGHBOURS.values()),
-        ]
-        for setting in pd.read_csv(RESULTS / f"{name}.csv")["Setting"].unique()
+        [setting, *(difference(scores[setting, first], scores[setting, second]) for first, second in pairs.values())]
+        for setting in settings
     ]
-    return markdown(["Data", *NEIGHBOURS], rows)
+    return markdown(["Data", *pairs], rows)
 
 
-def momentum_table():
-    scores = read_scores("cifar10_momentum")
-    runs = [
-        ("None", "The paper's", "server_optimizer=None", "Guo et al. (SDR)"),
-        ("0.9", "The paper's", "server_optimizer=SGD", "Guo et al. (SDR)"),
-        ("0.9", "Tracked, with updates", "server_optimizer=SGD", "Guo et al. (SDR), broadcast=tracked, send=update"),
-    ]
-    rows = []
-    for momentum, links, setting, scheme in runs:
-        ideal, own = scores[setting, "Ideal FedAvg"], scores[setting, scheme]
-        rows.append([momentum, links, mean_and_spread(ideal), mean_and_spread(own), difference(own, ideal)])
-    return markdown(["Momentum", "Links", "Ideal FedAvg", "Proposed", "Difference"], rows)
+def momentum_figures():
+    """What the schemes score on non-i.i.d. data under `cifar10_frozen`."""
+    means = read_scores("cifar10")["non-i.i.d., balanced"].groupby("Scheme").mean()
+    return f"ideal FedAvg scores {means['Ideal FedAvg']:.1f} and the paper's scheme {means['Proposed (SDR)']:.1f}"
 
 
 def jpeg_figure():
@@ -90,25 +96,56 @@ def within(points):
     return f"within {math.ceil(10 * points) / 10} points of ideal FedAvg"
 
 
-def readme_figures():
-    """The balanced rows of the MNIST table, and the greatest mean loss of `best` and of `low_snr`."""
-    balanced_rows = "".join(paper_table("mnist").splitlines(keepends=True)[:4])
+def published_results():
+    """Ours beside theirs, as two cells of each row of the README's table."""
+    rows = []
+    for name, dataset in (("mnist", "mnist"), ("cifar10_plain", "cifar10")):
+        cells = [(setting, "Proposed (SDR)") for setting in BALANCED]
+        ours, theirs = read_scores(name), read_papers_scores(dataset)
+        ours, theirs = [ours[cell].mean() for cell in cells], [float(theirs[cell]) for cell in cells]
+        rows.append(["{:.2f}, {:.2f}".format(*figures) for figures in (ours, theirs)])
+    fedl = pd.read_csv(RESULTS / "fedl.csv", index_col="price").loc[0.1]
+    rows.append(
+        [f"{fedl[f'{of}sending_seconds']:.6f} s, {fedl[f'{of}sending_joules']:.6f} J" for of in ("", "published_")]
+    )
+    rows.append([f"{share:.2f}" for share in pd.read_csv(RESULTS / "yang.csv")[["ours", "published"]].mean()])
+    ris = pd.read_csv(RESULTS / "ris_fl.csv", index_col="Seed").query("Case == 'With the surface'")
+    rows.append([f"{1e4 * ris.loc[1, 'J']:.2f}; {ris['Round 100'].mean():.2f}", "2.76; 82.46"])
+    return [f"| {ours} | {theirs} |" for ours, theirs in rows]
+
+
+def losses_to_ideal():
+    """The greatest mean loss of `best` and of `low_snr`."""
     runs = pd.read_csv(RESULTS / "leaderboard_seeds.csv").query("Task == 'main' and Variance <= 1")
     means = runs.groupby(["Entry", "Data", "Variance"])[ACCURACY].mean()
     loss_of_best = (means["ideal"].droplevel("Variance") - means["best"].groupby("Data").min()).max()
     loss_of_low_snr = -pd.read_csv(RESULTS / "low_snr.csv")["Difference"].min()
-    return [balanced_rows, f"`--config best` stays {within(loss_of_best)}", f"MNIST stays {within(loss_of_low_snr)}"]
+    return [f"`--config best` stays {within(loss_of_best)}", f"MNIST stays {within(loss_of_low_snr)}"]
+
+
+def speed_claims():
+    """As cells of the README's table: the geometric mean of our gains, with the least and the greatest."""
+    times = pd.read_csv(small_speed.RESULTS)
+    small = [small_speed.gains(times, tasks) for tasks in (small_speed.TUNED_ON, small_speed.OTHERS)]
+    rows = [zoo_speed.gains(pd.read_csv(zoo_speed.RESULTS))[["ours"]], *small]
+
+    def cell(gains):
+        return f"{statistics.geometric_mean(gains):.1f}× ({gains.min():.1f} to {gains.max():.1f})"
+
+    return [f"| {' | '.join(row.apply(cell))} |" for row in rows]
 
 
 def tables():
     """What each page must hold."""
     return {
-        "../README.md": readme_figures(),
+        "../README.md": [*published_results(), *losses_to_ideal(), *speed_claims()],
+        "performance.md": [speed.table(pd.read_csv(speed.RESULTS)) for speed in (small_speed, zoo_speed)],
         "results.md": [
-            paper_table("mnist"),
-            order_table("mnist"),
-            paper_table("cifar10"),
-            momentum_table(),
+            paper_table("mnist", "mnist", PAPERS_SCHEMES),
+            difference_table("mnist", BALANCED | UNBALANCED, NEIGHBOURS),
+            paper_table("cifar10_plain", "cifar10", PAPERS_SCHEMES | {"best": "`best`"}),
+            difference_table("cifar10_plain", BALANCED, CIFAR10_PAIRS),
+            momentum_figures(),
             jpeg_figure(),
             mcmahan_table(),
             *leaderboard_page.tables(),
