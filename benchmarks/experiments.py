@@ -21,7 +21,6 @@ SEEDS = "--seeds 0 1 2"
 SELDOM = "--model.evaluate_every 20 --gap.estimate_every 400"
 MNIST = f"reproduce mnist {SELDOM}"
 CIFAR10 = f"reproduce cifar10 --config cifar10_frozen {SELDOM}"
-PLAIN_CIFAR10 = "reproduce cifar10 --config cifar10_plain --model.evaluate_every 100 --gap.estimate_every 1800"
 SHORT_CIFAR10 = f"{CIFAR10} --cases iid {SEEDS} --rounds 100 --model.local.batch_size 20"
 IDEAL = "--schemes ideal"
 # The scheme that `reproduce` names is a flag, which only another flag wins over.
@@ -59,9 +58,6 @@ class Experiment(NamedTuple):
 
 EXPERIMENTS = {
     "cifar10": Experiment([f"{CIFAR10} --cases iid noniid {SEEDS}", CIFAR10], beside_the_paper=True),
-    "cifar10_clipped": Experiment(
-        [f"{PLAIN_CIFAR10} --cases noniid --schemes truncated_inversion {SEEDS} --model.local.max_grad_norm 20"]
-    ),
     "cifar10_momentum": Experiment(
         [
             f"{SHORT_CIFAR10} --schemes ideal proposed",
